@@ -1,0 +1,194 @@
+"""Text files: the encoding, the separator and the header. Cells come out as text."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.csv
+
+from causurv.data.files.header import column_names, find_header
+from causurv.errors import InputError, warn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1257",
+    "cp932",
+    "gbk",
+    "cp949",
+    "mac_roman",
+]
+_SEPARATORS = "\t;|,"
+_SNIFFED_ROWS = 100
+
+
+def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None) -> tuple[pa.Table, str]:
+    """The file's cells as text, and its separator."""
+    text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    above = skip or 0
+    if skip:
+        text = "".join(text.split("\n", skip)[skip:])
+    if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text[:1000], re.IGNORECASE):
+        sep, text, above = sep or declared[1], text[declared.end() :], above + 1
+    head = text[: 2**22]
+    sep = {"\\t": "\t", "tab": "\t"}.get(sep or "", sep) or _separator(head)
+    if len(sep) != 1 or not sep.isascii() or sep in '"\n':
+        raise InputError(f"sep={sep!r} cannot be used. Give one character, such as ',', ';' or 'tab'.")
+    rows, ends = _rows(head, sep)
+    line = 0 if skip is not None and rows and rows[0] else find_header(rows)
+    cells = rows[line]
+    widths = {len(row) for row in rows[line + 1 : -1] or rows[line + 1 :] if any(row)}
+    if widths == {len(cells) + 1}:
+        ends_blank = not any(row[-1].strip() for row in rows[line + 1 :] if row)
+        if ends_blank:
+            cells = [*cells, ""]
+        elif _has_row_names(rows[line + 1 :]):
+            cells = ["", *cells]
+    elif widths == {len(cells) - 1} and not cells[-1].strip():
+        cells = cells[:-1]
+    body = "".join(text.split("\n", ends[line])[ends[line] :])
+    return _parse(body, sep, column_names(cells), above + ends[line]), sep
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """R's write.table names every column but the first, which counts the rows."""
+    first = [row[0] for row in rows if row]
+    return all(cell.isdigit() for cell in first) and len(set(first)) == len(first) and first[0] == "1"
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and b"\0" in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
+            raise InputError("this is not a text file or any known format. Export it as CSV or Parquet.")
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return content.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if encoding is not None:
+            raise InputError(
+                f"the text is not valid as {encoding} ({error}). Name the encoding with encoding= (--encoding)."
+            ) from None
+    guess = _code_page(content)
+    warn(
+        f"The file is not UTF-8 and was read as {guess}. Numbers are not affected; if letters look wrong, "
+        "name the encoding with encoding= (--encoding)."
+    )
+    return content.decode(guess)
+
+
+def _code_page(content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(
+        list(dict.fromkeys(re.findall(rb"[\w ]{0,30}[\x80-\xff][\w \x80-\xff]*", content[: 2**20])))
+    )
+    # Western text has lone accents among plain letters; detectors are unreliable on so little evidence.
+    guesses = ["cp1252"] if not re.search(rb"[\x80-\xff]{3}", words) else []
+    guesses += [found.encoding for found in from_bytes(words, cp_isolation=_CODE_PAGES)]
+    for guess in [*guesses, "cp1252"]:
+        try:
+            content.decode(guess)
+        except UnicodeError:
+            continue
+        return guess
+    raise InputError(
+        "the text is not UTF-8 and its encoding is unclear. Name it with encoding= (--encoding)."
+    )
+
+
+def _rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
+    """The first rows, and the number of lines up to the end of each."""
+    reader = csv.reader(io.StringIO(head), delimiter=sep, skipinitialspace=sep != "\t")
+    try:
+        found = [(row, reader.line_num) for row in itertools.islice(reader, _SNIFFED_ROWS)]
+    except csv.Error:
+        raise InputError(
+            f"line {reader.line_num} is inside a cell that never ends. Look above it for an unclosed quote."
+        ) from None
+    return [row for row, _ in found], [end for _, end in found]
+
+
+def _separator(head: str) -> str:
+    """The separator that gives most rows the same number of cells."""
+
+    def evidence(sep: str) -> tuple[float, int]:
+        try:
+            widths = Counter(len(row) for row in _rows(head, sep)[0] if any(row))
+        except InputError:
+            return 0, 0
+        width, rows = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
+        return (rows / widths.total() if width > 1 else 0), width
+
+    scores = {sep: evidence(sep) for sep in _SEPARATORS}
+    best = max(_SEPARATORS, key=scores.__getitem__)
+    if scores[best][0] == 0 and evidence(" ")[0] > 0.9:
+        raise InputError("no commas, semicolons or tabs separate the columns. Name the separator with --sep.")
+    return best if scores[best][0] else ","
+
+
+def _parse(body: str, sep: str, names: list[str], lines_above: int) -> pa.Table:
+    keys = [str(place) for place in range(len(names))]
+    if not body.strip():
+        raise InputError("the table is empty: it has a header but no rows. Check the export.")
+    quoted = '"' in body
+    if quoted and sep != " " and f'{sep} "' in body:
+        body = re.sub(r'("(?:[^"]|"")*")|(?<=' + re.escape(sep) + r') +(?=")', lambda m: m[1] or "", body)
+    ragged: list[Any] = []
+
+    def on_ragged(row: Any) -> str:
+        if not row.text.replace(sep, "").strip():
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body.encode()),
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=sep, newlines_in_values=quoted, invalid_row_handler=on_ragged),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid as error:
+        if not ragged:
+            raise InputError(f"the rows cannot be read ({error}). Look for an unclosed quote.") from None
+        row = ragged[0]
+        line = lines_above + 1 + body.count("\n", 0, max(f"\n{body}\n".find(f"\n{row.text}\n"), 0))
+        raise InputError(
+            f"line {line} has {row.actual_columns} cells but the header has {len(names)}: {row.text[:80]!r}. "
+            "Remove notes below the table and quote cells that hold the separator, or give --sep or --skip."
+        ) from None
+    if quoted:
+        _check_quotes(table, sep)
+    return table.rename_columns(names)
+
+
+def _check_quotes(table: pa.Table, sep: str) -> None:
+    """A stray quote joins rows into one cell without upsetting the count of cells."""
+    import pyarrow.compute as pc
+
+    swallowed = rf"\n([^\n{re.escape(sep)}]*{re.escape(sep)}){{{min(max(table.num_columns - 1, 1), 100)}}}"
+    for column in table.columns:
+        if len(joined := column.filter(pc.match_substring_regex(column, swallowed))):
+            raise InputError(
+                f"the cell that starts {joined[0].as_py()[:40]!r} runs over whole rows. Close or remove "
+                "the quote in front of it."
+            )

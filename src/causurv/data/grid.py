@@ -1,0 +1,26 @@
+"""Cells of time that stand in for the distinct times of a large cohort."""
+
+import numpy as np
+
+
+def cell_edges(times: np.ndarray, most: int) -> np.ndarray:
+    """Right edges of about `most` cells that share the sorted `times` evenly.
+
+    A time that many subjects share gets a cell to itself. With few distinct times, each has a cell.
+    """
+    distinct, counts = np.unique(times, return_counts=True)
+    if len(distinct) <= most:
+        return distinct
+    quantiles = times[np.ceil(np.arange(1, most + 1) * len(times) / most).astype(np.int64) - 1]
+    crowded = np.flatnonzero(counts > len(times) / most)
+    return np.unique(np.concatenate([quantiles, distinct[crowded], distinct[np.maximum(crowded - 1, 0)]]))
+
+
+def cell_means(times: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The weighted mean of the `times` in each cell, or the cell's edge if they have no weight."""
+    cell = np.searchsorted(edges, times)
+    mass = np.bincount(cell, weights, len(edges))
+    # Measuring back from the edge keeps a time that is the edge exact.
+    behind = np.bincount(cell, weights * (edges[cell] - times), len(edges))
+    means = edges - behind / np.where(mass > 0, mass, 1)
+    return np.maximum(means, np.nextafter(np.append(-np.inf, edges[:-1]), np.inf))

@@ -1,0 +1,6 @@
+"""The difference that treatment makes to each cause's hazard."""
+
+from causurv.effects.hazards.functions import hazard_difference
+from causurv.effects.hazards.result import HazardDifferenceResult
+
+__all__ = ["HazardDifferenceResult", "hazard_difference"]

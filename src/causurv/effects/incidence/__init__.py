@@ -1,0 +1,6 @@
+"""Risk, time lost and restricted mean: one recursion for three estimands."""
+
+from causurv.effects.incidence.functions import restricted_mean, risk, time_lost
+from causurv.effects.incidence.result import IncidenceResult
+
+__all__ = ["IncidenceResult", "restricted_mean", "risk", "time_lost"]

@@ -1,0 +1,70 @@
+"""The times that the recursion runs over, and which horizons the data can reach."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causurv.data.cohort import Cohort
+from causurv.data.grid import cell_edges, cell_means
+from causurv.effects.incidence.recursion import Axis
+from causurv.errors import InputError
+from causurv.runtime.kernels import floats, integers
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Subjects on the axis: at risk at its first `exit` times, with `cause` at the last of them, or -1."""
+
+    axis: Axis
+    exit: np.ndarray
+    cause: np.ndarray
+
+    @classmethod
+    def of(cls, cohort: Cohort, horizons: np.ndarray, integrated: bool) -> "Timeline":
+        """Use every distinct time up to the last horizon."""
+        within = cohort.time <= horizons[-1]
+        times = floats(np.unique(cohort.time[within]))
+        axis = Axis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
+        return cls(
+            axis, integers(np.searchsorted(times, cohort.time, "right")), np.where(within, cohort.cause, -1)
+        )
+
+
+def check_reach(cohort: Cohort, horizon: float) -> None:
+    """Refuse a horizon past the end of an arm in which somebody may still be event-free."""
+    reach = [np.inf, np.inf]
+    for arm in (0, 1):
+        own = cohort.baseline.arm == arm
+        last = cohort.time[own][-1]
+        if (cohort.cause[own & (cohort.time == last)] < 0).any():
+            reach[arm] = float(last)
+    if horizon > min(reach):
+        raise InputError(
+            f"horizon={horizon:g} is beyond follow-up: in column {cohort.sample.time_name!r} the last subject "
+            f"with {cohort.baseline.arms.describe(int(np.argmin(reach)))} is censored earlier. The largest "
+            f"usable horizon is {min(reach)!r}."
+        )
+    if not (cohort.cause[cohort.time <= horizon] >= 0).any():
+        raise InputError(
+            f"There are no events by horizon={horizon:g}; the first is at {cohort.time[cohort.cause >= 0][0]:g}. "
+            f"Give a later horizon, in the unit of column {cohort.sample.time_name!r}."
+        )
+
+
+def coarsen(cohort: Cohort, horizons: np.ndarray, most: int | None) -> Cohort:
+    """Reduce the distinct times up to the last horizon to about `most`, if there are more.
+
+    Cells end at the horizons. Events move to the mean event time of their cell, and censorings back to
+    the last such point, so that they keep their place in every risk set. Returns `cohort` if it is unchanged.
+    """
+    within = int(np.searchsorted(cohort.time, horizons[-1], "right"))
+    time, failed = cohort.time[:within], cohort.cause[:within] >= 0
+    if most is None or np.count_nonzero(np.diff(time)) < most:
+        return cohort
+    edges = np.union1d(cell_edges(time, most), horizons)
+    points = cell_means(time, cohort.sample.weights[:within] * failed, edges)
+    behind = np.append(0.0, points)[np.searchsorted(points, time, "right")]
+    moved = np.where(
+        failed, points[np.searchsorted(edges, time)], np.where(time < horizons[-1], behind, time)
+    )
+    return replace(cohort, time=np.concatenate([moved, cohort.time[within:]]))

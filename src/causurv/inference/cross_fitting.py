@@ -1,0 +1,82 @@
+"""Fit a learner once for each fold that it will predict."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from causurv.data.design import Design
+from causurv.errors import about
+from causurv.learners import adapters
+from causurv.learners.cox import NelsonAalen
+from causurv.learners.folds import assign_folds
+from causurv.learners.linear import LinearLearner
+from causurv.learners.presets import overfits
+from causurv.learners.training import Response
+from causurv.runtime.tasks import run_tasks
+
+
+@dataclass(frozen=True)
+class Split:
+    """A fold for each subject. With one fold, everyone is used both to fit and to predict."""
+
+    fold: np.ndarray
+    count: int
+
+    @classmethod
+    def whole(cls, subjects: int) -> "Split":
+        """No cross-fitting."""
+        return cls(np.zeros(subjects, dtype=np.int64), 1)
+
+    @classmethod
+    def random(
+        cls, strata: np.ndarray, cluster: np.ndarray | None, folds: int, seed: int, repeat: int
+    ) -> "Split":
+        """The folds of one repeat."""
+        if folds == 1:
+            return cls.whole(len(strata))
+        return cls(assign_folds(strata, cluster, folds, np.random.default_rng([seed, 1, repeat])), folds)
+
+    def rows(self, fold: int) -> np.ndarray:
+        """The subjects that a fold's models predict."""
+        return np.flatnonzero(self.fold == fold)
+
+    def training(self, fold: int, weights: np.ndarray) -> np.ndarray:
+        """The weights that a fold's models are fitted with."""
+        return weights if self.count == 1 else weights * (self.fold != fold)
+
+
+def fit_folds(
+    learner: Any,
+    design: Design,
+    response: Response,
+    weights: np.ndarray,
+    split: Split,
+    cluster: np.ndarray | None,
+    name: str,
+) -> list[Any]:
+    """One fitted copy of `learner` for each fold. `name` heads its warnings and its progress bar."""
+    with about(name):
+        if isinstance(learner, LinearLearner) and (
+            shared := learner._fit_each_fold(design, response, weights, split.fold)
+        ):
+            return shared
+        task = partial(_fit_one, learner, design, response, weights, split, cluster)
+        prefer = "threads" if overfits(learner) or len(design) > 5000 else None
+        return list(run_tasks(task, range(split.count), name, prefer=prefer))
+
+
+def _fit_one(
+    learner: Any,
+    design: Design,
+    response: Response,
+    weights: np.ndarray,
+    split: Split,
+    cluster: np.ndarray | None,
+    fold: int,
+) -> Any:
+    weights = split.training(fold, weights)
+    if response.time is not None and not (weights * response.values).any():
+        learner = NelsonAalen()  # No events, no hazard; most learners would refuse.
+    return adapters.fit(learner, design, response, weights, cluster)

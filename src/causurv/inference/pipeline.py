@@ -1,0 +1,120 @@
+"""Run an estimator over its repeats and resamples."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from causurv.data.sample import Sample
+from causurv.errors import InputError, collect, warn
+from causurv.inference.estimate import Estimate, Scores, median_rule
+from causurv.runtime.tasks import run_tasks
+from causurv.runtime.threads import blocks
+
+_RESAMPLES_PER_TASK = 5
+
+
+class Estimator(Protocol):
+    """A question's estimators as a function of the subjects' weights."""
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a fit spends its time in compiled code, so that threads help."""
+
+    def solve(
+        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
+    ) -> tuple[dict[str, Scores], Any]:
+        """Each method's scores, and the fits behind them."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How uncertainty is measured. `variances` names a kind, or "none", for each method."""
+
+    variances: Mapping[str, str]
+    repeats: int
+    resamples: int
+    seed: int
+
+
+def infer(
+    estimator: Estimator,
+    sample: Sample,
+    plan: Plan,
+    contrast: Callable[[Scores], Scores] = lambda scores: scores,
+) -> tuple[dict[str, Estimate], Any]:
+    """Estimate each method. Also returns the fits of the first repeat.
+
+    `contrast` turns scores into the reported values; it must be linear in the deviations.
+    """
+    methods = list(plan.variances)
+    scores, fits = estimator.solve(sample.weights, methods, 0, True)
+    resampled = bootstrap(estimator, sample, [m for m in methods if plan.variances[m] == "bootstrap"], plan)
+    repeats: dict[str, list[Estimate]] = {method: [] for method in methods}
+    for repeat in range(plan.repeats):
+        if repeat:
+            scores, _ = estimator.solve(sample.weights, methods, repeat, True)
+        for method in methods:
+            found = scores.pop(method)
+            if not all(np.isfinite(part).all() for part in found if part is not None):
+                raise InputError(
+                    f"The {method} estimate is not finite, because some subjects have a probability of 0 of "
+                    "their treatment or of staying uncensored. Set trim above 0, or simplify the models."
+                )
+            estimate = Estimate.of(contrast(found), sample.cluster, plan.variances[method])
+            if method in resampled:
+                estimate = replace(
+                    estimate, deviations=contrast(Scores(found.values, resampled[method])).deviations
+                )
+            repeats[method].append(estimate)
+    return {method: median_rule(found) for method, found in repeats.items()}, fits
+
+
+def bootstrap(estimator: Estimator, sample: Sample, methods: list[str], plan: Plan) -> dict[str, np.ndarray]:
+    """Deviations from resampling subjects, or clusters, and refitting everything. Failures are reported."""
+    if not methods:
+        return {}
+    task = partial(_resample, estimator, sample, methods, plan.seed)
+    batches = blocks(range(plan.resamples), _RESAMPLES_PER_TASK)
+    prefer = "threads" if estimator.is_heavy else None
+    outcomes = [one for batch in run_tasks(task, batches, "Bootstrap", prefer=prefer) for one in batch]
+    fitted = [one for one in outcomes if not isinstance(one, str)]
+    if failures := Counter(one for one in outcomes if isinstance(one, str)):
+        message = (
+            f"{failures.total()} of {plan.resamples} bootstrap resamples could not be fitted, most often "
+            f"because: {failures.most_common(1)[0][0]}"
+        )
+        if len(fitted) < max(2, plan.resamples / 2):
+            raise InputError(f"{message} That is too many for a standard error; try variance='influence'.")
+        warn(f"{message} The standard errors use the other {len(fitted)} and may be too small.")
+    replicates = {method: np.array([one[method] for one in fitted]) for method in methods}
+    return {
+        method: (found - found.mean(axis=0)) / np.sqrt(len(found) - 1) for method, found in replicates.items()
+    }
+
+
+def _resample(
+    estimator: Estimator, sample: Sample, methods: list[str], seed: int, batch: range
+) -> list[dict[str, np.ndarray] | str]:
+    """Each resample's values, or the reason that it has none. A resample is a vector of weights."""
+    unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
+    units = int(unit.max()) + 1
+    outcomes: list[dict[str, np.ndarray] | str] = []
+    for number in batch:
+        draws = np.bincount(
+            np.random.default_rng([seed, 3, number]).integers(units, size=units), minlength=units
+        )
+        try:
+            with collect():
+                scores, _ = estimator.solve(sample.weights * draws[unit], methods, 0, False)
+        except (InputError, np.linalg.LinAlgError) as error:
+            outcomes.append(str(error))
+            continue
+        values = {method: found.values for method, found in scores.items()}
+        outcomes.append(
+            values if all(np.isfinite(one).all() for one in values.values()) else "No finite estimate."
+        )
+    return outcomes

@@ -1,0 +1,1 @@
+"""Nuisance models. Each follows scikit-learn's conventions and takes case weights."""

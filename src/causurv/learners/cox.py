@@ -1,0 +1,225 @@
+"""Cox regression, and its special and general cases: Nelson-Aalen and the rate model."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.design import Design
+from causurv.errors import InputError, choose, listing, warn
+from causurv.learners.hazard import HazardPredictions, increasing, regroup
+from causurv.learners.lasso.losses import Loss
+from causurv.learners.linear import LinearLearner
+from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
+from causurv.learners.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
+from causurv.learners.training import Response, Training, right_censored, survival_response
+
+
+class Cox(HazardPredictions, LinearLearner):
+    """Proportional hazards regression: the hazard is exp(x'b) times a baseline.
+
+    `y` is `(time, event)`, `(start, stop, event)` for rows at risk on (start, stop], or scikit-survival's
+    structured array. Constant and collinear columns are dropped and named in a warning, as are
+    coefficients that run to infinity.
+
+    Parameters
+    ----------
+    ties : {"breslow", "efron"}
+        How tied event times are handled. Penalised fits use Breslow's.
+    penalty, l1_ratio, unpenalized, folds, random_state
+        As for `Logistic`. Inside an estimator `unpenalized=None` leaves the treatment unpenalised.
+
+    Examples
+    --------
+    >>> cohort = cs.datasets.rotterdam()
+    >>> y = cohort["days"], cohort["event"] == "recurrence"
+    >>> model = cs.Cox(ties="efron").fit(cohort[["hormon", "nodes"]], y)
+    >>> model.predict_cumulative_hazard([[0, 3], [1, 3]], [365, 1826]).shape
+    (2, 2)
+    """
+
+    _loss = Loss.COX
+    link = "exp"
+
+    def __init__(
+        self,
+        *,
+        ties: str = "breslow",
+        penalty: float | str | None = None,
+        l1_ratio: float = 1.0,
+        unpenalized: Any = None,
+        folds: int = 10,
+        random_state: int | None = None,
+    ) -> None:
+        super().__init__(
+            penalty=penalty,
+            l1_ratio=l1_ratio,
+            unpenalized=unpenalized,
+            folds=folds,
+            random_state=random_state,
+        )
+        self.ties = ties
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None
+    ) -> Self:
+        """Fit the model. `strata` labels rows that share a baseline, and `cluster` related rows."""
+        choose("ties", self.ties, ["breslow", "efron"])
+        if self.penalty is not None and (strata is not None or self.ties != "breslow"):
+            raise InputError("A penalised Cox model has no strata and uses ties='breslow'. Leave those out.")
+        self.strata_ = None if strata is None else pd.Index(pd.factorize(np.asarray(strata), sort=True)[1])
+        if strata is None:
+            return super().fit(X, y, sample_weight, cluster=cluster)
+        training = Training.of(X, self._response(y), sample_weight)
+        self._fit_freely(training, training.codes(cluster, "cluster"), training.codes(strata, "strata"))
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The linear predictor, which is 0 at the mean of the training rows."""
+        return self._predictor(X)
+
+    def hazard_increments(self, X: Any, times: Any, *, stratum: Any = None) -> np.ndarray:
+        """The relative hazard of each row times the baseline's growth up to each of `times`."""
+        return np.outer(relative_hazard(self, X), baseline_increments(self, increasing(times), stratum))
+
+    def predict_cumulative_hazard(self, X: Any, times: Any, *, stratum: Any = None) -> np.ndarray:
+        """The cumulative hazard at the increasing `times`, in one stratum if the fit had strata."""
+        return np.cumsum(self.hazard_increments(X, times, stratum=stratum), axis=1)
+
+    def predict_survival(self, X: Any, times: Any, *, stratum: Any = None) -> np.ndarray:
+        """exp(-cumulative hazard). With competing risks this is not one minus the risk."""
+        return np.asarray(np.exp(-self.predict_cumulative_hazard(X, times, stratum=stratum)))
+
+    def _response(self, y: Any) -> Response:
+        response = survival_response(y)
+        return response if self.penalty is None else right_censored(response, "A penalised Cox model")
+
+    def _fit_freely(
+        self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None
+    ) -> None:
+        total = training.weights.sum()
+        likelihood = PartialLikelihood(
+            training.response, training.weights / total, strata, self.ties, self.link
+        )
+        scaling = Scaling.of(training.design, training.weights, centred=self.link == "exp")
+        matrix = scaling(training.design)
+        first = likelihood.at(matrix, np.zeros(matrix.shape[1]))
+        null = first if self.link == "exp" else _as_cox(training, strata, matrix)
+        estimable = independent(null.information, max(likelihood.mass.sum(), 1e-300))
+        if len(estimable) < matrix.shape[1]:
+            scaling, matrix = scaling.only(estimable), np.ascontiguousarray(matrix[:, estimable])
+            first = likelihood.at(matrix, np.zeros(len(estimable)))
+        coef, point, unsettled = maximise(lambda coef: likelihood.at(matrix, coef), first)
+        self._keep(training.design, scaling, coef)
+        self._keep_baseline(likelihood, point)
+        if events := len(likelihood.failed):
+            self._report_dropped()
+            warn_unsettled(
+                [name for name, loose in zip(self._terms()[0], unsettled) if loose],
+                "some group of subjects has no events" if self.link == "exp" else "try link='exp'",
+            )
+            if events <= len(coef):
+                warn(
+                    f"{len(coef)} coefficients rest on {events} events. Use fewer terms or learners='lasso'."
+                )
+        inverse = invert(point.information)
+        self._keep_errors(
+            likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale)
+        )
+
+    def _finish(self, training: Training, offset: float) -> None:
+        likelihood = PartialLikelihood(training.response, training.weights, None, "breslow", "exp")
+        self._keep_baseline(likelihood, likelihood.at(self._predictor(training.design)[:, None], np.ones(1)))
+
+    def _keep_baseline(self, likelihood: PartialLikelihood, point: Point) -> None:
+        self.event_times_ = likelihood.times
+        self._jumps, self._stratum, self._shift = likelihood.jumps(point), likelihood.stratum, point.shift
+
+
+class NelsonAalen(Cox):
+    """The Nelson-Aalen estimator, which ignores the covariates. An estimator fits it in each arm.
+
+    Examples
+    --------
+    >>> model = cs.NelsonAalen().fit(None, ([1, 2, 2, 3], [1, 1, 0, 1]))
+    >>> model.predict_cumulative_hazard(None, [1, 2]).round(3).tolist()
+    [[0.25, 0.583]]
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None
+    ) -> Self:
+        """Fit one curve, or one for each of `strata`. `X` may be None."""
+        return super().fit(None, y, sample_weight, cluster=cluster, strata=strata)
+
+    def _predictor(self, X: Any) -> np.ndarray:
+        return np.zeros(1 if X is None else len(X) if isinstance(X, Design) else np.shape(X)[0])
+
+
+class RateModel(Cox):
+    """The multiplicative rate model of recurrent events: the rate is h(x'b) times a baseline."""
+
+    def __init__(self, *, link: str = "exp") -> None:
+        super().__init__()
+        self.link = choose("link", link, LINKS)
+
+
+def relative_hazard(model: Cox, X: Any) -> np.ndarray:
+    """Each row's factor on `baseline_increments`."""
+    log_relative = log_link(model.link, model._predictor(X))[0]
+    if np.isnan(log_relative).any():
+        raise InputError("link='linear' gives some subjects a negative rate. Use link='exp' or 'softplus'.")
+    return np.asarray(np.exp(np.clip(log_relative - model._shift, -LOG_RANGE, LOG_RANGE)))
+
+
+def baseline_increments(model: Cox, times: np.ndarray, stratum: Any = None) -> np.ndarray:
+    """The baseline hazard gained from just after one of `times` to the next."""
+    labels = getattr(model, "strata_", None)
+    if labels is None:
+        return regroup(model.event_times_, model._jumps, times)
+    if stratum not in labels:
+        raise InputError(f"The model has a baseline for each of {listing(labels)}. Choose one with stratum=.")
+    own = model._stratum == labels.get_loc(stratum)
+    return regroup(model.event_times_[own], model._jumps[own], times)
+
+
+def coefficient_gradient(model: Cox, design: Design, by_log_relative: np.ndarray) -> np.ndarray:
+    """Turn derivatives in each row's log relative hazard into derivatives in the coefficients."""
+    slope = log_link(model.link, model._predictor(design))[1]
+    matrix = model._scaling(design)
+    return np.asarray((matrix if slope is None else matrix * slope[:, None]).T @ by_log_relative)
+
+
+def cox_deviations(
+    model: Cox, training: Training, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray
+) -> np.ndarray:
+    """How each training row moves statistics through an unpenalised fit: weight times the derivative in it.
+
+    `gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the log
+    of the baseline's jump at each of `times`, which must hold every event time up to their last.
+    """
+    scaling = model._scaling
+    matrix, coef = scaling(training.design), model.coef_[scaling.kept] * scaling.scale
+    breslow = PartialLikelihood(training.response, training.weights, None, "breslow", model.link)
+    point = breslow.at(matrix, coef)
+    by_own_jump = np.vstack([by_log_jump, np.zeros(by_log_jump.shape[1])])[
+        np.searchsorted(times, breslow.times)
+    ]
+    deviations = breslow.baseline_deviations(point, by_own_jump)
+    gradient = gradient - point.mean.T @ by_own_jump
+    fitted = breslow
+    if model.ties == "efron":
+        fitted = PartialLikelihood(training.response, training.weights, None, "efron", model.link)
+        point = fitted.at(matrix, coef)
+    return np.asarray(deviations + fitted.scores(point) @ (invert(point.information) @ gradient))
+
+
+def _as_cox(training: Training, strata: np.ndarray | None, matrix: np.ndarray) -> Point:
+    """The null fit with the exponential link, whose information shows aliasing for any link."""
+    likelihood = PartialLikelihood(
+        training.response, training.weights / training.weights.sum(), strata, "breslow", "exp"
+    )
+    return likelihood.at(matrix - matrix.mean(axis=0), np.zeros(matrix.shape[1]))

@@ -1,0 +1,1 @@
+"""Random forests on binned covariates. Hazard and regression forests share one tree."""

@@ -1,0 +1,144 @@
+"""Bin the covariates, grow the trees on threads, and find rows' leaves."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+
+from causurv.data import limits
+from causurv.data.design import Design
+from causurv.errors import InputError
+from causurv.learners.forest.tree import grow
+from causurv.learners.training import Training
+from causurv.runtime.kernels import floats, integers, kernel
+from causurv.runtime.threads import blocks, budget, thread_map
+
+
+@dataclass(frozen=True)
+class Trees:
+    """All trees end to end. A leaf is a range of `members`, the training rows in it."""
+
+    edges: list[np.ndarray]
+    roots: np.ndarray
+    nodes: np.ndarray
+    members: np.ndarray
+
+    def leaves(self, design: Design) -> np.ndarray:
+        """The leaf of each row in each tree, as trees by rows."""
+        return np.asarray(_descend(self.nodes, self.roots, _binned(design, self.edges)))
+
+
+class Forest(BaseEstimator):
+    """The settings and the growing that both kinds of forest share."""
+
+    def __init__(
+        self,
+        n_estimators: int = 200,
+        *,
+        min_samples_leaf: int = 15,
+        max_features: Any = "sqrt",
+        max_samples: float = 0.632,
+        max_bins: int = 64,
+        random_state: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.min_samples_leaf = min_samples_leaf
+        self.max_features = max_features
+        self.max_samples = max_samples
+        self.max_bins = max_bins
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _grow(self, training: Training, y: np.ndarray, slot: np.ndarray) -> Trees:
+        design = training.design
+        self._check(design)
+        self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
+        edges = [_edges(column, self.max_bins) for column in _columns(design)]
+        data = (_binned(design, edges), integers(slot), floats(y), floats(training.weights))
+        settings = (self._tries(len(edges)), int(self.min_samples_leaf), float(self.max_samples))
+        seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=self.n_estimators).tolist()
+        with budget(self.n_jobs):
+            batches = thread_map(
+                lambda batch: [grow(*data, *settings, seed) for seed in batch], blocks(seeds, 10)
+            )
+            node_lists, member_lists = zip(*(tree for batch in batches for tree in batch))
+        sizes = [len(nodes) for nodes in node_lists]
+        roots, nodes = np.cumsum([0, *sizes[:-1]]), np.concatenate(node_lists)
+        first_member = np.repeat(np.cumsum([0, *map(len, member_lists[:-1])]), sizes)
+        leaf = nodes[:, 0] < 0
+        nodes[:, 1] += np.where(leaf, first_member, 0)
+        nodes[:, 2] += np.where(leaf, first_member, np.repeat(roots, sizes))
+        return Trees(edges, integers(roots), nodes, np.concatenate(member_lists))
+
+    def _check(self, design: Design) -> None:
+        ranges = {
+            "n_estimators": (1, (2**30) // len(design)),
+            "min_samples_leaf": (1, math.inf),
+            "max_bins": (2, 256),
+            "max_samples": (0.01, 1),
+        }
+        for name, (low, high) in ranges.items():
+            value = getattr(self, name)
+            if not isinstance(value, int | float | np.integer) or not low <= value <= high:
+                raise InputError(f"{name}={value!r} must be between {low} and {high}.")
+        if math.prod(design.matrix.shape) > 4 * limits.DENSE_CELLS:
+            raise InputError(
+                f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso."
+            )
+
+    def _tries(self, columns: int) -> int:
+        wanted = self.max_features
+        if wanted is None or wanted in ("sqrt", "third"):
+            return math.ceil({None: columns, "sqrt": math.sqrt(columns), "third": columns / 3}[wanted])
+        if not isinstance(wanted, int | float | np.integer) or wanted <= 0:
+            raise InputError(f"max_features={wanted!r} must be 'sqrt', 'third', None, a count or a share.")
+        return math.ceil(wanted * columns) if isinstance(wanted, float) else int(wanted)
+
+
+def _columns(design: Design) -> Any:
+    if not sparse.issparse(design.matrix):
+        yield from design.matrix.T
+        return
+    by_column = design.matrix.tocsc()
+    for first in range(0, by_column.shape[1], 64):
+        yield from by_column[:, first : first + 64].toarray(order="F").T
+
+
+def _edges(column: np.ndarray, most: int) -> np.ndarray:
+    """Midpoints between the values that start each bin and the values before them."""
+    ordered = np.sort(column)
+    distinct = np.unique(ordered)
+    starts = np.arange(1, len(distinct))
+    if len(distinct) > most:
+        quantiles = ordered[np.arange(1, most) * len(ordered) // most]
+        starts = np.unique(np.minimum(np.searchsorted(distinct, quantiles, "right"), len(distinct) - 1))
+    return np.asarray(distinct[starts - 1] / 2 + distinct[starts] / 2)
+
+
+def _binned(design: Design, edges: list[np.ndarray]) -> np.ndarray:
+    bins = np.empty((len(edges), len(design)), dtype=np.uint8)
+    for row, cuts, column in zip(bins, edges, _columns(design)):
+        row[:] = np.searchsorted(cuts, column)
+    return bins
+
+
+@kernel
+def _descend(nodes: np.ndarray, roots: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    leaves = np.empty((len(roots), bins.shape[1]), np.int32)
+    for tree in range(len(roots)):
+        at = leaves[tree]
+        at[:] = roots[tree]
+        moving = True
+        while moving:  # All rows take one step at a time, so that their memory reads overlap.
+            moving = False
+            for i in range(len(at)):
+                node = np.uint32(at[i])
+                covariate = nodes[node, 0]
+                if covariate >= 0:
+                    at[i] = nodes[node, 2] + (bins[np.uint32(covariate), i] > nodes[node, 1])
+                    moving = True
+    return leaves

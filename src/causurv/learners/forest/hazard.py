@@ -1,0 +1,102 @@
+"""The random survival forest."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from causurv.learners.forest.ensemble import Forest
+from causurv.learners.hazard import HazardPredictions, increasing
+from causurv.learners.training import Training, prediction_matrix, right_censored, survival_response
+from causurv.runtime.kernels import floats, integers, kernel
+from causurv.runtime.threads import blocks, budget, thread_map
+
+
+class HazardForest(HazardPredictions, Forest):
+    """A random survival forest for one cause-specific or censoring hazard, split by the log-rank statistic.
+
+    The hazard of a new row is the Nelson-Aalen estimator of the training rows, each weighted by how often
+    it shares a leaf with that row. Leaves hold rows, not curves. Predictions for the training rows are
+    overfitted, so estimators should cross-fit.
+
+    Parameters
+    ----------
+    n_estimators : int
+        The number of trees.
+    min_samples_leaf : int
+        The fewest rows in a leaf.
+    max_features : "sqrt", "third", int, float or None
+        How many covariates each split tries; a float is a share and None is all.
+    max_samples : float
+        The share of rows that each tree sees, drawn without replacement.
+    max_bins : int
+        Covariates are cut at up to this many quantiles, at most 256.
+    random_state : int, optional
+        Inside an estimator it defaults to the estimator's seed, and otherwise to 0.
+    n_jobs : int, optional
+        Threads. The fit is the same for any number.
+
+    Examples
+    --------
+    >>> cohort = cs.datasets.rotterdam()
+    >>> forest = cs.HazardForest().fit(cohort[["age", "nodes"]], (cohort["days"], cohort["event"] != "censored"))
+    >>> few_nodes, many_nodes = forest.predict_survival([[55, 1], [55, 15]], [1826])[:, 0]
+    >>> bool(few_nodes > many_nodes)
+    True
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Grow the trees. `y` is `(time, event)` or scikit-survival's structured array."""
+        training = Training.of(X, right_censored(survival_response(y), "HazardForest"), sample_weight)
+        training = training.subset(np.argsort(training.response.stop, kind="stable"))
+        time, event = training.response.stop, training.response.values
+        self.event_times_ = np.unique(time[event > 0])
+        self._exit = integers(np.searchsorted(self.event_times_, time, "right"))
+        self._event, self._weights = floats(event), floats(training.weights)
+        self._trees = self._grow(training, event, self._exit)
+        return self
+
+    def hazard_increments(self, X: Any, times: Any) -> np.ndarray:
+        """The cumulative hazard gained from just after one of `times` to the next, for each row."""
+        design, times = prediction_matrix(self, X), increasing(times)
+        cell = np.searchsorted(times, self.event_times_)
+        data = (self._trees.nodes, self._trees.members, self._exit, self._event, self._weights)
+        data += (integers(cell[cell < len(times)]),)  # type: ignore[assignment]
+        increments = np.zeros((len(design), len(times)))
+
+        def fill(rows: range) -> None:
+            block = slice(rows.start, rows.stop)
+            _weighted_nelson_aalen(*data, self._trees.leaves(design.rows(block)), increments[block])
+
+        with budget(self.n_jobs):
+            list(thread_map(fill, blocks(range(len(design)), 500)))
+        return increments
+
+
+@kernel
+def _weighted_nelson_aalen(
+    nodes: np.ndarray,
+    members: np.ndarray,
+    exit: np.ndarray,
+    event: np.ndarray,
+    weights: np.ndarray,
+    cell: np.ndarray,
+    leaves: np.ndarray,
+    increments: np.ndarray,
+) -> None:
+    last = len(cell)
+    sums = np.empty((last + 2, 2))
+    for row in range(len(increments)):
+        sums[:] = 0.0
+        for tree in range(len(leaves)):
+            leaf = leaves[tree, row]
+            first, end = np.uint32(nodes[leaf, 1]), np.uint32(nodes[leaf, 2])
+            share = 1 / (end - first)
+            for place in range(first, end):
+                i = members[place]
+                k = np.uint64(min(exit[i], last + 1))
+                sums[k, 0] += share * weights[i]
+                sums[k, 1] += share * weights[i] * event[i]
+        at_risk = sums[last + 1, 0]
+        for k in range(last, 0, -1):
+            at_risk += sums[k, 0]
+            increments[row, cell[k - 1]] += sums[k, 1] / max(at_risk, 1e-300)

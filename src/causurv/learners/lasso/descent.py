@@ -1,0 +1,129 @@
+"""Minimise the penalised loss over a working set of columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from causurv.learners.lasso.losses import evaluate
+from causurv.learners.lasso.matrix import Matrix, add_column, column_dot, extend_gram
+from causurv.runtime.kernels import kernel
+
+_MOST_STEPS = 2000
+_MOST_SWEEPS = 500
+
+
+class State(NamedTuple):
+    """One fit's arrays. `bend` is the curvature that its Gram matrix was built with."""
+
+    weights: np.ndarray
+    eta: np.ndarray
+    bend: np.ndarray
+    coef: np.ndarray
+    gradient: np.ndarray
+    intercept: np.ndarray
+
+
+@kernel
+def minimise(
+    x: Matrix,
+    loss: int,
+    y: np.ndarray,
+    time: np.ndarray,
+    state: State,
+    working: np.ndarray,
+    mean: np.ndarray,
+    gram: np.ndarray,
+    l1: np.ndarray,
+    l2: np.ndarray,
+    tolerance: float,
+) -> bool:
+    """Take steps until the optimality conditions hold on `working`, then refresh the whole gradient."""
+    size, eta = len(working), state.eta
+    slope, bend, move = np.empty(len(y)), np.empty(len(y)), np.empty(len(y))
+    coef, target, gradient = np.empty(size), np.empty(size), np.empty(size)
+    for a in range(size):
+        coef[a] = state.coef[working[a]]
+    objective = evaluate(loss, y, time, state.weights, eta, slope, bend) + _penalty(coef, l1, l2)
+    previous, slow, violation = np.inf, 0, np.inf
+    for _ in range(_MOST_STEPS):
+        drift = slope.sum() if loss < 2 else 0.0
+        violation = abs(drift)
+        for a in range(size):
+            gradient[a] = column_dot(x, working[a], slope)
+            pull = gradient[a] + l2[a] * coef[a]
+            violation = max(violation, abs(pull + np.sign(coef[a]) * l1[a]) if coef[a] else abs(pull) - l1[a])
+        if violation <= tolerance:
+            break
+        slow += violation > 0.5 * previous
+        previous = violation
+        if slow >= 2 and loss % 2 == 1 and _has_moved(state.bend, bend, 0.05 if slow < 10 else 0.0):
+            slow = 0
+            for i in range(len(y)):
+                state.bend[i] = bend[i]
+            extend_gram(x, working, slow, state.bend, mean, gram, len(state.coef))
+        for a in range(size):
+            gradient[a] -= mean[a] * drift
+            target[a] = coef[a]
+        _coordinate_descent(gram, gradient, target, l1, l2, max(0.03 * violation, 0.3 * tolerance))
+        shift = -drift / max(state.bend.sum(), 1e-300)
+        for a in range(size):
+            shift -= mean[a] * (target[a] - coef[a])
+        move[:] = shift
+        for a in range(size):
+            target[a] -= coef[a]
+            if target[a]:
+                add_column(x, working[a], target[a], move)
+        step = 1.0
+        for halving in range(40):
+            for i in range(len(y)):
+                eta[i] += step * move[i]
+            for a in range(size):
+                coef[a] += step * target[a]
+            state.intercept[0] += step * shift
+            trial = evaluate(loss, y, time, state.weights, eta, slope, bend) + _penalty(coef, l1, l2)
+            if trial <= objective + 1e-13 * (1 + abs(objective)):
+                break
+            step = -(0.5 ** (halving + 1))
+        objective = trial
+    for a in range(size):
+        state.coef[working[a]] = coef[a]
+    for column in range(len(state.coef)):
+        state.gradient[column] = column_dot(x, column, slope)
+    return violation <= tolerance
+
+
+@kernel
+def _coordinate_descent(
+    gram: np.ndarray, gradient: np.ndarray, coef: np.ndarray, l1: np.ndarray, l2: np.ndarray, tolerance: float
+) -> None:
+    """Minimise the penalised quadratic model, updating `coef` and `gradient` in place."""
+    for _ in range(_MOST_SWEEPS):
+        largest = 0.0
+        for a in range(len(coef)):
+            row = gram[a]
+            pull = row[a] * coef[a] - gradient[a]
+            updated = np.sign(pull) * max(abs(pull) - l1[a], 0.0) / (row[a] + l2[a])
+            change = updated - coef[a]
+            if change:
+                coef[a] = updated
+                largest = max(largest, abs(change) * (row[a] + l2[a]))
+                for b in range(len(coef)):
+                    gradient[b] += change * row[b]
+        if largest <= tolerance:
+            return
+
+
+@kernel
+def _penalty(coef: np.ndarray, l1: np.ndarray, l2: np.ndarray) -> float:
+    total = 0.0
+    for a in range(len(coef)):
+        total += l1[a] * abs(coef[a]) + l2[a] * coef[a] ** 2 / 2
+    return total
+
+
+@kernel
+def _has_moved(old: np.ndarray, new: np.ndarray, share: float) -> bool:
+    moved = 0.0
+    for i in range(len(old)):
+        moved += abs(new[i] - old[i]) - share * old[i]
+    return moved > 0

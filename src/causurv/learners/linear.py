@@ -1,0 +1,166 @@
+"""What Cox, logistic and additive hazards regression share: the penalty and the coefficient table."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+from sklearn.base import BaseEstimator, clone
+
+from causurv.data.design import Design
+from causurv.data.risk_sets import group_sum
+from causurv.errors import InputError, listing, warn
+from causurv.learners.lasso.losses import Loss
+from causurv.learners.lasso.path import Problem
+from causurv.learners.lasso.search import Solution, cross_fit, solve
+from causurv.learners.newton import Scaling
+from causurv.learners.training import Response, Training, prediction_matrix
+
+_FEWEST_FOLDS_TO_SHARE = 5
+
+
+class LinearLearner(BaseEstimator):
+    """A model with a linear predictor, fitted freely or with an elastic-net penalty."""
+
+    _loss: ClassVar[Loss]
+
+    def __init__(
+        self,
+        *,
+        penalty: float | str | None = None,
+        l1_ratio: float = 1.0,
+        unpenalized: Any = None,
+        folds: int = 10,
+        random_state: int | None = None,
+    ) -> None:
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.unpenalized = unpenalized
+        self.folds = folds
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None) -> Self:
+        """Fit the model. `cluster` labels rows whose errors are related, for the robust errors."""
+        training = Training.of(X, self._response(y), sample_weight)
+        if self.penalty is None:
+            self._fit_freely(training, training.codes(cluster, "cluster"))
+        else:
+            rng = np.random.default_rng(self.random_state or 0)
+            solution = solve(
+                self._problem(training), self.penalty, self.folds, training.codes(cluster, "cluster"), rng
+            )
+            self._adopt(training, solution)
+        return self
+
+    def _fit_each_fold(
+        self, X: Design, y: Response, weights: np.ndarray, fold: np.ndarray
+    ) -> list[Self] | None:
+        """One fit without each fold, tuned on the other folds; None if that saves no work."""
+        mass = np.bincount(fold, weights)
+        if self.penalty != "cv" or len(mass) < _FEWEST_FOLDS_TO_SHARE or not mass.all():
+            return None
+        training = Training.of(X, self._response(y), weights)
+        fold = fold[training.rows]
+        models = []
+        for held_out, solution in enumerate(cross_fit(self._problem(training), fold)):
+            models.append(clone(self))
+            models[-1]._adopt(training.subset(np.flatnonzero(fold != held_out)), solution)
+        return models
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients with robust (sandwich) standard errors, intervals and p-values.
+
+        A penalised fit lists the selected columns and has no errors. `model_std_error` takes the model to
+        be right and the weights to be counts.
+        """
+        terms, estimate = self._terms()
+        table = pd.DataFrame({"term": terms, "estimate": estimate})
+        if self.penalty is not None:
+            return table
+        error = np.sqrt(np.maximum(np.diag(self.covariance_), 0))
+        return wald_table(table, error, level).assign(model_std_error=self._model_error)
+
+    def _terms(self) -> tuple[list[str], np.ndarray]:
+        kept = self._scaling.kept
+        return [self.feature_names_in_[column] for column in kept], self.coef_[kept]
+
+    def _predictor(self, X: Any) -> np.ndarray:
+        """The linear predictor, measured from the training centre."""
+        matrix, scaling = prediction_matrix(self, X).matrix, self._scaling
+        if sparse.issparse(matrix):
+            return np.asarray(matrix @ self.coef_ - scaling.centre @ self.coef_[scaling.kept])
+        return np.asarray((matrix[:, scaling.kept] - scaling.centre) @ self.coef_[scaling.kept])
+
+    def _keep(self, design: Design, scaling: Scaling, standardised: np.ndarray) -> None:
+        """Store coefficients that were fitted on the standardised columns."""
+        self.feature_names_in_ = design.names
+        self.n_features_in_ = len(design.names)
+        self._scaling = scaling
+        self.coef_ = np.zeros(len(design.names))
+        self.coef_[scaling.kept] = standardised / scaling.scale
+
+    def _report_dropped(self) -> None:
+        dropped = np.delete(np.arange(self.n_features_in_), self._scaling.kept)
+        self.dropped_ = [self.feature_names_in_[column] for column in dropped]
+        if self.dropped_:
+            warn(
+                f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them."
+            )
+
+    def _keep_errors(
+        self,
+        deviations: np.ndarray,
+        model_covariance: np.ndarray,
+        cluster: np.ndarray | None,
+        unscale: np.ndarray,
+    ) -> None:
+        """Store errors from each row's effect on the standardised coefficients."""
+        if cluster is not None:
+            deviations = group_sum(cluster, deviations, int(cluster.max()) + 1)
+        self.covariance_ = unscale @ (deviations.T @ deviations) @ unscale.T
+        self._model_error = np.sqrt(np.maximum(np.diag(unscale @ model_covariance @ unscale.T), 0))
+
+    def _problem(self, training: Training) -> Problem:
+        if not isinstance(self.l1_ratio, int | float) or not 0 < self.l1_ratio <= 1:
+            raise InputError(f"l1_ratio={self.l1_ratio!r} must be above 0 and at most 1, which is the lasso.")
+        names = training.design.names
+        free = np.zeros(len(names), dtype=bool)
+        wanted = [] if self.unpenalized is None else self.unpenalized
+        for column in [wanted] if isinstance(wanted, str | int) else wanted:
+            if column not in (names if isinstance(column, str) else range(len(names))):
+                raise InputError(f"unpenalized names {column!r}, but the columns are {listing(names)}.")
+            free[names.index(column) if isinstance(column, str) else column] = True
+        return Problem.of(training, self._loss, free, self.l1_ratio)
+
+    def _adopt(self, training: Training, solution: Solution) -> None:
+        kept = np.flatnonzero(solution.coef)
+        self._keep(
+            training.design, Scaling(kept, solution.centre[kept], np.ones(len(kept))), solution.coef[kept]
+        )
+        self.selected_ = [training.design.names[column] for column in kept]
+        self.penalty_ = solution.penalty
+        self.cv_ = solution.curve
+        self._finish(training, solution.offset)
+
+    def _response(self, y: Any) -> Response:
+        raise NotImplementedError
+
+    def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:
+        raise NotImplementedError
+
+    def _finish(self, training: Training, offset: float) -> None:
+        """Fit the intercept or the baseline hazard, given the coefficients."""
+        self._offset = offset
+        self.intercept_ = float(offset - self._scaling.centre @ self.coef_[self._scaling.kept])
+
+
+def wald_table(table: pd.DataFrame, error: np.ndarray, level: float) -> pd.DataFrame:
+    """Add normal intervals and p-values to a table with a column `estimate`."""
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise InputError(f"level={level!r} must be between 0 and 1, such as 0.95.")
+    estimate, margin = table["estimate"].to_numpy(), special.ndtri((1 + level) / 2) * error
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = np.where((estimate == 0) & (error == 0), 0, np.abs(estimate) / error)
+    return table.assign(
+        std_error=error, conf_low=estimate - margin, conf_high=estimate + margin, p_value=2 * special.ndtr(-z)
+    )

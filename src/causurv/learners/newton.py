@@ -1,0 +1,121 @@
+"""Newton's method for concave likelihoods, and the columns that can be estimated at all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from causurv.data import limits
+from causurv.data.design import Design
+from causurv.errors import InputError, listing, warn
+
+_ALIASED = 1e-10
+_MOST_STEPS = 60
+
+
+class Point(Protocol):
+    """A log-likelihood with its derivatives, for weights that sum to one."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def score(self) -> np.ndarray: ...
+    @property
+    def information(self) -> np.ndarray: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+def maximise(evaluate: Callable[[np.ndarray], P], first: P) -> tuple[np.ndarray, P, np.ndarray]:
+    """Climb from zero, where the likelihood is `first`. Also returns which coefficients never settled."""
+    coef, point = np.zeros(len(first.score)), first
+    step = coef
+    for _ in range(_MOST_STEPS):
+        step = invert(point.information) @ point.score
+        gain = step @ point.score
+        if gain < 1e-19 or (gain < 1e-12 and np.abs(step).max() > 1e-3):
+            break
+        for halving in range(40):
+            with np.errstate(all="ignore"):
+                trial = evaluate(coef + step / 2**halving)
+            if (
+                trial.value >= point.value - 1e-13 * (1 + abs(point.value))
+                and np.isfinite(trial.information).all()
+            ):
+                coef, point = coef + step / 2**halving, trial
+                break
+        else:
+            break
+    flat = np.diag(point.information) < 1e-9 * np.diag(first.information)
+    return coef, point, (np.abs(step) > 1e-3) | flat
+
+
+def invert(information: np.ndarray) -> np.ndarray:
+    """The inverse of a symmetric matrix on the directions that carry information."""
+    values, vectors = np.linalg.eigh(information)
+    size = np.abs(values)
+    informative = size > 1e-15 * size.max(initial=0)
+    return np.asarray((vectors[:, informative] / size[informative]) @ vectors[:, informative].T)
+
+
+def independent(gram: np.ndarray, size: float | np.ndarray) -> np.ndarray:
+    """The columns that earlier ones do not explain. `size` is what a diagonal entry is compared with."""
+    floor = np.broadcast_to(_ALIASED * size, len(gram))
+    factor = np.zeros_like(gram)
+    for column in range(len(gram)):
+        rest = gram[column:, column] - factor[column:, :column] @ factor[column, :column]
+        if rest[0] > floor[column]:
+            factor[column:, column] = rest / np.sqrt(rest[0])
+    return np.flatnonzero(np.diag(factor))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The columns in use, and the centre and scale that make them comparable."""
+
+    kept: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, weights: np.ndarray, *, centred: bool = True) -> "Scaling":
+        """Standardise the columns that vary. Refuses more of them than can be fitted without a penalty."""
+        matrix = design.matrix
+        low, high = (matrix.min(axis=0), matrix.max(axis=0)) if design.names else (np.empty(0),) * 2
+        if sparse.issparse(low):
+            low, high = low.toarray().ravel(), high.toarray().ravel()  # type: ignore[union-attr]
+        kept = np.flatnonzero(high - low > 1e-14 * np.maximum(abs(low), abs(high)))
+        if len(kept) >= max(len(design), 10) or len(kept) > limits.UNPENALISED_COLUMNS:
+            raise InputError(
+                f"{len(kept):,} columns are too many for an unpenalised model of {len(design):,} rows (it needs "
+                f"fewer columns than rows, and at most {limits.UNPENALISED_COLUMNS:,}). Use learners='lasso', "
+                "or a learner with penalty='cv'."
+            )
+        dense = _dense_columns(design, kept)
+        centre = weights @ dense / weights.sum()
+        scale = np.sqrt(weights @ (dense - centre) ** 2 / weights.sum())
+        return cls(kept, centre if centred else np.zeros(len(kept)), scale)
+
+    def only(self, columns: np.ndarray) -> "Scaling":
+        """Keep some of the kept columns."""
+        return Scaling(self.kept[columns], self.centre[columns], self.scale[columns])
+
+    def __call__(self, design: Design) -> np.ndarray:
+        """The standardised matrix."""
+        return np.asarray((_dense_columns(design, self.kept) - self.centre) / self.scale)
+
+
+def _dense_columns(design: Design, kept: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((design if len(kept) == len(design.names) else design.columns(kept)).dense())
+
+
+def warn_unsettled(names: list[str], reason: str) -> None:
+    """Report coefficients that the data drive to infinity."""
+    if names:
+        warn(
+            f"The coefficients of {listing(names)} do not converge: {reason}. Merge rare categories, drop "
+            "those terms, or use learners='lasso'."
+        )

@@ -1,0 +1,139 @@
+"""What a learner is fitted to, checked once and stripped of rows with no weight."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.design import Design
+from causurv.data.features import as_design
+from causurv.errors import InputError
+
+
+@dataclass(frozen=True)
+class Response:
+    """Values to predict. With `time`, they count the events at the end of each (start, time]."""
+
+    values: np.ndarray
+    time: np.ndarray | None = None
+    start: np.ndarray | None = None
+
+    def rows(self, rows: Any) -> "Response":
+        """Select rows by position."""
+        return Response(
+            *(None if part is None else part[rows] for part in (self.values, self.time, self.start))
+        )  # type: ignore[arg-type]
+
+    @property
+    def stop(self) -> np.ndarray:
+        """The times, for learners that have checked that there are some."""
+        assert self.time is not None
+        return self.time
+
+
+@dataclass(frozen=True)
+class Training:
+    """Rows of positive weight. `rows` are their positions in what the caller passed."""
+
+    design: Design
+    response: Response
+    weights: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, X: Any, response: Response, sample_weight: Any) -> "Training":
+        """Check that the pieces fit together."""
+        size = len(response.values)
+        design = Design.empty(size) if X is None else as_design(X)
+        weights = np.ones(size) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        if len(design) != size or weights.shape != (size,):
+            raise InputError(
+                f"X has {len(design):,} rows, y has {size:,} and sample_weight has {weights.size:,}. "
+                "Give one of each per row."
+            )
+        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+            raise InputError("sample_weight must be finite, not negative, and not all zero.")
+        whole = cls(design, response, weights, np.arange(size))
+        return whole if weights.all() else whole.subset(np.flatnonzero(weights))
+
+    def subset(self, rows: np.ndarray) -> "Training":
+        """Select rows by position."""
+        return Training(self.design.rows(rows), self.response.rows(rows), self.weights[rows], self.rows[rows])
+
+    def codes(self, labels: Any, role: str) -> np.ndarray | None:
+        """Integer codes of a label given for each of the caller's rows."""
+        if labels is None:
+            return None
+        codes = pd.factorize(np.asarray(labels), sort=True)[0]
+        if len(codes) <= self.rows[-1] or (codes < 0).any():
+            raise InputError(f"{role} needs a label, not missing, for every row of X.")
+        return np.asarray(codes[self.rows], dtype=np.int64)
+
+
+def is_survival(y: Any) -> bool:
+    """Whether `y` is in one of the forms that `survival_response` reads."""
+    if isinstance(y, Response):
+        return y.time is not None
+    return isinstance(y, tuple) or bool(getattr(getattr(y, "dtype", None), "names", None))
+
+
+def survival_response(y: Any) -> Response:
+    """Read `(time, event)`, `(start, stop, event)` or scikit-survival's structured array."""
+    if isinstance(y, Response):
+        return y
+    if fields := getattr(getattr(y, "dtype", None), "names", None):
+        y = tuple(y[name] for name in sorted(fields, key=lambda name: y.dtype[name].kind == "b"))
+    elif not isinstance(y, tuple) and np.ndim(y) == 2:
+        y = tuple(np.asarray(y).T)
+    try:
+        *starts, time, event = np.array([np.asarray(part, dtype=float) for part in y])
+        [start] = starts or [None]
+        valid = time.ndim == 1
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError("y must be (time, event) or (start, stop, event): columns of numbers, equally long.")
+    if not np.isin(event, (0, 1)).all():
+        raise InputError(
+            "The events in y must be 0/1 or true/false. For one of several causes, pass event == cause."
+        )
+    if not np.isfinite(time).all() or not (time >= 0 if start is None else start < time).all():
+        raise InputError("The times in y must be finite and not negative, and each start before its stop.")
+    return Response(event, time, start)
+
+
+def numeric_response(y: Any) -> Response:
+    """Read one or several columns of finite numbers."""
+    if isinstance(y, Response):
+        return y
+    values = np.asarray(y, dtype=float)
+    if not np.isfinite(values).all():
+        raise InputError("y has missing or infinite values. Remove those rows.")
+    return Response(values)
+
+
+def right_censored(response: Response, learner: str) -> Response:
+    """Refuse start-stop rows."""
+    if response.start is not None:
+        raise InputError(f"{learner} takes y = (time, event). For start-stop rows use Cox without a penalty.")
+    return response
+
+
+def prediction_matrix(learner: Any, X: Any) -> Design:
+    """Check rows to predict for against what `learner` was fitted on."""
+    if not hasattr(learner, "feature_names_in_"):
+        from sklearn.exceptions import NotFittedError
+
+        raise NotFittedError(f"This {type(learner).__name__} is not fitted yet. Call fit first.")
+    design, names = as_design(X), learner.feature_names_in_
+    if (
+        hasattr(X, "columns")
+        and design is not X
+        and design.names != names
+        and set(design.names) == set(names)
+    ):
+        return design.columns(map(design.names.index, names))
+    if len(design.names) != len(names):
+        raise InputError(f"X has {len(design.names)} columns, but the model was fitted on {len(names)}.")
+    return design

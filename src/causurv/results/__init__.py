@@ -1,0 +1,1 @@
+"""The result object, its diagnostics, its plots and its report."""

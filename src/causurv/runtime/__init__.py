@@ -1,0 +1,1 @@
+"""How work runs: compiled kernels, threads, distributed tasks, progress and safe output files."""

@@ -1,0 +1,96 @@
+"""Folds, resamples and replications as joblib tasks: on threads, processes or a Dask cluster."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import joblib
+from joblib.parallel import get_active_backend
+
+from causurv.errors import InputError, collect, warn
+from causurv.runtime import threads
+from causurv.runtime.progress import showing, track
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_CONNECT_SECONDS = 5
+_inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
+
+
+@dataclass(frozen=True)
+class _Work:
+    """A function together with the data it is bound to. Dask does not look inside it."""
+
+    function: Callable[[Any], Any]
+
+
+def _run(work: _Work, item: Any) -> tuple[Any, list[str]]:
+    token = _inside_task.set(True)
+    try:
+        with threads.budget(1), showing(False), collect() as messages:
+            return work.function(item), messages
+    finally:
+        _inside_task.reset(token)
+
+
+def run_tasks(
+    function: Callable[[T], R], items: Sequence[T], label: str, *, prefer: str | None = "threads"
+) -> Iterator[R]:
+    """Yield `function(item)` in order, through joblib's active backend, passing warnings on.
+
+    `function` carries the data, which goes to each Dask worker once; items should be small. Each task
+    has one thread. `prefer=None` marks tasks too small to gain from local threads.
+    """
+    if len(items) <= 1 or _inside_task.get():
+        yield from map(function, items)
+        return
+    backend, _ = get_active_backend(prefer=prefer or "threads")
+    work: Any = _Work(function)
+    n_jobs = 1 if prefer is None and backend.uses_threads else threads.available()
+    if (client := getattr(backend, "client", None)) is not None:
+        client.wait_for_workers(1, timeout=backend.wait_for_workers_timeout or None)
+        # Replicas must outlive the tasks that use them, so that losing a worker loses no data.
+        client.amm.stop()
+        [work], n_jobs = client.scatter([work], broadcast=True, hash=False), -1
+    parallel = joblib.Parallel(n_jobs, prefer=prefer or "threads", return_as="generator")
+
+    def outcomes() -> Iterator[tuple[R, list[str]]]:
+        yield from parallel(joblib.delayed(_run)(work, item) for item in items)
+
+    for result, messages in track(outcomes(), label, len(items)):
+        for message in messages:
+            warn(message)
+        yield result
+
+
+@contextmanager
+def on_cluster(address: str | None) -> Iterator[None]:
+    """Send the enclosed tasks to the Dask scheduler at `address`; None keeps them here."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install it with: pip install 'dask[distributed]' (the extra 'dask')."
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Check the address, start one with "
+            "'dask scheduler', or leave out --scheduler to work on this machine."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler at {address!r} has no workers. Start some with 'dask worker {address}'."
+            ) from None
+        with joblib.parallel_config(backend="dask"):
+            yield

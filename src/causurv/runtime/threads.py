@@ -1,0 +1,91 @@
+"""One budget of threads per call, shared by everything the call does."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_budget: ContextVar[int | None] = ContextVar("thread_budget", default=None)
+
+
+class _SerialBlas:
+    """Hold BLAS to one thread while any call is running, so sums never depend on `n_jobs`."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+_cores = cache(joblib.cpu_count)
+_libraries = cache(ThreadpoolController)
+
+
+def available() -> int:
+    """The number of threads that the running call may use."""
+    return _budget.get() or _cores()
+
+
+@contextmanager
+def budget(n_jobs: int | None) -> Iterator[None]:
+    """Allow `n_jobs` threads (negative counts back from all), but never more than the caller has."""
+    outer = available()
+    wanted = outer if n_jobs is None else n_jobs if n_jobs > 0 else max(outer + 1 + n_jobs, 1)
+    threads = wanted if _budget.get() is None else min(wanted, outer)
+    token = _budget.set(threads)
+    try:
+        with _serial_blas, _libraries().select(user_api="openmp").limit(limits=threads):
+            yield
+    finally:
+        _budget.reset(token)
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Apply `function` on the budget's threads, yielding in order and running only a little ahead."""
+    work = list(items)
+    threads = min(available(), len(work))
+    if threads <= 1:
+        yield from map(function, work)
+        return
+
+    def alone(item: T) -> R:
+        _budget.set(1)
+        return function(item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        running: deque[Future[R]] = deque()
+        for item in work:
+            running.append(pool.submit(copy_context().run, alone, item))
+            if len(running) > 2 * threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+def blocks(rows: Any, size: int) -> list[Any]:
+    """Cut a sequence into consecutive blocks of at most `size`."""
+    size = max(size, 1)
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
