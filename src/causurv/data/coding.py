@@ -189,3 +189,14 @@ def _check_levels(column: pd.Series, distinct: int) -> None:
             f"id; the limit is {limits.CATEGORY_LEVELS:,}, and half the rows. Leave it out, group its "
             "levels, or pass it as sparse features with learners='lasso'."
         )
+
+
+def groups(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Group codes and labels. A number with many values is cut at its quartiles."""
+    if values.isna().any():
+        raise InputError(f"The subgroups {values.name!r} have missing values. Give those subjects a label.")
+    if is_numeric(values) and values.nunique() > 10:
+        quartile = pd.qcut(values, 4, labels=False, duplicates="drop")
+        ranges = values.groupby(quartile).agg(["min", "max"])
+        return levels(quartile)[0], [f"{low:.4g} to {high:.4g}" for low, high in ranges.to_numpy()]
+    return levels(values)

@@ -43,8 +43,7 @@ def read_cohort(call: Mapping[str, Any], formulas: Mapping[str, str]) -> Cohort:
         )
     columns = BaselineColumns(table, call, formulas, {"time": shared.time, "event": event, "id": shared.id})
     table = table.only([*shared.used, event, *columns.used])
-    table, position, dropped = table.complete(table.frame.isna(), call["missing"])
-    table, position = shared.without_weightless(table, position)
+    table, position, dropped = shared.usable(table, table.frame.isna(), call["missing"])
 
     time = shared.clock.read(table, shared.time, "time")
     cause, causes = coding.causes(table.frame[event], call["censored"])

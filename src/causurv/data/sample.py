@@ -63,6 +63,10 @@ class Baseline:
         """Covariates and features together: what a model uses when it is given no formula."""
         return self.covariates.join(self.features)
 
+    def by_arm(self) -> dict[str, np.ndarray]:
+        """Who is in each arm, by a phrase for messages."""
+        return {f"with {self.arms.describe(arm)}": self.arm == arm for arm in (0, 1)}
+
     def rows(self, rows: np.ndarray) -> "Baseline":
         """Reorder the subjects."""
         return replace(
@@ -104,18 +108,25 @@ class SharedColumns:
         """The columns that must be complete."""
         return [self.id, self.time, self.weights, self.cluster, self.clock.entry]
 
-    def without_weightless(self, table: Table, rows: np.ndarray) -> tuple[Table, np.ndarray]:
-        """Leave out rows of weight zero, which stand for nobody. `rows` is filtered alike."""
+    def usable(self, table: Table, gaps: pd.DataFrame, missing: str) -> tuple[Table, np.ndarray, int]:
+        """Apply `missing`, and leave out subjects of weight zero, who stand for nobody.
+
+        Returns the table, the position of each row's subject in the user's data, and the number dropped.
+        """
+        position = np.arange(len(gaps))
+        if self.id is not None:
+            position = pd.factorize(table.frame[self.id], use_na_sentinel=False)[0]
+        table, rows, dropped = table.complete(gaps, missing, self.id)
+        position = position[rows]
         if self.weights is None:
-            return table, rows
-        positive = coding.numbers(table.frame[self.weights], "weights", negative=False) > 0
-        if not positive.any():
+            return table, position, dropped
+        weights = coding.numbers(table.frame[self.weights], "weights", negative=False)
+        if not weights.any():
             raise InputError(
                 f"Column {self.weights!r} (weights) is zero in every row. Give positive weights."
             )
-        if self.id is not None:
-            positive = table.frame[self.id].isin(table.frame[self.id][positive]).to_numpy()
-        return table.take(np.flatnonzero(positive)), rows[positive]
+        kept = np.flatnonzero(np.bincount(position, weights)[position])
+        return table.take(kept), position[kept], dropped
 
     def sample(self, subjects: Table, position: np.ndarray, dropped: int) -> Sample:
         """Describe a table that has one row per subject."""
@@ -193,17 +204,25 @@ def distinct_roles(roles: Mapping[str, Any]) -> None:
             )
 
 
+def refuse_subjects(ids: pd.Series, offending: np.ndarray, complaint: str) -> None:
+    """Name the subjects of the `offending` rows, if there are any."""
+    if offending.any():
+        first, *others = ids[offending].unique()
+        also = f" The same holds for {listing(others, 4)}." if others else ""
+        raise InputError(f"Subject {listing([first])} (column {ids.name!r}) {complaint}{also}")
+
+
 def constant_within(table: Table, id: Any, subject: np.ndarray, columns: list[Any]) -> None:
     """Refuse columns that change between a subject's rows, which must be adjacent."""
-    same_subject = subject[1:] == subject[:-1]
+    same_subject = np.append(False, subject[1:] == subject[:-1])
     for name in dict.fromkeys(column for column in columns if column is not None):
         codes = pd.factorize(table.frame[name])[0]
-        if len(changes := np.flatnonzero(same_subject & (codes[1:] != codes[:-1]))):
-            who = table.frame[id].iloc[changes].unique()
-            raise InputError(
-                f"Column {name!r} changes within subject {listing(who)} (column {id!r}), but it must be "
-                "constant within a subject. Give one value, such as the baseline one, on all of a subject's rows."
-            )
+        refuse_subjects(
+            table.frame[id],
+            same_subject & (codes != np.roll(codes, 1)),
+            f"has more than one value in column {name!r}, which must not change within a subject. Give one "
+            "value, such as the baseline one, on all its rows.",
+        )
 
 
 def tie_breaker(baseline: Baseline) -> np.ndarray:

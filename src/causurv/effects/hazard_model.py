@@ -14,7 +14,7 @@ from causurv.effects.propensity import note_unused_features, per_fold, report_tr
 from causurv.errors import InputError, listing
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, NelsonAalen, baseline_increments, cox_deviations, relative_hazard
+from causurv.learners.cox import Cox, NelsonAalen, baseline_increments, CoxDeviations, relative_hazard
 from causurv.learners.linear import LinearLearner
 from causurv.learners.training import Response, Training
 
@@ -78,12 +78,12 @@ class FittedHazard:
         times: np.ndarray,
         by_log_jump: np.ndarray,
     ) -> np.ndarray:
-        """Subjects' effects on statistics through one unpenalised Cox fit; see `cox_deviations`."""
+        """Subjects' effects on statistics through one unpenalised Cox fit; see `CoxDeviations`."""
         model, fitted = self.model, self.fits[arm][fold]
         own = self.split.training(fold, weights) * (model.arm == arm if model.per_arm else 1)
         training = Training.of(model.design.observed(model.arm), model.response, own)
         deviations = np.zeros((len(weights), by_log_jump.shape[1]))
-        deviations[training.rows] = cox_deviations(fitted, training, gradient, times, by_log_jump)
+        deviations[training.rows] = CoxDeviations(fitted, training)(gradient, times, by_log_jump)
         return deviations
 
     def for_users(self) -> Any:

@@ -193,28 +193,30 @@ def coefficient_gradient(model: Cox, design: Design, by_log_relative: np.ndarray
     return np.asarray((matrix if slope is None else matrix * slope[:, None]).T @ by_log_relative)
 
 
-def cox_deviations(
-    model: Cox, training: Training, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray
-) -> np.ndarray:
-    """How each training row moves statistics through an unpenalised fit: weight times the derivative in it.
+class CoxDeviations:
+    """How each training row moves statistics through an unpenalised fit: weight times the derivative in it."""
 
-    `gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the log
-    of the baseline's jump at each of `times`, which must hold every event time up to their last.
-    """
-    scaling = model._scaling
-    matrix, coef = scaling(training.design), model.coef_[scaling.kept] * scaling.scale
-    breslow = PartialLikelihood(training.response, training.weights, None, "breslow", model.link)
-    point = breslow.at(matrix, coef)
-    by_own_jump = np.vstack([by_log_jump, np.zeros(by_log_jump.shape[1])])[
-        np.searchsorted(times, breslow.times)
-    ]
-    deviations = breslow.baseline_deviations(point, by_own_jump)
-    gradient = gradient - point.mean.T @ by_own_jump
-    fitted = breslow
-    if model.ties == "efron":
-        fitted = PartialLikelihood(training.response, training.weights, None, "efron", model.link)
-        point = fitted.at(matrix, coef)
-    return np.asarray(deviations + fitted.scores(point) @ (invert(point.information) @ gradient))
+    def __init__(self, model: Cox, training: Training) -> None:
+        scaling = model._scaling
+        matrix, coef = scaling(training.design), model.coef_[scaling.kept] * scaling.scale
+        self._breslow = fitted = PartialLikelihood(
+            training.response, training.weights, None, "breslow", model.link
+        )
+        self._point = point = fitted.at(matrix, coef)
+        if model.ties == "efron":
+            fitted = PartialLikelihood(training.response, training.weights, None, "efron", model.link)
+            point = fitted.at(matrix, coef)
+        self._on_coefficients = fitted.scores(point) @ invert(point.information)
+
+    def __call__(self, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray) -> np.ndarray:
+        """`gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the
+        log of the baseline's jump at each of `times`, which must hold every event time up to their last.
+        """
+        place = np.searchsorted(times, self._breslow.times)
+        by_own_jump = by_log_jump.take(place, axis=0, mode="clip") * (place < len(times))[:, None]
+        deviations = self._breslow.baseline_deviations(self._point, by_own_jump)
+        deviations += self._on_coefficients @ (gradient - self._point.mean.T @ by_own_jump)
+        return deviations
 
 
 def _as_cox(training: Training, strata: np.ndarray | None, matrix: np.ndarray) -> Point:

@@ -110,7 +110,7 @@ class LinearLearner(BaseEstimator):
     def _keep_errors(
         self,
         deviations: np.ndarray,
-        model_covariance: np.ndarray,
+        model_covariance: np.ndarray | None,
         cluster: np.ndarray | None,
         unscale: np.ndarray,
     ) -> None:
@@ -118,7 +118,9 @@ class LinearLearner(BaseEstimator):
         if cluster is not None:
             deviations = group_sum(cluster, deviations, int(cluster.max()) + 1)
         self.covariance_ = unscale @ (deviations.T @ deviations) @ unscale.T
-        self._model_error = np.sqrt(np.maximum(np.diag(unscale @ model_covariance @ unscale.T), 0))
+        self._model_error = np.full(len(unscale), np.nan)
+        if model_covariance is not None:
+            self._model_error = np.sqrt(np.maximum(np.diag(unscale @ model_covariance @ unscale.T), 0))
 
     def _problem(self, training: Training) -> Problem:
         if not isinstance(self.l1_ratio, int | float) or not 0 < self.l1_ratio <= 1:

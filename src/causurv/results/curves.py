@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causurv.data.limits import DENSE_CELLS
-from causurv.errors import InputError, choose, count
+from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import band_multiplier, largest_z
 from causurv.results import plots
 from causurv.results.diagnostics import Diagnostics, penalty_tables
@@ -93,6 +92,13 @@ class CurveResult(Result):
     def _horizons(self) -> np.ndarray:
         return np.asarray(self._table["time"].unique())
 
+    def _horizon(self, horizon: float | None) -> int:
+        """The position of one of the horizons, by default the last."""
+        horizons = self._horizons.tolist()
+        if horizon is not None and horizon not in horizons:
+            raise InputError(f"horizon={horizon!r} was not fitted. Choose from {listing(horizons)}.")
+        return len(horizons) - 1 if horizon is None else int(horizons.index(horizon))
+
     def _latest(self) -> list[tuple[Any, dict[str, Any]]]:
         """For each cause, the main method's rows at the last horizon, by term."""
         table = self._table
@@ -141,15 +147,6 @@ class CurveResult(Result):
         values, error, is_ratio = rows["estimate"], rows["std_error"], rows["term"] == "ratio"
         low, high = limits(values.to_numpy(), error.to_numpy(), is_ratio.to_numpy(), multiplier)
         return rows.assign(band_low=low, band_high=high)
-
-
-def check_size(subjects: int, pairs: int) -> None:
-    """Refuse more (control, treated) pairs than influence values can be kept for."""
-    if 4 * subjects * pairs > DENSE_CELLS:
-        raise InputError(
-            f"{4 * pairs:,} estimates for {subjects:,} subjects need more than {DENSE_CELLS:,} influence "
-            "values. Give fewer horizons, or fewer methods at a time."
-        )
 
 
 def note_ratios(notes: list[str], table: pd.DataFrame) -> None:

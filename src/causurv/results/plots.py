@@ -1,10 +1,14 @@
 """Drawing. Matplotlib is imported only when something is drawn."""
 
-from collections.abc import Mapping, Sequence
+import io
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from causurv.errors import choose
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -34,6 +38,31 @@ def axes(ax: Any, x_label: str, y_label: str, rows: int = 0) -> Any:
     ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def image(panels: Sequence[Callable[[Any], Any]], kind: str) -> bytes:
+    """Draw panels side by side into a file's content, with no window and no trace in pyplot."""
+    import matplotlib.figure
+
+    choose("the plot's file type", kind, ["png", "pdf", "svg"])
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "causurv", "text.usetex": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        canvas = matplotlib.figure.Figure(figsize=(5.2 * len(panels), 3.6), layout="constrained")
+        lines = max(
+            len(draw(ax).get_yticks())
+            for draw, ax in zip(panels, canvas.subplots(1, len(panels), squeeze=False)[0])
+        )
+        canvas.set_figheight(max(3.6, 1 + 0.2 * lines))
+        metadata = (
+            dict.fromkeys(["Date", "Creator", "Type", "Format"])
+            if kind == "svg"
+            else {"Software": None}
+            if kind == "png"
+            else None
+        )
+        canvas.savefig(buffer, format=kind, dpi=200, metadata=metadata)
+    return buffer.getvalue()
 
 
 def legend(ax: Any) -> None:

@@ -1,8 +1,6 @@
 """A result as HTML: a self-contained page, and a short view for notebooks."""
 
 import base64
-import io
-import warnings
 from collections.abc import Mapping
 from functools import cache, partial
 from typing import Any
@@ -11,6 +9,7 @@ import pandas as pd
 
 from causurv.results import text
 from causurv.results.diagnostics import TITLES, Diagnostics
+from causurv.results.plots import image
 from causurv.results.result import Figure, Result
 
 _MOST_ROWS = 60
@@ -114,18 +113,8 @@ def _diagnostic_figures(diagnostics: Diagnostics) -> list[Figure]:
 
 def _drawn(figure: Figure) -> dict[str, str]:
     """A plot as an image, in which no label can be taken for markup."""
-    import matplotlib
-    import matplotlib.figure
-
     caption, draw = figure
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "causurv", "text.usetex": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        canvas = matplotlib.figure.Figure(figsize=(5.2, 3.6), layout="constrained")
-        lines = len(draw(canvas.subplots()).get_yticks())
-        canvas.set_figheight(max(3.6, 1 + 0.2 * lines))
-        canvas.savefig(buffer, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"]))
     return {
         "caption": caption,
-        "source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(),
+        "source": "data:image/svg+xml;base64," + base64.b64encode(image([draw], "svg")).decode(),
     }

@@ -213,14 +213,18 @@ class Result:
         intervals = f"; {100 * self._record.level:g}% intervals from {sources}" if sources else ""
         return f"{count(len(self._sample), 'subject')}{clusters}{intervals}"
 
-    def _text(self, most: int | None) -> str:
+    def _text(self, most: int | None, *, with_warnings: bool = True) -> str:
         parts = [
             text.paragraphs([self._title, self._subtitle()]),
             text.plain_table(self._table, most),
             text.paragraphs([self.finding()]),
             "\n".join(
                 filter(
-                    None, [text.paragraphs(self.notes, "Note: "), text.paragraphs(self.warnings, "Warning: ")]
+                    None,
+                    [
+                        text.paragraphs(self.notes, "Note: "),
+                        text.paragraphs(self.warnings * with_warnings, "Warning: "),
+                    ],
                 )
             ),
         ]

@@ -11,10 +11,11 @@ from causurv.data import clock
 from causurv.data.cohort import Cohort, read_cohort
 from causurv.effects.call import Call, run
 from causurv.effects.hazard_model import censoring_model, outcome_models, review_censoring
+from causurv.effects.horizons import check_events, check_reach, check_size, seen_in_both_arms
 from causurv.effects.incidence.estimands import RESTRICTED_MEAN, RISK, TIME_LOST, Estimand
 from causurv.effects.incidence.estimator import METHODS, Incidence, is_differentiable
 from causurv.effects.incidence.result import IncidenceResult
-from causurv.effects.incidence.timeline import Timeline, check_reach, coarsen
+from causurv.effects.incidence.timeline import Timeline, coarsen
 from causurv.effects.keywords import documented
 from causurv.effects.propensity import TreatmentModel
 from causurv.errors import InputError, warn
@@ -22,7 +23,7 @@ from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import infer
 from causurv.learners import adapters
 from causurv.learners.presets import is_parametric, overfits
-from causurv.results.curves import check_size, note_ratios
+from causurv.results.curves import note_ratios
 from causurv.results.table import row_keys, tabulate
 from causurv.results.weighting import Weighting
 
@@ -92,9 +93,10 @@ def _analyse(
 def _build(estimand: Estimand, call: Call) -> IncidenceResult:
     horizons = clock.horizons(call["horizon"])
     exact = read_cohort(call.arguments, call.formulas("treatment_model", "outcome_model", "censoring_model"))
-    check_reach(exact, horizons[-1])
+    check_reach(horizons[-1], exact.sample, exact.time, exact.cause >= 0, exact.baseline.by_arm())
+    check_events(exact.time[exact.cause >= 0], horizons[-1])
     causes = exact.causes if estimand.by_cause else None
-    check_size(len(exact.time), len(exact.causes) * len(horizons) * len(call.methods))
+    check_size(len(exact.time), 4 * len(exact.causes) * len(horizons) * len(call.methods))
     cohort = coarsen(exact, horizons, call["max_times"])
     sample, timeline = cohort.sample, Timeline.of(cohort, horizons, estimand.integrated)
     if cohort is not exact:
@@ -125,7 +127,7 @@ def _build(estimand: Estimand, call: Call) -> IncidenceResult:
     if fits.censoring is not None:
         models["censoring"] = fits.censoring.for_users()
     keys = row_keys(causes, horizons)
-    table, estimates = tabulate(keys, estimates, call["level"], _seen_in_both_arms(exact, horizons, estimand))
+    table, estimates = tabulate(keys, estimates, call["level"], _has_ratio(exact, horizons, estimand))
     note_ratios(call.notes, table)
     _check_range(table, estimand)
     return IncidenceResult(
@@ -162,21 +164,21 @@ def _variance(call: Call, estimator: Incidence, method: str) -> str:
     return "bootstrap"
 
 
-def _seen_in_both_arms(cohort: Cohort, horizons: np.ndarray, estimand: Estimand) -> np.ndarray:
+def _has_ratio(cohort: Cohort, horizons: np.ndarray, estimand: Estimand) -> np.ndarray:
     """For each cause and horizon, whether both arms have had such an event. Warns if never."""
-    first = np.full((len(cohort.causes), 2), np.inf)
-    failed = cohort.cause >= 0
-    np.minimum.at(first, (cohort.cause[failed], cohort.baseline.arm[failed]), cohort.time[failed])
-    for cause, arm in np.argwhere((first if estimand.by_cause else first.min(axis=0)[None]) > horizons[-1]):
-        event = f"the event {cohort.causes[cause]!r}" if estimand.by_cause else "an event"
-        warn(
-            f"Nobody with {cohort.baseline.arms.describe(arm)} has {event} by time {horizons[-1]:g}, so the "
-            "intervals that involve it are too narrow. Try a later horizon, or merge rare causes."
+
+    def seen(own: np.ndarray, event: str) -> float:
+        return seen_in_both_arms(
+            cohort.time[own], cohort.baseline.arm[own], horizons, cohort.baseline.arms, event
         )
+
     if not estimand.by_cause:
+        seen(cohort.cause >= 0, "an event")
         return np.ones(len(horizons), dtype=bool)
-    latest = first.max(axis=1)[:, None]
-    return np.asarray(latest < horizons if estimand.integrated else latest <= horizons).ravel()
+    by = np.array(
+        [[seen(cohort.cause == place, f"the event {cause!r}")] for place, cause in enumerate(cohort.causes)]
+    )
+    return np.asarray(by < horizons if estimand.integrated else by <= horizons).ravel()
 
 
 def _check_range(table: Any, estimand: Estimand) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
 from causurv.data.design import Design, encode
 from causurv.data.formulas import Terms
 from causurv.data.sample import Baseline, Sample
@@ -61,17 +60,6 @@ def new_effects(estimator: Incidence, fits: Fits, table: Table, features: Design
         np.asarray(sum(conditional_effects(estimator, outcomes, k, rows) for k in range(fits.split.count)))
         / fits.split.count
     )
-
-
-def groups_of(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Group codes and labels. A number with many values is cut at its quartiles."""
-    if values.isna().any():
-        raise InputError(f"The subgroups {values.name!r} have missing values. Give those subjects a label.")
-    if coding.is_numeric(values) and values.nunique() > 10:
-        quartile = pd.qcut(values, 4, labels=False, duplicates="drop")
-        ranges = values.groupby(quartile).agg(["min", "max"])
-        return coding.levels(quartile)[0], [f"{low:.4g} to {high:.4g}" for low, high in ranges.to_numpy()]
-    return coding.levels(values)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causurv.data import coding
 from causurv.data.design import Design
 from causurv.data.features import as_features
 from causurv.data.table import Table
@@ -101,7 +102,7 @@ class IncidenceResult(CurveResult):
         values is cut at its quartiles.
         """
         values, sample = self._doubly_robust("subgroups()"), self._sample
-        codes, labels = heterogeneity.groups_of(self._grouping(by))
+        codes, labels = coding.groups(self._grouping(by))
         keys, arm = row_keys(tuple(self._causes), self._horizons), self._weighting.baseline.arm
         kept = np.flatnonzero(keys["term"] != "ratio")
         tables = []
@@ -224,12 +225,6 @@ class IncidenceResult(CurveResult):
         if self._fits.doubly_robust is None:
             raise InputError(f"{what} needs the doubly robust values. Include 'aipw' in method.")
         return self._fits.doubly_robust
-
-    def _horizon(self, horizon: float | None) -> int:
-        horizons = self._horizons.tolist()
-        if horizon is not None and horizon not in horizons:
-            raise InputError(f"horizon={horizon!r} was not fitted. Choose from {listing(horizons)}.")
-        return len(horizons) - 1 if horizon is None else int(horizons.index(horizon))
 
     def _grouping(self, by: Any) -> pd.Series:
         """The subgroup labels in working order."""

@@ -1,4 +1,4 @@
-"""The times that the recursion runs over, and which horizons the data can reach."""
+"""The times that the recursion runs over."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,6 @@ import numpy as np
 from causurv.data.cohort import Cohort
 from causurv.data.grid import cell_edges, cell_means
 from causurv.effects.incidence.recursion import Axis
-from causurv.errors import InputError
 from causurv.runtime.kernels import floats, integers
 
 
@@ -27,27 +26,6 @@ class Timeline:
         axis = Axis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
         return cls(
             axis, integers(np.searchsorted(times, cohort.time, "right")), np.where(within, cohort.cause, -1)
-        )
-
-
-def check_reach(cohort: Cohort, horizon: float) -> None:
-    """Refuse a horizon past the end of an arm in which somebody may still be event-free."""
-    reach = [np.inf, np.inf]
-    for arm in (0, 1):
-        own = cohort.baseline.arm == arm
-        last = cohort.time[own][-1]
-        if (cohort.cause[own & (cohort.time == last)] < 0).any():
-            reach[arm] = float(last)
-    if horizon > min(reach):
-        raise InputError(
-            f"horizon={horizon:g} is beyond follow-up: in column {cohort.sample.time_name!r} the last subject "
-            f"with {cohort.baseline.arms.describe(int(np.argmin(reach)))} is censored earlier. The largest "
-            f"usable horizon is {min(reach)!r}."
-        )
-    if not (cohort.cause[cohort.time <= horizon] >= 0).any():
-        raise InputError(
-            f"There are no events by horizon={horizon:g}; the first is at {cohort.time[cohort.cause >= 0][0]:g}. "
-            f"Give a later horizon, in the unit of column {cohort.sample.time_name!r}."
         )
 
 

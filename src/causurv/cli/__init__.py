@@ -1,0 +1,60 @@
+"""The command line: flags in, one library call, text out."""
+
+import io
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import causurv
+from causurv.cli import analyses, demo, tools
+from causurv.errors import FitWarning, InputError
+from causurv.results.text import paragraphs
+
+app = typer.Typer(
+    help="What a treatment does, from observational data that unfold over time.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _name, _command in {"demo": demo.demo, **analyses.commands(), **tools.COMMANDS}.items():
+    app.command(_name)(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"causurv {causurv.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(paragraphs([str(message)], "Warning: "), file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input exits with 2 and a message, never a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="causurv")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except MemoryError:
+            print("Error: out of memory. Use fewer horizons, columns or rows.", file=sys.stderr)
+            sys.exit(1)

@@ -1,0 +1,140 @@
+"""The subcommands `codes`, `simulate` and `study`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import causurv as cs
+from causurv.cli import options
+from causurv.cli.analyses import keyword_flag
+from causurv.cli.options import Format, FormatFlag, OutputFlag, SchedulerFlag
+from causurv.data.table import Table
+from causurv.errors import InputError, warn
+from causurv.results import text
+from causurv.runtime.tasks import on_cluster
+
+DesignArgument = Annotated[
+    str | None, typer.Argument(metavar="DESIGN", help="Leave it out to list the designs.")
+]
+SizeFlag = Annotated[
+    int | None, typer.Option("--n", help="The number of subjects. Default: the design's own.")
+]
+SeedFlag = Annotated[int, typer.Option("--seed", "--random-state", help="The seed.")]
+
+
+def codes(
+    *,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A table with a row per subject and code.")],
+    id: Annotated[str, typer.Option(help="Column that identifies subjects.")],
+    code: Annotated[str, typer.Option(help="Column with the codes.")],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE.npz", help="The file for --features.")
+    ],
+    subjects: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The cohort, so that subjects with no codes get a row.")
+    ] = None,
+    min_subjects: Annotated[int, typer.Option(help="Drop codes held by fewer subjects.")] = 10,
+    **flags: Any,
+) -> None:
+    """Turn a long table of (subject, code) into a sparse matrix for --features."""
+    options.check_outputs([output], [file, subjects])
+    reading, everyone = options.reading(flags), None
+    if subjects is not None:
+        cohort = Table.of(cs.read(subjects, text=reading["text"]))
+        everyone = cohort.frame[cohort.resolve(id, "id, in --subjects")]
+    table = cs.read(file, **reading | {"text": [*reading["text"], code]})
+    features = cs.code_matrix(table, id=id, code=code, subjects=everyone, min_subjects=min_subjects)
+    features.save(output)
+    options.say_written(
+        f"{output}: {features.matrix.shape[0]:,} subjects by {features.matrix.shape[1]:,} codes"
+    )
+
+
+vars(codes)["__signature__"] = inspect.Signature(
+    [
+        *list(inspect.signature(codes).parameters.values())[:-1],
+        *(keyword_flag(*pair) for pair in options.READING.items()),
+    ]
+)
+
+
+def simulate(
+    design: DesignArgument = None,
+    n: SizeFlag = None,
+    seed: SeedFlag = 0,
+    output: OutputFlag = None,
+    features: Annotated[
+        str | None, typer.Option(metavar="FILE.npz", help="Where the claims design's codes go.")
+    ] = None,
+) -> None:
+    """Write a data set from one of the papers' designs, as CSV."""
+    if design is None:
+        _list_designs()
+        return
+    options.check_outputs([output, features], [])
+    data = cs.simulation.simulate(design, n, seed=seed)
+    if isinstance(data, tuple) != (features is not None):
+        raise InputError(
+            "The claims design, and no other, needs --features FILE.npz for its matrix of codes."
+        )
+    if features is not None:
+        data, matrix = data
+        matrix.save(features)
+        options.say_written(features)
+    options.emit(text.as_csv(data), output)
+
+
+def study(
+    design: DesignArgument = None,
+    replications: Annotated[int, typer.Option(help="How many data sets.")] = 500,
+    n: SizeFlag = None,
+    analyses: Annotated[str | None, typer.Option(help="Which analyses to run, separated by commas.")] = None,
+    seed: SeedFlag = 0,
+    checkpoint: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Save replications here, and resume from it.")
+    ] = None,
+    format: FormatFlag = None,
+    output: OutputFlag = None,
+    n_jobs: Annotated[int, typer.Option(help="Worker processes; -1 is all cores.")] = -1,
+    scheduler: SchedulerFlag = None,
+    progress: Annotated[bool | None, typer.Option(help="Default: at a terminal.")] = None,
+) -> None:
+    """Run replications of a design: bias, SD, mean SE and coverage, beside the paper's figures."""
+    if design is None:
+        _list_designs()
+        return
+    options.check_outputs([output], [checkpoint])
+    settings: dict[str, Any] = {
+        "replications": replications,
+        "n": n,
+        "seed": seed,
+        "n_jobs": n_jobs,
+        "progress": progress,
+    }
+    with on_cluster(scheduler):
+        found = cs.simulation.study(
+            design, analyses=options.items(analyses), checkpoint=checkpoint, **settings
+        )
+    form = options.chosen_format(format, output)
+    if form is Format.json:
+        tables = {"summary": text.records(found.to_frame()), "failures": text.records(found.failures)}
+        options.emit(
+            text.as_json({"format_version": 1, "design": design, "n": found.n, "seed": seed, **tables}),
+            output,
+        )
+    else:
+        options.emit(text.as_csv(found.to_frame()) if form is Format.csv else str(found), output)
+    if form is not Format.table and len(found.failures):
+        warn(f"{len(found.failures)} analyses failed, first with: {found.failures['error'].iloc[0]}")
+
+
+def _list_designs() -> None:
+    for name, design in cs.simulation.designs().items():
+        print(
+            f"{name:<22}{design.description}\n{'':<22}n = {design.n}; analyses: {', '.join(design.analyses)}"
+        )
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"codes": codes, "simulate": simulate, "study": study}

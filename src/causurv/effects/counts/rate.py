@@ -1,0 +1,149 @@
+"""The outcome model of rates: a rate among the living, and a Cox model of death if there is any.
+
+A subject's mean is  h(x'b) sum_s payoff(s) exp(-r Lambda(s-)) dmu(s),  with r its relative hazard of
+death. The sum is smooth in log r, so it is computed at a few values of r and interpolated.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from causurv.data.recurrent import Intervals
+from causurv.data.risk_sets import group_sum
+from causurv.effects.arm_design import ArmDesign
+from causurv.effects.counts.marginal import Payoffs
+from causurv.effects.interpolation import Interpolant
+from causurv.errors import about
+from causurv.learners import adapters
+from causurv.learners.cox import (
+    Cox,
+    CoxDeviations,
+    baseline_increments,
+    coefficient_gradient,
+    relative_hazard,
+)
+from causurv.learners.training import Response, Training
+
+
+@dataclass(frozen=True)
+class IntervalModel:
+    """A multiplicative model with baseline covariates, fitted to intervals at risk."""
+
+    name: str
+    learner: Cox
+    design: ArmDesign
+    intervals: Intervals
+    arm: np.ndarray
+    cluster: np.ndarray
+
+    def training(self, weights: np.ndarray) -> Training:
+        """The intervals under the subjects' weights."""
+        rows, design = self.intervals, self.design.observed(self.arm)
+        return Training.of(
+            design.rows(rows.subject), Response(rows.count, rows.stop, rows.start), weights[rows.subject]
+        )
+
+    def fit(self, weights: np.ndarray) -> Cox:
+        """Fit, with robust errors by subject or cluster."""
+        training = self.training(weights)
+        cluster = self.cluster[self.intervals.subject[training.rows]]
+        with about(self.name):
+            model: Cox = adapters.fit(
+                self.learner, training.design, training.response, training.weights, cluster
+            )
+        return model
+
+
+class _Part:
+    """One fitted `IntervalModel` on the event times, with the predicted subjects' factors in each arm."""
+
+    def __init__(
+        self, model: IntervalModel, weights: np.ndarray, rows: np.ndarray, times: np.ndarray
+    ) -> None:
+        self.model, self.weights, self.times, self.fitted = model, weights, times, model.fit(weights)
+        self.designs = [model.design.under(arm, rows) for arm in (0, 1)]
+        self.relative = [relative_hazard(self.fitted, design) for design in self.designs]
+        self.jumps = baseline_increments(self.fitted, times)
+
+    def deviations(
+        self, by_log_relative: np.ndarray, by_log_jump: Iterator[tuple[int, slice, np.ndarray]]
+    ) -> np.ndarray:
+        """Subjects' effects through this fit, as subjects by horizons by arms."""
+        training = self.model.training(self.weights)
+        through, subject = CoxDeviations(self.fitted, training), self.model.intervals.subject[training.rows]
+        deviations = np.empty((len(self.weights), *by_log_relative.shape[1:]))
+        for arm, chunk, by_jump in by_log_jump:
+            gradient = coefficient_gradient(self.fitted, self.designs[arm], by_log_relative[:, chunk, arm])
+            deviations[:, chunk, arm] = group_sum(
+                subject, through(gradient, self.times, by_jump), len(self.weights)
+            )
+        return deviations
+
+
+class RateFit:
+    """The models fitted under `weights`, and their predictions for `rows`, by horizons and arms."""
+
+    def __init__(
+        self,
+        rate: IntervalModel,
+        death: IntervalModel | None,
+        weights: np.ndarray,
+        rows: np.ndarray,
+        payoffs: Payoffs,
+    ) -> None:
+        self.payoffs, self.rate = payoffs, _Part(rate, weights, rows, payoffs.times)
+        self.death = None if death is None else _Part(death, weights, rows, payoffs.times)
+        self.models = {"rate": self.rate.fitted} | (
+            {} if self.death is None else {"terminal": self.death.fitted}
+        )
+        self.hazard, log_relative = np.zeros(len(payoffs.times)), [np.zeros(len(rows))] * 2
+        self.scale = 0.0 if self.death is None else self.death.jumps.sum()
+        if self.death is not None and self.scale > 0:
+            self.hazard = (np.cumsum(self.death.jumps) - self.death.jumps) / self.scale
+            log_relative = [
+                np.clip(np.log(relative * self.scale), -20, 8) for relative in self.death.relative
+            ]
+        self.interpolants = [Interpolant.over(values, np.pi / 2) for values in log_relative]
+        self.predicted = self._means(differentiated=False)
+
+    def deviations(self, by_prediction: np.ndarray) -> np.ndarray:
+        """Subjects' effects, through the fits, on the sums of `by_prediction` times each arm's predictions."""
+        payoffs, jumps = self.payoffs, self.rate.jumps
+        alive, lost = np.zeros((2, 2, len(jumps)))
+        for arm, basis, relative, survival in self._nodes():
+            mass = basis @ (by_prediction[:, arm] * self.rate.relative[arm])
+            alive[arm] += mass @ survival * jumps
+            lost[arm] += (mass * relative) @ survival * jumps
+        pairs = [(arm, chunk) for arm in (0, 1) for chunk in payoffs.chunks()]
+        by_jump = ((arm, chunk, payoffs.columns(chunk) * alive[arm][:, None]) for arm, chunk in pairs)
+        deviations = self.rate.deviations(self.predicted * by_prediction[:, None], by_jump)
+        if self.death is not None and self.scale > 0:
+            share = self.death.jumps[:, None] / self.scale
+            running = (
+                (arm, chunk, np.cumsum(payoffs.columns(chunk) * lost[arm][:, None], axis=0))
+                for arm, chunk in pairs
+            )
+            by_jump = ((arm, chunk, (sums - sums[-1]) * share) for arm, chunk, sums in running)
+            deviations += self.death.deviations(
+                self._means(differentiated=True) * by_prediction[:, None], by_jump
+            )
+        return deviations
+
+    def _means(self, *, differentiated: bool) -> np.ndarray:
+        """The predictions, or their derivatives in the log relative hazard of death."""
+        means = np.zeros((len(self.rate.relative[0]), len(self.payoffs.horizons), 2))
+        for arm, basis, relative, survival in self._nodes():
+            if differentiated:
+                survival *= -np.outer(relative, self.hazard)
+            means[..., arm] += (basis * self.rate.relative[arm]).T @ self.payoffs.total(
+                survival * self.rate.jumps
+            )
+        return means
+
+    def _nodes(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """For groups of nodes: the arm, the basis, the relative hazards and their survival curves."""
+        for arm, interpolant in enumerate(self.interpolants):
+            for chunk in interpolant.chunks(max(len(self.hazard), len(interpolant.x))):
+                relative = np.exp(interpolant.nodes[chunk])
+                yield arm, interpolant.basis(chunk), relative, np.exp(-np.outer(relative, self.hazard))

@@ -1,0 +1,75 @@
+"""Inverse probability of censoring weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causurv.data.risk_sets import group_sum
+from causurv.data.visits import Visits
+from causurv.effects.timing.pieces import Pieces
+from causurv.effects.timing.process import FittedProcess, Process
+
+# The chance of staying is the product of (1 - increment). At times that take a smaller share than this,
+# the factor is exp(-increment), which can be summed over a piece.
+_LARGE_STEP = 0.005
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """The dropout process, and the completers' follow-up with each large step in a piece of its own."""
+
+    process: Process
+    pieces: Pieces
+    parent: np.ndarray
+    large: np.ndarray
+    floor: float
+
+    @classmethod
+    def of(cls, visits: Visits, floor: float) -> "Dropout":
+        """Model dropout on the covariates and on being treated, unless a formula was given."""
+        terms = visits.terms.get("censoring_model", visits.terms["covariates"])
+        when = np.where(visits.completed, np.inf, visits.end)
+        process = Process.of("The censoring model", visits, terms, when, by_treatment=True)
+        weights, times = visits.sample.weights[process.subject], len(process.times)
+        leaving = group_sum(process.pieces.exit - 1, weights * process.response.values, times)
+        large = leaving >= _LARGE_STEP * process.pieces.risk(times).total(weights)
+        own = np.flatnonzero(visits.completed[process.subject])
+        pieces, parent = process.pieces.take(own).cut(
+            np.union1d(np.flatnonzero(large), np.flatnonzero(large) + 1)
+        )
+        return cls(process, pieces, own[parent], large[pieces.entry], floor)
+
+    def fit(self, weights: np.ndarray) -> "Staying":
+        """Each completer's chance of having stayed to the horizon."""
+        fitted = self.process.fit(weights)
+        hazard = fitted.hazard(self.pieces, self.parent)
+        step = np.minimum(hazard, 1 - 1e-12)
+        log_chance = group_sum(
+            self.process.subject[self.parent], np.where(self.large, np.log1p(-step), -hazard), len(weights)
+        )
+        chance = np.exp(log_chance)
+        return Staying(
+            self,
+            fitted,
+            np.maximum(chance, self.floor),
+            chance < self.floor,
+            np.where(self.large, step / (1 - step), hazard),
+        )
+
+
+@dataclass(frozen=True)
+class Staying:
+    """Fitted chances of staying. `elasticity` is each piece's derivative of the log weight in its log hazard."""
+
+    dropout: Dropout
+    fitted: FittedProcess
+    chance: np.ndarray
+    floored: np.ndarray
+    elasticity: np.ndarray
+
+    def deviations(self, by_log_weight: np.ndarray) -> np.ndarray:
+        """Subjects' effects on statistics through the model, given their derivatives in each log weight."""
+        dropout = self.dropout
+        subject = dropout.process.subject[dropout.parent]
+        by_log_hazard = by_log_weight[subject] * (self.elasticity * ~self.floored[subject])[:, None]
+        return self.fitted.deviations(dropout.pieces, dropout.parent, by_log_hazard)

@@ -1,0 +1,97 @@
+"""Time-dependent Cox models of starting treatment and of dropping out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causurv.data.design import Design
+from causurv.data.formulas import Terms
+from causurv.data.risk_sets import group_sum, ratio
+from causurv.data.visits import Visits
+from causurv.effects.timing.pieces import Pieces, changes_between_visits, design_at
+from causurv.errors import about
+from causurv.learners.cox import (
+    Cox,
+    CoxDeviations,
+    baseline_increments,
+    coefficient_gradient,
+    relative_hazard,
+)
+from causurv.learners.training import Response, Training
+
+CELLS = 24
+
+
+@dataclass(frozen=True)
+class Process:
+    """One kind of event on its distinct `times`, which `cuts` divide into cells of about equal size."""
+
+    name: str
+    times: np.ndarray
+    cuts: np.ndarray
+    pieces: Pieces
+    subject: np.ndarray
+    design: Design
+    response: Response
+    cluster: np.ndarray
+
+    @classmethod
+    def of(
+        cls, name: str, visits: Visits, terms: Terms, when: np.ndarray, *, by_treatment: bool = False
+    ) -> "Process":
+        """Model events at `when`, infinite if never. `by_treatment` lets the hazard change with treatment."""
+        times = np.unique(when[np.isfinite(when)])
+        cuts = np.unique(np.arange(1, CELLS) * len(times) // CELLS)
+        cuts = cuts[cuts > 0]
+        pieces = Pieces.of(visits, times, np.minimum(when, visits.end))
+        if by_treatment:
+            pieces = pieces.cut_each(np.searchsorted(times, visits.started)[visits.subject[pieces.visit]])
+        now = times[pieces.entry]
+        if changes_between_visits(visits, terms):
+            # All subjects share a cell's time: a piece's own would give away when it ends.
+            pieces = pieces.cut(cuts)[0]
+            bounds = np.concatenate([[0], cuts, [len(times)]])
+            now = times[(bounds[:-1] + bounds[1:]) // 2][np.searchsorted(cuts, pieces.entry, "right")]
+        subject = visits.subject[pieces.visit]
+        treated = (visits.started[subject] <= times[pieces.entry]).astype(float)
+        design = design_at(visits, terms, pieces.visit, now, treated=treated)[0]
+        if by_treatment and "censoring_model" not in visits.terms:
+            design = design.join(Design(treated[:, None], ("treated",)))
+        stop = times[pieces.exit - 1]
+        response = Response((stop == when[subject]).astype(float), stop, np.append(-1.0, times)[pieces.entry])
+        cluster = subject if visits.sample.cluster is None else visits.sample.cluster[subject]
+        return cls(name, times, cuts, pieces, subject, design, response, cluster)
+
+    def fit(self, weights: np.ndarray) -> "FittedProcess":
+        """Fit the Cox model under the subjects' weights."""
+        with about(self.name):
+            model = Cox().fit(self.design, self.response, weights[self.subject], cluster=self.cluster)
+        return FittedProcess(
+            self, weights, model, relative_hazard(model, self.design), baseline_increments(model, self.times)
+        )
+
+
+@dataclass(frozen=True)
+class FittedProcess:
+    """A fitted process. Its methods take finer `pieces` together with their `parent` in the process."""
+
+    process: Process
+    weights: np.ndarray
+    model: Cox
+    relative: np.ndarray
+    jumps: np.ndarray
+
+    def hazard(self, pieces: Pieces, parent: np.ndarray) -> np.ndarray:
+        """The cumulative hazard over each piece."""
+        return np.asarray(self.relative[parent] * pieces.risk(len(self.jumps)).integrate(self.jumps))
+
+    def deviations(self, pieces: Pieces, parent: np.ndarray, by_log_hazard: np.ndarray) -> np.ndarray:
+        """Subjects' effects on statistics through this fit, given their derivatives in each log `hazard`."""
+        process, risk = self.process, pieces.risk(len(self.jumps))
+        gradient = coefficient_gradient(
+            self.model, process.design, group_sum(parent, by_log_hazard, len(self.relative))
+        )
+        by_log_jump = risk.total(ratio(1.0, risk.integrate(self.jumps)), by_log_hazard) * self.jumps[:, None]
+        training = Training.of(process.design, process.response, self.weights[process.subject])
+        by_row = CoxDeviations(self.model, training)(gradient, process.times, by_log_jump)
+        return group_sum(process.subject[training.rows], by_row, len(self.weights))

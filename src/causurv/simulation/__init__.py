@@ -1,0 +1,7 @@
+"""The papers' simulation designs with their true values, and a runner for studies of them or of your own."""
+
+from causurv.simulation.catalogue import designs, simulate
+from causurv.simulation.design import Design
+from causurv.simulation.runner import Study, study
+
+__all__ = ["Design", "Study", "designs", "simulate", "study"]

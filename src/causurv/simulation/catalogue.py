@@ -1,0 +1,47 @@
+"""The built-in designs by name."""
+
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from causurv.errors import InputError, choose
+from causurv.simulation.design import Design
+from causurv.simulation.designs import hou, rava, su, yang, ziersen
+
+
+@cache
+def _catalogue() -> dict[str, Design]:
+    return {design.name: design for paper in (ziersen, rava, hou, su, yang) for design in paper.designs()}
+
+
+def designs() -> dict[str, Design]:
+    """Every built-in design, by name."""
+    return dict(_catalogue())
+
+
+def look_up(design: str | Design) -> Design:
+    """The design of that name, or the design itself."""
+    return design if isinstance(design, Design) else _catalogue()[choose("design", design, _catalogue())]
+
+
+def whole(name: str, value: Any, least: int, most: int = 10**8) -> int:
+    """Check a count."""
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name}={value!r} must be a whole number from {least:,} to {most:,}.")
+    return int(value)
+
+
+def simulate(design: str | Design, n: int | None = None, *, seed: int = 0) -> Any:
+    """Draw one data set of `n` subjects: a table, or for "claims" a table and its `Features`.
+
+    Examples
+    --------
+    >>> cs.simulation.simulate("ziersen", 200).columns.tolist()
+    ['time', 'event', 'a', 'x1', 'x2', 'x3', 'x4']
+    """
+    chosen = look_up(design)
+    return chosen.generate(
+        whole("n", chosen.n if n is None else n, 2), np.random.default_rng(whole("seed", seed, 0, 2**63))
+    )
