@@ -1,4 +1,9 @@
-"""Hou, Bradic and Xu: as many covariates as subjects, and a claims-like design at their study's size."""
+"""Hou, Bradic and Xu: as many covariates as subjects, and a claims-like design at their study's size.
+
+The paper's standard errors arise with a baseline hazard of 0, not the printed 0.25, and with a second
+strong coefficient as the one that its sparsity 15 does not list. The designs named "-printed" have the
+baseline 0.25 and a fourteenth weak coefficient.
+"""
 
 from functools import cache, partial
 from typing import Any
@@ -18,7 +23,9 @@ _EFFECT, _CLAIMS_EFFECT = -0.25, -0.004
 _OUTCOME = {
     "2": [1, 0.1],
     "6": [1] + [0.1] * 5,
-    "15": [1] + [0.1] * 14,
+    "15": [1, 1] + [0.1] * 13,
+    "2-printed": [1, 0.1],
+    "15-printed": [1] + [0.1] * 14,
     "30": [1] * 4 + [0.1] * 26,
     "E": [1, 0.1],
 }
@@ -68,7 +75,8 @@ def _signals(
         drawn = rng.normal(size=(2 * n, _WIDTH))
         z = np.vstack([z, drawn[drawn[:, : len(beta)] @ beta >= 0.25]])[:n]
     excess = z[:, : len(beta)] @ beta
-    return z, 0.25 + (np.exp(excess) if outcome == "E" else excess), z[:, : len(gamma)] @ gamma
+    hazard = 0.25 + np.exp(excess) if outcome == "E" else excess + 0.25 * outcome.endswith("printed")
+    return z, hazard, z[:, : len(gamma)] @ gamma
 
 
 def _propensity(treatment: str, index: np.ndarray) -> np.ndarray:
@@ -91,7 +99,8 @@ def _calibration(outcome: str, treatment: str) -> tuple[float, float, float]:
     def surplus_censored(tau: float) -> float:
         alive = np.exp(-hazards * tau)
         return float(
-            (shares * (alive * (1 - rate(tau) * tau) + rate(tau) * (1 - alive) / hazards)).sum() - 0.3
+            (shares * (alive * (1 - rate(tau) * tau) + rate(tau) * -np.expm1(-hazards * tau) / hazards)).sum()
+            - 0.3
         )
 
     latest = optimize.brentq(rate, 1e-3, 20)
@@ -159,15 +168,18 @@ def designs() -> list[Design]:
     }
     found = [
         Design(
-            name=f"hou-{outcome}-{treatment}" + (f"-{n}" if n != 300 else ""),
+            name=f"hou-{outcome}-{treatment}{variant}" + (f"-{n}" if n != 300 else ""),
             description=f"Lasso at n = p = {n}: outcome model {outcome}, treatment model {treatment}",
-            generate=partial(generate, outcome, treatment),
+            generate=partial(generate, outcome + variant, treatment),
             analyses=analyses,
             truth={"effect": {"value": _EFFECT}},
             n=n,
             published={(*column, "effect"): figures for column, figures in zip(_COLUMNS, row)},
         )
         for (outcome, treatment, n), row in _PUBLISHED.items()
+        for variant in (
+            ("", "-printed") if (treatment, n) == ("1", 300) and outcome in ("2", "15") else ("",)
+        )
     ]
     truth = {"effect": {"value": _CLAIMS_EFFECT}}
     wide = Design(

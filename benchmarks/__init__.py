@@ -1,0 +1,1 @@
+"""Speed and memory against the targets, beside each peer that is installed. Run `python -m benchmarks`."""
