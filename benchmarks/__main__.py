@@ -30,25 +30,19 @@ def measure(name, folder, peer):
         began = time.perf_counter()
         remark = run(data)
         seconds.append(time.perf_counter() - began)
-    print(
-        json.dumps([float(np.median(seconds)), peak_gigabytes(), remark if isinstance(remark, str) else ""])
-    )
+    print(json.dumps([float(np.median(seconds)), peak_gigabytes(), remark if isinstance(remark, str) else ""]))
 
 
 def peak_gigabytes():
     """This process's peak resident memory, where Linux reports it."""
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
-    return next(
-        (int(line.split()[1]) * 1024 / 1e9 for line in lines if line.startswith("VmHWM")), float("nan")
-    )
+    return next((int(line.split()[1]) * 1024 / 1e9 for line in lines if line.startswith("VmHWM")), float("nan"))
 
 
 def in_child(name, folder, *flags):
     command = [sys.executable, "-m", "benchmarks", name, "--child", str(folder), *flags]
-    return json.loads(
-        subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()[-1]
-    )
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()[-1])
 
 
 def row(name, size, folder):
@@ -62,13 +56,12 @@ def row(name, size, folder):
         beside = f"{case.peer}: not installed"
     elif case.peer:
         theirs, their_memory = (
-            in_child(name, folder, "--peer")[:2]
-            if case.peer in peers.PYTHON
-            else peers.in_r(case.peer, data, folder)
+            in_child(name, folder, "--peer")[:2] if case.peer in peers.PYTHON else peers.in_r(case.peer, data, folder)
         )
         beside = f"{case.peer}: {theirs:.3g} s, {their_memory:.2f} GB ({theirs / seconds:.3g}x)"
     target = case.target if size == case.size else ""
-    return f"| `{name}` | {size:,} | {seconds:.3g} | {memory:.2f} | {'; '.join(filter(None, [beside, remark]))} | {target} |"
+    remarks = "; ".join(filter(None, [beside, remark]))
+    return f"| `{name}` | {size:,} | {seconds:.3g} | {memory:.2f} | {remarks} | {target} |"
 
 
 def main():

@@ -47,11 +47,7 @@ def grid_error(data):
 
 def demo(_, compiled):
     with tempfile.TemporaryDirectory() as folder:
-        fresh = (
-            {}
-            if compiled
-            else {"NUMBA_CACHE_DIR": folder, "MPLCONFIGDIR": folder, "PYTHONPYCACHEPREFIX": folder}
-        )
+        fresh = {} if compiled else {"NUMBA_CACHE_DIR": folder, "MPLCONFIGDIR": folder, "PYTHONPYCACHEPREFIX": folder}
         command = [sys.executable, "-m", "causurv", "demo"]
         subprocess.run(command, cwd=folder, env=os.environ | fresh, check=True, capture_output=True)
     return "memory is not the demo's"
@@ -68,9 +64,7 @@ def dense_lasso(data):
 def claims(data, **options):
     cohort, features, *extra = data
     options |= {"treatment_features": extra[0]} if extra else {}
-    fit = cs.hazard_difference(
-        cohort, **COLUMNS, covariates=[], features=features.matrix, learners="lasso", **options
-    )
+    fit = cs.hazard_difference(cohort, **COLUMNS, covariates=[], features=features.matrix, learners="lasso", **options)
     chosen = fit.diagnostics()["penalties"].groupby("model", sort=False)["selected"].mean()
     return f"selected {' and '.join(f'{size:.0f}' for size in chosen)} columns"
 

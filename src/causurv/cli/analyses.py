@@ -92,9 +92,7 @@ def _command(function: Callable[..., Any], extras: dict[str, Extra]) -> Callable
                 keyword_flag("no_censoring", option(bool | None, "Nobody is censored.", "--no-censoring"))
             )
     others = {name: annotation for name, (annotation, _) in extras.items()} | _OUTPUT | options.READING
-    vars(command)["__signature__"] = inspect.Signature(
-        [*parameters, *(keyword_flag(*pair) for pair in others.items())]
-    )
+    vars(command)["__signature__"] = inspect.Signature([*parameters, *(keyword_flag(*pair) for pair in others.items())])
     command.__doc__ = (function.__doc__ or "").partition("\nParameters\n")[0].replace(
         "`", ""
     ) + "\nLists are separated by commas."
@@ -105,19 +103,13 @@ def _run(function: Callable[..., Any], extras: dict[str, Extra], flags: dict[str
     file, reading = flags.pop("file"), options.reading(flags)
     form, output, report, plot, diagnostics, scheduler = (flags.pop(name) for name in _OUTPUT)
     asked = {name: flags.pop(name) for name in extras}
-    options.check_outputs(
-        [output, report, plot], [file, flags.get("features"), flags.get("treatment_features")]
-    )
+    options.check_outputs([output, report, plot], [file, flags.get("features"), flags.get("treatment_features")])
     with on_cluster(scheduler):
         data = cs.read(file, **reading)
         fit = function(data, **_keywords(flags, Table.of(data)))
-        tables = {
-            name.replace("_", " "): extras[name][1](fit, value) for name, value in asked.items() if value
-        }
+        tables = {name.replace("_", " "): extras[name][1](fit, value) for name, value in asked.items() if value}
     shown = tables | (dict(fit.diagnostics()) if diagnostics else {})
-    options.emit(
-        _written(fit, shown, options.chosen_format(form, output), to_file=output is not None), output
-    )
+    options.emit(_written(fit, shown, options.chosen_format(form, output), to_file=output is not None), output)
     if report is not None:
         from causurv.results.report import page
 
@@ -161,14 +153,12 @@ def _written(fit: cs.Result, tables: dict[str, pd.DataFrame], form: Format, *, t
         )
     if form is Format.table:
         further = [
-            f"{name.replace('_', ' ').capitalize()}\n{text.plain_table(table)}"
-            for name, table in tables.items()
+            f"{name.replace('_', ' ').capitalize()}\n{text.plain_table(table)}" for name, table in tables.items()
         ]
         return "\n\n".join([fit._text(None, with_warnings=to_file), *further])
     if not tables:
         return text.as_csv(fit.to_frame())
     stacked = [
-        table.astype(object).assign(table=name)
-        for name, table in ({"estimates": fit.to_frame()} | tables).items()
+        table.astype(object).assign(table=name) for name, table in ({"estimates": fit.to_frame()} | tables).items()
     ]
     return text.as_csv(pd.concat(stacked, ignore_index=True))

@@ -32,9 +32,7 @@ def demo(
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {output!r}: {error.strerror}. Name another with --output."
-        ) from None
+        raise InputError(f"Cannot make the folder {output!r}: {error.strerror}. Name another with --output.") from None
     print(text.paragraphs(_INTRODUCTION), end="\n\n", flush=True)
     risk = partial(
         cs.risk,
@@ -48,10 +46,7 @@ def demo(
     )
     with collect():  # The result prints its own warnings.
         print(risk(horizon=1826), flush=True)
-        curves, yearly = (
-            risk(horizon=np.linspace(0, 1826, 61).round()),
-            risk(horizon=[365, 730, 1096, 1461, 1826]),
-        )
+        curves, yearly = (risk(horizon=np.linspace(0, 1826, 61).round()), risk(horizon=[365, 730, 1096, 1461, 1826]))
     panels = [partial(curves.plot, cause="recurrence", term=term) for term in ("arms", "difference")]
     say_written(write_atomically(folder / "curves.png", image(panels, "png")))
     say_written(yearly.report(folder / "report.html"))

@@ -30,12 +30,10 @@ FormatFlag = Annotated[
     Format | None, typer.Option("--format", help="Default: table, or what the name of --output says.")
 ]
 OutputFlag = Annotated[
-    str | None,
-    typer.Option("--output", "-o", metavar="FILE", help="Write here instead of to standard output."),
+    str | None, typer.Option("--output", "-o", metavar="FILE", help="Write here instead of to standard output.")
 ]
 SchedulerFlag = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="Run folds, resamples and replications on this Dask scheduler."),
+    str | None, typer.Option(metavar="ADDRESS", help="Run folds, resamples and replications on this Dask scheduler.")
 ]
 
 READING = {
@@ -56,9 +54,7 @@ def reading(flags: dict[str, Any]) -> dict[str, Any]:
 
 def items(text: str | None) -> list[str]:
     """A list separated by commas. An item with a comma in it goes in double quotes."""
-    return [
-        item.strip() for item in next(csv.reader([text or ""], skipinitialspace=True), []) if item.strip()
-    ]
+    return [item.strip() for item in next(csv.reader([text or ""], skipinitialspace=True), []) if item.strip()]
 
 
 def numbers(text: str, flag: str) -> list[float]:
@@ -76,9 +72,7 @@ def covariates(text: str, table: Table) -> list[str] | str:
     if table.find(text) is not None:
         return [text]
     names = items(text)
-    if text.strip() != "1" and not any(
-        re.search(r"[+*:(`~^{]", name) for name in names if table.find(name) is None
-    ):
+    if text.strip() != "1" and not any(re.search(r"[+*:(`~^{]", name) for name in names if table.find(name) is None):
         return names
     terms = re.split(r",(?![^(\[{]*[)\]}])", text)
     return " + ".join(

@@ -15,12 +15,8 @@ from causurv.errors import InputError, warn
 from causurv.results import text
 from causurv.runtime.tasks import on_cluster
 
-DesignArgument = Annotated[
-    str | None, typer.Argument(metavar="DESIGN", help="Leave it out to list the designs.")
-]
-SizeFlag = Annotated[
-    int | None, typer.Option("--n", help="The number of subjects. Default: the design's own.")
-]
+DesignArgument = Annotated[str | None, typer.Argument(metavar="DESIGN", help="Leave it out to list the designs.")]
+SizeFlag = Annotated[int | None, typer.Option("--n", help="The number of subjects. Default: the design's own.")]
 SeedFlag = Annotated[int, typer.Option("--seed", "--random-state", help="The seed.")]
 
 
@@ -29,9 +25,7 @@ def codes(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A table with a row per subject and code.")],
     id: Annotated[str, typer.Option(help="Column that identifies subjects.")],
     code: Annotated[str, typer.Option(help="Column with the codes.")],
-    output: Annotated[
-        str, typer.Option("--output", "-o", metavar="FILE.npz", help="The file for --features.")
-    ],
+    output: Annotated[str, typer.Option("--output", "-o", metavar="FILE.npz", help="The file for --features.")],
     subjects: Annotated[
         str | None, typer.Option(metavar="FILE", help="The cohort, so that subjects with no codes get a row.")
     ] = None,
@@ -47,9 +41,7 @@ def codes(
     table = cs.read(file, **reading | {"text": [*reading["text"], code]})
     features = cs.code_matrix(table, id=id, code=code, subjects=everyone, min_subjects=min_subjects)
     features.save(output)
-    options.say_written(
-        f"{output}: {features.matrix.shape[0]:,} subjects by {features.matrix.shape[1]:,} codes"
-    )
+    options.say_written(f"{output}: {features.matrix.shape[0]:,} subjects by {features.matrix.shape[1]:,} codes")
 
 
 vars(codes)["__signature__"] = inspect.Signature(
@@ -76,9 +68,7 @@ def simulate(
     options.check_outputs([output, features], [])
     data = cs.simulation.simulate(design, n, seed=seed)
     if isinstance(data, tuple) != (features is not None):
-        raise InputError(
-            "The claims design, and no other, needs --features FILE.npz for its matrix of codes."
-        )
+        raise InputError("The claims design, and no other, needs --features FILE.npz for its matrix of codes.")
     if features is not None:
         data, matrix = data
         matrix.save(features)
@@ -114,15 +104,12 @@ def study(
         "progress": progress,
     }
     with on_cluster(scheduler):
-        found = cs.simulation.study(
-            design, analyses=options.items(analyses), checkpoint=checkpoint, **settings
-        )
+        found = cs.simulation.study(design, analyses=options.items(analyses), checkpoint=checkpoint, **settings)
     form = options.chosen_format(format, output)
     if form is Format.json:
         tables = {"summary": text.records(found.to_frame()), "failures": text.records(found.failures)}
         options.emit(
-            text.as_json({"format_version": 1, "design": design, "n": found.n, "seed": seed, **tables}),
-            output,
+            text.as_json({"format_version": 1, "design": design, "n": found.n, "seed": seed, **tables}), output
         )
     else:
         options.emit(text.as_csv(found.to_frame()) if form is Format.csv else str(found), output)
@@ -132,9 +119,7 @@ def study(
 
 def _list_designs() -> None:
     for name, design in cs.simulation.designs().items():
-        print(
-            f"{name:<22}{design.description}\n{'':<22}n = {design.n}; analyses: {', '.join(design.analyses)}"
-        )
+        print(f"{name:<22}{design.description}\n{'':<22}n = {design.n}; analyses: {', '.join(design.analyses)}")
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"codes": codes, "simulate": simulate, "study": study}

@@ -90,9 +90,7 @@ class Encoder:
         if self.spec is None:
             return Design(_listed(frame, self.terms.columns, len(self.names)), self.names)
         full = _evaluate(self.terms, self.spec, frame)
-        return _checked(
-            np.asarray(full, dtype=float)[:, len(self.spec.column_names) - len(self.names) :], self
-        )
+        return _checked(np.asarray(full, dtype=float)[:, len(self.spec.column_names) - len(self.names) :], self)
 
     def encode_new(self, table: Table) -> Design:
         """Encode subjects that the fit has not seen."""
@@ -141,9 +139,7 @@ def encode(terms: Terms, frame: pd.DataFrame, *, intercept: bool = False) -> tup
     full = _evaluate(terms, terms.formula, frame)
     spec = full.model_spec
     sources = [
-        frozenset().union(*terms.products[str(term)])
-        for term, found in spec.term_indices.items()
-        for _ in found
+        frozenset().union(*terms.products[str(term)]) for term, found in spec.term_indices.items() for _ in found
     ]
     first = int(not intercept and spec.column_names[:1] == ("Intercept",))
     encoder = Encoder(terms, levels, tuple(spec.column_names[first:]), tuple(sources[first:]), spec)

@@ -104,9 +104,7 @@ def code_matrix(data: Any, *, id: str, code: str, subjects: Any = None, min_subj
     id, code = table.resolve(id, "id"), table.resolve(code, "code")
     frame = table.only([id, code]).frame.dropna(subset=[code])
     if frame[id].isna().any():
-        raise InputError(
-            f"Column {id!r} (id) is missing in {count(frame[id].isna().sum(), 'row')}. Fill it in."
-        )
+        raise InputError(f"Column {id!r} (id) is missing in {count(frame[id].isna().sum(), 'row')}. Fill it in.")
     holder, holders = coding.levels(frame[id])
     everyone = holders if subjects is None else list(dict.fromkeys(pd.Series(subjects).tolist()))
     row = pd.Index(_keys(everyone)).get_indexer(_keys(holders))[holder]
@@ -123,9 +121,7 @@ def code_matrix(data: Any, *, id: str, code: str, subjects: Any = None, min_subj
     ).sign()
     common = np.flatnonzero(held.sum(axis=0) >= min_subjects)
     if len(common) == 0:
-        raise InputError(
-            f"No code in column {code!r} is held by {min_subjects} subjects. Lower min_subjects."
-        )
+        raise InputError(f"No code in column {code!r} is held by {min_subjects} subjects. Lower min_subjects.")
     return Features(held[:, common], tuple(str(codes[place]) for place in common), everyone, str(id))
 
 
@@ -150,26 +146,18 @@ def as_design(matrix: Any, role: str = "X") -> Design:
         return matrix
     names = getattr(matrix, "column_names", None) or getattr(matrix, "columns", None)
     try:
-        if (
-            isinstance(matrix, pd.DataFrame)
-            and names is not None
-            and len(names)
-            and hasattr(matrix, "sparse")
-        ):
+        if isinstance(matrix, pd.DataFrame) and names is not None and len(names) and hasattr(matrix, "sparse"):
             matrix = matrix.sparse.to_coo()
         if sparse.issparse(matrix):
             values = sparse.csr_array(matrix, dtype=float, copy=True)
             values.sum_duplicates()
         else:
-            values = np.require(matrix, float, "CE")
+            values = np.require(matrix, float, ["C", "E"])
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{role} must hold only numbers ({error}). Encode categories as 0/1 columns."
-        ) from None
+        raise InputError(f"{role} must hold only numbers ({error}). Encode categories as 0/1 columns.") from None
     if values.ndim != 2 or values.shape[1] > limits.FEATURE_COLUMNS:
         raise InputError(
-            f"{role} has shape {values.shape}. Give a row per subject and at most "
-            f"{limits.FEATURE_COLUMNS:,} columns."
+            f"{role} has shape {values.shape}. Give a row per subject and at most {limits.FEATURE_COLUMNS:,} columns."
         )
     names = _numbered(values.shape[1]) if names is None else tuple(map(str, names))
     broken = ~np.isfinite(values.data if sparse.issparse(values) else values)
@@ -193,9 +181,7 @@ def feature_rows(features: Features, role: str, ids: pd.Series | None, subjects:
         return np.arange(subjects)
     known = pd.Index(_keys(features.subjects))
     if not known.is_unique:
-        raise InputError(
-            f"{role} repeats the subjects {listing(known[known.duplicated()])}. Give each one row."
-        )
+        raise InputError(f"{role} repeats the subjects {listing(known[known.duplicated()])}. Give each one row.")
     rows = known.get_indexer(_keys(ids))
     if (absent := (rows < 0) & ids.notna().to_numpy()).any():
         raise InputError(

@@ -34,9 +34,7 @@ class Terms:
         """Refuse columns that play another role, such as the outcome."""
         for role, column in roles.items():
             if column is not None and column in self.columns:
-                raise InputError(
-                    f"Column {column!r} is the {role} column, so it cannot be in {where}. Remove it."
-                )
+                raise InputError(f"Column {column!r} is the {role} column, so it cannot be in {where}. Remove it.")
 
 
 def parse_terms(given: Any, table: Table, role: str, derived: Collection[str] = ()) -> Terms:

@@ -6,12 +6,16 @@ import numpy as np
 def cell_edges(times: np.ndarray, most: int) -> np.ndarray:
     """Right edges of about `most` cells that share the sorted `times` evenly.
 
-    A time that many subjects share gets a cell to itself. With few distinct times, each has a cell.
+    A time that many subjects share gets a cell to itself, and cells shrink with the risk set towards the
+    end. With few distinct times, each has a cell.
     """
     distinct, counts = np.unique(times, return_counts=True)
     if len(distinct) <= most:
         return distinct
-    quantiles = times[np.ceil(np.arange(1, most + 1) * len(times) / most).astype(np.int64) - 1]
+    later = np.append(
+        np.linspace(0, len(times), most * 4 // 5, endpoint=False), np.geomspace(1, len(times) / 20 + 1, most // 5)
+    )
+    quantiles = times[-1 - later.astype(np.int64)]
     crowded = np.flatnonzero(counts > len(times) / most)
     return np.unique(np.concatenate([quantiles, distinct[crowded], distinct[np.maximum(crowded - 1, 0)]]))
 

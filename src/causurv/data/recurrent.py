@@ -41,9 +41,7 @@ class EventHistory:
     died: np.ndarray | None
 
 
-def read_history(
-    call: Mapping[str, Any], formulas: Mapping[str, str] | None
-) -> tuple[EventHistory, Baseline | None]:
+def read_history(call: Mapping[str, Any], formulas: Mapping[str, str] | None) -> tuple[EventHistory, Baseline | None]:
     """Validate the data of a call. With `formulas=None` there is no treatment and no covariate."""
     table = Table.of(call["data"])
     shared = SharedColumns.resolve(table, call, needs_id=True)
@@ -60,19 +58,13 @@ def read_history(
     given = None if roles["start"] is None else shared.clock.read(table, roles["start"], "start")
     order = np.lexsort((stop, subject) if given is None else (given, stop, subject))
     table, subject, stop = table.take(order), subject[order], stop[order]
-    constant_within(
-        table, shared.id, subject, [*baseline_columns, shared.weights, shared.cluster, shared.clock.entry]
-    )
+    constant_within(table, shared.id, subject, [*baseline_columns, shared.weights, shared.cluster, shared.clock.entry])
     first = np.append(True, subject[1:] != subject[:-1])
     previous = np.where(first, 0, np.roll(stop, 1))
     start = previous if given is None else given[order]
     ids, both = table.frame[shared.id], f"columns {roles['start']!r} and {shared.time!r}"
-    refuse_subjects(
-        ids, start > stop, f"has an interval that ends before it starts ({both}). Correct those rows."
-    )
-    refuse_subjects(
-        ids, start < previous, f"has overlapping intervals ({both}). Start each where the last one ended."
-    )
+    refuse_subjects(ids, start > stop, f"has an interval that ends before it starts ({both}). Correct those rows.")
+    refuse_subjects(ids, start < previous, f"has overlapping intervals ({both}). Start each where the last one ended.")
 
     followed, died = stop[np.roll(first, -1)], None
     if roles["terminal"] is not None:
@@ -113,7 +105,5 @@ def _distinct(rows: Intervals, first: np.ndarray) -> Intervals:
 def _spells(rows: Intervals, followed: np.ndarray, died: np.ndarray | None) -> Intervals:
     opens = np.append(True, (rows.subject[1:] != rows.subject[:-1]) | (rows.start[1:] > rows.stop[:-1]))
     subject, stop = rows.subject[opens], rows.stop[np.roll(opens, -1)]
-    deaths = (
-        np.zeros(len(stop)) if died is None else (died[subject] & (stop == followed[subject])).astype(float)
-    )
+    deaths = np.zeros(len(stop)) if died is None else (died[subject] & (stop == followed[subject])).astype(float)
     return Intervals(subject, rows.start[opens], stop, deaths)

@@ -53,9 +53,7 @@ def group_sum(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 
 
 @kernel
-def _total(
-    exit: np.ndarray, entry: np.ndarray, weights: np.ndarray, values: np.ndarray, size: int
-) -> np.ndarray:
+def _total(exit: np.ndarray, entry: np.ndarray, weights: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     columns = values.shape[1]
     sums = np.zeros((size + 1, columns))
     rows = np.zeros(size + 1, np.int64)

@@ -75,9 +75,7 @@ class Baseline:
             frame=self.frame.iloc[rows].reset_index(drop=True),
             covariates=self.covariates.rows(rows),
             features=None if self.features is None else self.features.rows(rows),
-            treatment_features=None
-            if self.treatment_features is None
-            else self.treatment_features.rows(rows),
+            treatment_features=None if self.treatment_features is None else self.treatment_features.rows(rows),
             known_propensity=None if self.known_propensity is None else self.known_propensity[rows],
         )
 
@@ -122,18 +120,14 @@ class SharedColumns:
             return table, position, dropped
         weights = coding.numbers(table.frame[self.weights], "weights", negative=False)
         if not weights.any():
-            raise InputError(
-                f"Column {self.weights!r} (weights) is zero in every row. Give positive weights."
-            )
+            raise InputError(f"Column {self.weights!r} (weights) is zero in every row. Give positive weights.")
         kept = np.flatnonzero(np.bincount(position, weights)[position])
         return table.take(kept), position[kept], dropped
 
     def sample(self, subjects: Table, position: np.ndarray, dropped: int) -> Sample:
         """Describe a table that has one row per subject."""
         frame, cluster = subjects.frame, None
-        weights = (
-            np.ones(len(frame)) if self.weights is None else coding.numbers(frame[self.weights], "weights")
-        )
+        weights = np.ones(len(frame)) if self.weights is None else coding.numbers(frame[self.weights], "weights")
         if self.cluster is not None:
             cluster, found = coding.levels(frame[self.cluster])
             if len(found) < 2:
@@ -141,15 +135,7 @@ class SharedColumns:
         labels = subjects.labels if self.id is None else pd.Index(frame[self.id])
         unit = self.clock.unit_of(frame[self.time])
         return Sample(
-            weights,
-            cluster,
-            position,
-            labels,
-            self.id is not None,
-            dropped,
-            str(self.time),
-            unit,
-            subjects.source,
+            weights, cluster, position, labels, self.id is not None, dropped, str(self.time), unit, subjects.source
         )
 
 
@@ -167,10 +153,7 @@ class BaselineColumns:
         for role, terms in {"covariates": self.covariates, **self.formulas}.items():
             baseline_only = role in ("covariates", "treatment_model")
             terms.refuse({**roles, "treatment": self.treatment if baseline_only else None}, role)
-        self.used = [
-            self.treatment,
-            *(c for t in (self.covariates, *self.formulas.values()) for c in t.columns),
-        ]
+        self.used = [self.treatment, *(c for t in (self.covariates, *self.formulas.values()) for c in t.columns)]
 
         ids = None if roles.get("id") is None else table.frame[roles["id"]].drop_duplicates()
         subjects = len(table.frame) if ids is None else len(ids)
@@ -199,9 +182,7 @@ def distinct_roles(roles: Mapping[str, Any]) -> None:
     seen: dict[Any, str] = {}
     for role, column in roles.items():
         if column is not None and seen.setdefault(column, role) != role:
-            raise InputError(
-                f"Column {column!r} is given as both {seen[column]} and {role}. Name two columns."
-            )
+            raise InputError(f"Column {column!r} is given as both {seen[column]} and {role}. Name two columns.")
 
 
 def refuse_subjects(ids: pd.Series, offending: np.ndarray, complaint: str) -> None:

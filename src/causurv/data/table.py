@@ -62,8 +62,7 @@ class Table:
             nearest = difflib.get_close_matches(fold(name), names, n=1, cutoff=0.5)
             hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
             raise InputError(
-                f"There is no column {name!r} ({role}).{hint} "
-                f"The columns are {listing(self.frame.columns, 15)}."
+                f"There is no column {name!r} ({role}).{hint} The columns are {listing(self.frame.columns, 15)}."
             )
         if not isinstance(self.frame.columns.get_loc(column), int):
             raise InputError(f"More than one column is called {column!r} ({role}). Rename or remove one.")
@@ -83,9 +82,7 @@ class Table:
         frame = pd.DataFrame({column: _plain(self.frame[column]) for column in used}, index=self.frame.index)
         return replace(self, frame=frame)
 
-    def complete(
-        self, gaps: pd.DataFrame, missing: str, subject: Any = None
-    ) -> tuple["Table", np.ndarray, int]:
+    def complete(self, gaps: pd.DataFrame, missing: str, subject: Any = None) -> tuple["Table", np.ndarray, int]:
         """Refuse or drop the subjects with a gap. Returns the table, its rows and the number dropped."""
         choose("missing", missing, ["raise", "drop"])
         incomplete = gaps.to_numpy().any(axis=1)

@@ -90,9 +90,7 @@ def read_visits(call: Mapping[str, Any], formulas: Mapping[str, str]) -> Visits:
     refuse_subjects(
         ids, first & (time > 0), f"has no baseline visit at time 0 {where}. Add it, or leave the subject out."
     )
-    constant_within(
-        table, shared.id, subject, [*names.values(), shared.weights, shared.cluster, shared.clock.entry]
-    )
+    constant_within(table, shared.id, subject, [*names.values(), shared.weights, shared.cluster, shared.clock.entry])
     subjects = table.take(np.flatnonzero(first))
     started, end, outcome = _courses(subjects, shared, names, horizon)
 
@@ -103,15 +101,7 @@ def read_visits(call: Mapping[str, Any], formulas: Mapping[str, str]) -> Visits:
     covariates = covariate_frame(filled, terms.values(), skip=[*_SUPPLIED, shared.time])
     covariates["visits"] = (np.arange(len(time)) - np.flatnonzero(first)[subject] + 1.0)[used]
     sample = shared.sample(subjects, position[order][first], dropped)
-    course = (
-        started,
-        end,
-        outcome,
-        horizon,
-        names,
-        carried,
-        int(((time > end[subject]) & (time < horizon)).sum()),
-    )
+    course = (started, end, outcome, horizon, names, carried, int(((time > end[subject]) & (time < horizon)).sum()))
     return Visits(sample, subject[used], time[used], covariates, terms, ("start", shared.time), *course)
 
 
@@ -120,9 +110,7 @@ def _terms(table: Table, given: Mapping[str, Any], names: Mapping[str, Any], tim
     for role, one in terms.items():
         one.refuse({key: name for key, name in names.items() if name not in _SUPPLIED}, role)
         if "treated" in one.columns and role != "censoring_model":
-            raise InputError(
-                f"{role} describes those not yet treated, so it cannot use 'treated'. Remove it."
-            )
+            raise InputError(f"{role} describes those not yet treated, so it cannot use 'treated'. Remove it.")
         for name in set(one.columns) & {"visits", "since_visit", "start"} & set(table.frame.columns):
             if name != time and name not in names.values():
                 raise InputError(
@@ -144,13 +132,12 @@ def _courses(
     outcome = coding.numbers(subjects.frame[names["outcome"]], "outcome")
     completed = end >= horizon
     if not completed.any():
-        raise InputError(
-            f"Nobody is followed to horizon={horizon:g}: column {names['end']!r} ends by {end.max():g}."
-        )
+        raise InputError(f"Nobody is followed to horizon={horizon:g}: column {names['end']!r} ends by {end.max():g}.")
     refuse_subjects(
         ids,
         ~completed & (started > end),
-        f"starts treatment after dropout (columns {names['treatment_time']!r} and {names['end']!r}). Correct one of the times.",
+        f"starts treatment after dropout (columns {names['treatment_time']!r} and {names['end']!r}). "
+        "Correct one of the times.",
     )
     refuse_subjects(
         ids,

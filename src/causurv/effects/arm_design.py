@@ -62,16 +62,13 @@ class ArmDesign:
                 "new subject."
             )
         control, treated = (
-            self.encoder.encode_new(replace(table, frame=_treated(table.frame, self.treatment, arm)))
-            for arm in (0, 1)
+            self.encoder.encode_new(replace(table, frame=_treated(table.frame, self.treatment, arm))) for arm in (0, 1)
         )
         extra = features if self.features else None
         return replace(self, by_arm=(control.join(extra), treated.join(extra)))
 
     def _with_treatment(self, arm: np.ndarray, design: Design) -> Design:
-        return (
-            Design(arm[:, None].astype(float), (str(self.treatment),)).join(design) if self.added else design
-        )
+        return Design(arm[:, None].astype(float), (str(self.treatment),)).join(design) if self.added else design
 
 
 def _treated(frame: Any, column: Any, arm: Any) -> Any:

@@ -54,7 +54,7 @@ class Call:
 
     def formulas(self, *keywords: str) -> dict[str, str]:
         """The models that are given as formulas. A dict's entries are named like `outcome_model[1]`."""
-        found = {}
+        found: dict[str, str] = {}
         for keyword in keywords:
             given = self[keyword]
             entries = (
@@ -69,9 +69,7 @@ class Call:
         """A seeded copy of the learner that was given, or of `default` for a formula or for None."""
         return adapters.fresh(default if given is None or isinstance(given, str) else given, self.seed)
 
-    def folds(
-        self, sample: Sample, learners: Iterable[Any], exempt: Callable[[Any], bool] = lambda _: False
-    ) -> int:
+    def folds(self, sample: Sample, learners: Iterable[Any], exempt: Callable[[Any], bool] = lambda _: False) -> int:
         """The number of folds. Warns of flexible learners without any, except for those `exempt`."""
         flexible = [learner for learner in learners if overfits(learner)]
         units = len(sample) if sample.cluster is None else int(sample.cluster.max()) + 1
@@ -89,9 +87,7 @@ class Call:
         if repeats > 1 and folds == 1:
             self.notes.append("repeats has no effect without cross-fitting.")
         if sample.cluster is not None and (clusters := int(sample.cluster.max()) + 1) < _FEW_CLUSTERS:
-            warn(
-                f"With only {clusters} clusters the intervals are likely too narrow. Read them as a lower bound."
-            )
+            warn(f"With only {clusters} clusters the intervals are likely too narrow. Read them as a lower bound.")
         return Plan(dict(variances), repeats if folds > 1 else 1, self["resamples"], self.seed)
 
     def record(self) -> Record:
@@ -120,11 +116,10 @@ def run(
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     chosen = tuple(dict.fromkeys(choose("method", name, methods) for name in names or [None]))
     seed = arguments["random_state"]
-    call = Call(
-        function, arguments, chosen, int(np.random.default_rng().integers(2**32) if seed is None else seed)
-    )
+    call = Call(function, arguments, chosen, int(np.random.default_rng().integers(2**32) if seed is None else seed))
     with budget(arguments["n_jobs"]), showing(arguments["progress"]), collect() as messages:
         result = build(call)
+        result._check_dominance()
     merged = _merged(messages)
     for message in merged:
         warn(message)

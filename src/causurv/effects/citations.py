@@ -8,12 +8,9 @@ ZIERSEN_MARTINUSSEN = (
 )
 RAVA_XU = "Rava D, Xu R. Doubly robust estimation of the hazard difference for competing risks data."
 HOU_BRADIC_XU = (
-    "Hou J, Bradic J, Xu R. Estimating treatment effect under additive hazards models with high-dimensional "
-    "covariates."
+    "Hou J, Bradic J, Xu R. Estimating treatment effect under additive hazards models with high-dimensional covariates."
 )
-SU_PLATT_PLANTE = (
-    "Su CL, Platt RW, Plante JF. Causal inference for recurrent event data using pseudo-observations."
-)
+SU_PLATT_PLANTE = "Su CL, Platt RW, Plante JF. Causal inference for recurrent event data using pseudo-observations."
 YANG = "Yang S. Structural nested mean models with irregularly spaced longitudinal observations."
 
 TWO_ARM_ASSUMPTIONS = (

@@ -1,10 +1,11 @@
 """The models of each cause's hazard and of censoring."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from causurv.data import coding
 from causurv.data.cohort import Cohort
@@ -14,7 +15,7 @@ from causurv.effects.propensity import note_unused_features, per_fold, report_tr
 from causurv.errors import InputError, listing
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, NelsonAalen, baseline_increments, CoxDeviations, relative_hazard
+from causurv.learners.cox import Cox, CoxDeviations, NelsonAalen, baseline_increments, relative_hazard
 from causurv.learners.linear import LinearLearner
 from causurv.learners.training import Response, Training
 
@@ -30,6 +31,14 @@ class HazardModel:
     arm: np.ndarray
     cluster: np.ndarray | None
     per_arm: bool
+
+    def with_free_treatment(self) -> "HazardModel":
+        """This model with the treatment unpenalised, unless the user has said what is."""
+        learner, design = self.learner, self.design
+        if not isinstance(learner, LinearLearner) or learner.penalty is None or learner.unpenalized is not None:
+            return self
+        free = [c for c in design.treatment_columns() if design.added or len(design.encoder.sources[c]) == 1]
+        return replace(self, learner=clone(learner).set_params(unpenalized=free))
 
     def fit(self, weights: np.ndarray, split: Split) -> "FittedHazard":
         """Fit a model for each fold."""
@@ -62,21 +71,13 @@ class FittedHazard:
         """The hazard increments of a block of subjects, as rows by times."""
         return adapters.increments(self.fits[arm][fold], self.model.design.under(arm, rows), times)
 
-    def factors(
-        self, fold: int, arm: int, rows: np.ndarray, times: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def factors(self, fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A proportional model's baseline increments and the subjects' relative hazards."""
         fitted = self.fits[arm][fold]
         return baseline_increments(fitted, times), relative_hazard(fitted, self.model.design.under(arm, rows))
 
     def deviations(
-        self,
-        fold: int,
-        arm: int,
-        weights: np.ndarray,
-        gradient: np.ndarray,
-        times: np.ndarray,
-        by_log_jump: np.ndarray,
+        self, fold: int, arm: int, weights: np.ndarray, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray
     ) -> np.ndarray:
         """Subjects' effects on statistics through one unpenalised Cox fit; see `CoxDeviations`."""
         model, fitted = self.model, self.fits[arm][fold]
@@ -99,9 +100,7 @@ def outcome_models(call: Call, cohort: Cohort, default: Any, *, per_arm: bool = 
     choices = [("outcome_model", None if isinstance(given, Mapping) else given)] * len(cohort.causes)
     for key, one in given.items() if isinstance(given, Mapping) else []:
         if (place := coding.match(key, list(cohort.causes))) is None:
-            raise InputError(
-                f"outcome_model has the key {key!r}, but the causes are {listing(cohort.causes)}."
-            )
+            raise InputError(f"outcome_model has the key {key!r}, but the causes are {listing(cohort.causes)}.")
         choices[place] = f"outcome_model[{key}]", one
     models, designs = [], {}
     for place, (role, one) in enumerate(choices):
@@ -120,18 +119,15 @@ def censoring_model(call: Call, cohort: Cohort) -> HazardModel:
     given = None if call["censoring_model"] is True else call["censoring_model"]
     learner = call.learner(given, call.preset.hazard)
     alone = isinstance(learner, NelsonAalen)
-    design = ArmDesign.of(
-        cohort.baseline, "censoring_model", add_treatment=not (alone or isinstance(given, str))
-    )
+    design = ArmDesign.of(cohort.baseline, "censoring_model", add_treatment=not (alone or isinstance(given, str)))
     response = censoring_response(cohort.time, cohort.cause >= 0)
-    return _model(call, cohort, "censoring_model", "The censoring model", learner, design, response, alone)
+    model = _model(call, cohort, "censoring_model", "The censoring model", learner, design, response, alone)
+    return model.with_free_treatment()
 
 
 def censoring_response(time: np.ndarray, failed: np.ndarray) -> Response:
     """Dropout as the event. Events come first at a tied time, and the last time is the study's end."""
-    return Response(
-        (~failed & (time < time.max())).astype(float), np.where(failed, np.nextafter(time, -np.inf), time)
-    )
+    return Response((~failed & (time < time.max())).astype(float), np.where(failed, np.nextafter(time, -np.inf), time))
 
 
 def review_censoring(call: Call, floored: np.ndarray) -> None:
@@ -141,14 +137,7 @@ def review_censoring(call: Call, floored: np.ndarray) -> None:
 
 
 def _model(
-    call: Call,
-    cohort: Cohort,
-    role: str,
-    name: str,
-    learner: Any,
-    design: ArmDesign,
-    response: Response,
-    per_arm: bool,
+    call: Call, cohort: Cohort, role: str, name: str, learner: Any, design: ArmDesign, response: Response, per_arm: bool
 ) -> HazardModel:
     if not adapters.is_hazard_learner(learner):
         raise InputError(
@@ -156,7 +145,4 @@ def _model(
             f"scikit-survival's with predict_cumulative_hazard_function; a {type(learner).__name__} is neither."
         )
     note_unused_features(call, cohort.baseline, cohort.baseline.formulas.get(role), role)
-    if isinstance(learner, LinearLearner) and learner.penalty is not None and learner.unpenalized is None:
-        sources = design.encoder.sources
-        learner.unpenalized = [c for c in design.treatment_columns() if design.added or len(sources[c]) == 1]
     return HazardModel(name, learner, design, response, cohort.baseline.arm, cohort.sample.cluster, per_arm)

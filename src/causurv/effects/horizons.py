@@ -11,9 +11,7 @@ from causurv.data.sample import Sample
 from causurv.errors import InputError, warn
 
 
-def check_reach(
-    horizon: float, sample: Sample, time: np.ndarray, ended: np.ndarray, groups: Mapping[str, Any]
-) -> None:
+def check_reach(horizon: float, sample: Sample, time: np.ndarray, ended: np.ndarray, groups: Mapping[str, Any]) -> None:
     """Refuse a horizon past a group's last time, unless an event `ended` everyone's follow-up there."""
     reach = {
         name: float(time[own].max())
@@ -46,9 +44,7 @@ def check_events(times: np.ndarray, horizon: float) -> None:
         )
 
 
-def seen_in_both_arms(
-    times: np.ndarray, arm: np.ndarray, horizons: np.ndarray, arms: Arms, event: str
-) -> float:
+def seen_in_both_arms(times: np.ndarray, arm: np.ndarray, horizons: np.ndarray, arms: Arms, event: str) -> float:
     """The time by which both arms have had one of these events. Warns if that is after the last horizon."""
     first = [float(times[arm == a].min(initial=np.inf)) for a in (0, 1)]
     for a in (0, 1):

@@ -56,19 +56,13 @@ class TreatmentModel:
             for fold in range(split.count):
                 require_both_arms(arm, split.training(fold, weights))
             response = Response(arm.astype(float))
-            models = fit_folds(
-                self.learner, self.design, response, weights, split, self.cluster, "The treatment model"
-            )
+            models = fit_folds(self.learner, self.design, response, weights, split, self.cluster, "The treatment model")
             raw = np.empty(len(arm))
             for fold, model in enumerate(models):
                 rows = split.rows(fold)
-                raw[rows] = adapters.probability(
-                    model, self.design if split.count == 1 else self.design.rows(rows)
-                )
+                raw[rows] = adapters.probability(model, self.design if split.count == 1 else self.design.rows(rows))
         bound = max(self.trim, SMALLEST)
-        return Propensity(
-            self, split, models, np.clip(raw, bound, 1 - bound), (raw < bound) | (raw > 1 - bound)
-        )
+        return Propensity(self, split, models, np.clip(raw, bound, 1 - bound), (raw < bound) | (raw > 1 - bound))
 
     def describe(self) -> str:
         """A clause for the methods paragraph."""
@@ -108,23 +102,17 @@ class Propensity:
                 Training.of(model.design, response, self.split.training(fold, weights)),
                 self.split.rows(fold),
             )
-            deviations[training.rows] += logistic_deviations(
-                fitted, training, model.design.rows(rows), by_logit[rows]
-            )
+            deviations[training.rows] += logistic_deviations(fitted, training, model.design.rows(rows), by_logit[rows])
         return deviations
 
     def review(self, call: Call, weights: np.ndarray, *, inverse_weights: bool = True) -> None:
         """Say how many were clipped, and warn of poor overlap."""
-        remedy = (
-            "Check diagnostics(), and restrict the cohort to subjects who could have had either treatment."
-        )
+        remedy = "Check diagnostics(), and restrict the cohort to subjects who could have had either treatment."
         baseline, bound = self.model.baseline, max(self.model.trim, SMALLEST)
         action = f"clipped to [{bound:g}, {1 - bound:.12g}]"
         report_trimming(call, self.clipped, "propensity score", action, f"Overlap is poor. {remedy}")
         treated = np.average(baseline.arm, weights=weights)
-        unexplained = np.average((baseline.arm - self.values) ** 2, weights=weights) / (
-            treated * (1 - treated)
-        )
+        unexplained = np.average((baseline.arm - self.values) ** 2, weights=weights) / (treated * (1 - treated))
         if unexplained < _LEAST_UNEXPLAINED:
             warn(
                 f"Overlap fails: the covariates explain {1 - unexplained:.0%} of the variance of treatment, so the "
@@ -152,15 +140,15 @@ def per_fold(models: list[Any]) -> Any:
 def require_both_arms(arm: np.ndarray, weights: np.ndarray) -> None:
     """Refuse a fold or a resample that has lost an arm."""
     if not np.bincount(arm, weights, 2).all():
-        raise InputError(
-            "An arm is too small to be in every fold or resample. Use folds=1 and more subjects."
-        )
+        raise InputError("An arm is too small to be in every fold or resample. Use folds=1 and more subjects.")
 
 
 def report_trimming(call: Call, touched: np.ndarray, noun: str, action: str, advice: str) -> None:
     """A note if `trim` touched a few subjects, and a warning from one in a hundred, or if it was off."""
     if touched.any():
-        message = f"{count(int(touched.sum()), noun)} of {len(touched):,} {'was' if touched.sum() == 1 else 'were'} {action}."
+        message = (
+            f"{count(int(touched.sum()), noun)} of {len(touched):,} {'was' if touched.sum() == 1 else 'were'} {action}."
+        )
         if touched.mean() >= 0.01 or not call["trim"]:
             warn(f"{message} {advice}")
         else:

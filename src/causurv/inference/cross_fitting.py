@@ -30,9 +30,7 @@ class Split:
         return cls(np.zeros(subjects, dtype=np.int64), 1)
 
     @classmethod
-    def random(
-        cls, strata: np.ndarray, cluster: np.ndarray | None, folds: int, seed: int, repeat: int
-    ) -> "Split":
+    def random(cls, strata: np.ndarray, cluster: np.ndarray | None, folds: int, seed: int, repeat: int) -> "Split":
         """The folds of one repeat."""
         if folds == 1:
             return cls.whole(len(strata))

@@ -60,10 +60,7 @@ class Estimate:
         deviations = None if self.deviations is None else self.deviations[:, columns]
         if self.by_subject is self.deviations or self.by_subject is None:
             return Estimate(
-                self.values[columns],
-                deviations,
-                None if self.by_subject is None else deviations,
-                self.variance,
+                self.values[columns], deviations, None if self.by_subject is None else deviations, self.variance
             )
         return Estimate(self.values[columns], deviations, self.by_subject[:, columns], self.variance)
 
@@ -105,9 +102,7 @@ def median_rule(repeats: Sequence[Estimate]) -> Estimate:
     def mean(parts: list[np.ndarray | None]) -> np.ndarray | None:
         return None if parts[0] is None else np.asarray(sum(parts)) / len(parts)  # type: ignore[arg-type]
 
-    pooled = Estimate(
-        values, mean([one.deviations for one in repeats]), mean([one.by_subject for one in repeats]), ""
-    )
+    pooled = Estimate(values, mean([one.deviations for one in repeats]), mean([one.by_subject for one in repeats]), "")
     stretch = ratio(error, pooled.std_error)
     deviations, by_subject = (
         None if part is None else part * stretch for part in (pooled.deviations, pooled.by_subject)

@@ -41,10 +41,7 @@ class Plan:
 
 
 def infer(
-    estimator: Estimator,
-    sample: Sample,
-    plan: Plan,
-    contrast: Callable[[Scores], Scores] = lambda scores: scores,
+    estimator: Estimator, sample: Sample, plan: Plan, contrast: Callable[[Scores], Scores] = lambda scores: scores
 ) -> tuple[dict[str, Estimate], Any]:
     """Estimate each method. Also returns the fits of the first repeat.
 
@@ -66,9 +63,7 @@ def infer(
                 )
             estimate = Estimate.of(contrast(found), sample.cluster, plan.variances[method])
             if method in resampled:
-                estimate = replace(
-                    estimate, deviations=contrast(Scores(found.values, resampled[method])).deviations
-                )
+                estimate = replace(estimate, deviations=contrast(Scores(found.values, resampled[method])).deviations)
             repeats[method].append(estimate)
     return {method: median_rule(found) for method, found in repeats.items()}, fits
 
@@ -91,9 +86,7 @@ def bootstrap(estimator: Estimator, sample: Sample, methods: list[str], plan: Pl
             raise InputError(f"{message} That is too many for a standard error; try variance='influence'.")
         warn(f"{message} The standard errors use the other {len(fitted)} and may be too small.")
     replicates = {method: np.array([one[method] for one in fitted]) for method in methods}
-    return {
-        method: (found - found.mean(axis=0)) / np.sqrt(len(found) - 1) for method, found in replicates.items()
-    }
+    return {method: (found - found.mean(axis=0)) / np.sqrt(len(found) - 1) for method, found in replicates.items()}
 
 
 def _resample(
@@ -104,9 +97,7 @@ def _resample(
     units = int(unit.max()) + 1
     outcomes: list[dict[str, np.ndarray] | str] = []
     for number in batch:
-        draws = np.bincount(
-            np.random.default_rng([seed, 3, number]).integers(units, size=units), minlength=units
-        )
+        draws = np.bincount(np.random.default_rng([seed, 3, number]).integers(units, size=units), minlength=units)
         try:
             with collect():
                 scores, _ = estimator.solve(sample.weights * draws[unit], methods, 0, False)
@@ -114,7 +105,5 @@ def _resample(
             outcomes.append(str(error))
             continue
         values = {method: found.values for method, found in scores.items()}
-        outcomes.append(
-            values if all(np.isfinite(one).all() for one in values.values()) else "No finite estimate."
-        )
+        outcomes.append(values if all(np.isfinite(one).all() for one in values.values()) else "No finite estimate.")
     return outcomes

@@ -21,9 +21,7 @@ def fresh(learner: Any, seed: int) -> Any:
         raise InputError(f"Give an instance of the learner, {learner.__name__}(), not the class.")
     copy = clone(learner, safe=False)
     if hasattr(copy, "get_params") and hasattr(copy, "set_params"):
-        open_seeds = [
-            key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None
-        ]
+        open_seeds = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
         copy.set_params(**dict.fromkeys(open_seeds, seed))
     return copy
 
@@ -45,9 +43,7 @@ def fit(
     if response.values.ndim == 2 and not _tag(model, "target_tags", "multi_output"):
         return _PerColumn([fit(learner, design, Response(column), weights) for column in response.values.T])
     if not design.names:
-        raise InputError(
-            f"{type(model).__name__} needs at least one covariate. Add one, or leave the model out."
-        )
+        raise InputError(f"{type(model).__name__} needs at least one covariate. Add one, or leave the model out.")
     rows, options = _weighted_rows(model, weights)
     model.fit(_matrix(model, design.rows(rows)), _target(model, response.rows(rows)), **options)
     return model
@@ -72,9 +68,7 @@ def increments(model: Any, design: Design, times: np.ndarray) -> np.ndarray:
     if hasattr(model, "hazard_increments"):
         found = _finite(model, model.hazard_increments(_matrix(model, design), times))
         if found.shape != (len(design), len(times)):
-            raise InputError(
-                f"{type(model).__name__}.hazard_increments must return rows by times, not {found.shape}."
-            )
+            raise InputError(f"{type(model).__name__}.hazard_increments must return rows by times, not {found.shape}.")
         return found
     curves = model.predict_cumulative_hazard_function(_matrix(model, design))
     reached = np.searchsorted(curves[0].x, times, "right")
@@ -131,16 +125,12 @@ def _weighted_rows(model: Any, weights: np.ndarray) -> tuple[np.ndarray, dict[st
     if has_fit_parameter(last, "sample_weight"):
         return rows, {f"{prefix}sample_weight": weights[rows] / weights[rows].mean()}
     if (weights % 1).any() or weights.mean() > 100:
-        raise InputError(
-            f"{type(last).__name__} takes no sample_weight. Choose another learner, or drop weights=."
-        )
+        raise InputError(f"{type(last).__name__} takes no sample_weight. Choose another learner, or drop weights=.")
     return np.repeat(rows, weights[rows].astype(np.int64)), {}
 
 
 def _finite(model: Any, predictions: Any) -> np.ndarray:
     values = np.asarray(predictions, dtype=float)
     if not np.isfinite(values).all():
-        raise InputError(
-            f"{type(model).__name__} predicted NaN or infinity. Check its settings or choose another."
-        )
+        raise InputError(f"{type(model).__name__} predicted NaN or infinity. Check its settings or choose another.")
     return values

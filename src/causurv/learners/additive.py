@@ -22,8 +22,9 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
     Parameters
     ----------
     penalty, l1_ratio, unpenalized, folds, random_state
-        As for `Logistic`, with the loss b'Hb / 2 - b'h of the equation above, per subject. Inside an
-        estimator `unpenalized=None` leaves the treatment unpenalised.
+        As for `Logistic`, with the loss b'Hb / 2 - b'h of the equation above, per subject. In
+        `hazard_difference` the treatment is penalised too, as in Hou, Bradic and Xu, except for the method
+        "regression".
 
     Examples
     --------

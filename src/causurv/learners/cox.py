@@ -1,5 +1,6 @@
 """Cox regression, and its special and general cases: Nelson-Aalen and the rate model."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -52,17 +53,11 @@ class Cox(HazardPredictions, LinearLearner):
         random_state: int | None = None,
     ) -> None:
         super().__init__(
-            penalty=penalty,
-            l1_ratio=l1_ratio,
-            unpenalized=unpenalized,
-            folds=folds,
-            random_state=random_state,
+            penalty=penalty, l1_ratio=l1_ratio, unpenalized=unpenalized, folds=folds, random_state=random_state
         )
         self.ties = ties
 
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None
-    ) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None) -> Self:
         """Fit the model. `strata` labels rows that share a baseline, and `cluster` related rows."""
         choose("ties", self.ties, ["breslow", "efron"])
         if self.penalty is not None and (strata is not None or self.ties != "breslow"):
@@ -94,13 +89,9 @@ class Cox(HazardPredictions, LinearLearner):
         response = survival_response(y)
         return response if self.penalty is None else right_censored(response, "A penalised Cox model")
 
-    def _fit_freely(
-        self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None
-    ) -> None:
+    def _fit_freely(self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None) -> None:
         total = training.weights.sum()
-        likelihood = PartialLikelihood(
-            training.response, training.weights / total, strata, self.ties, self.link
-        )
+        likelihood = PartialLikelihood(training.response, training.weights / total, strata, self.ties, self.link)
         scaling = Scaling.of(training.design, training.weights, centred=self.link == "exp")
         matrix = scaling(training.design)
         first = likelihood.at(matrix, np.zeros(matrix.shape[1]))
@@ -119,13 +110,9 @@ class Cox(HazardPredictions, LinearLearner):
                 "some group of subjects has no events" if self.link == "exp" else "try link='exp'",
             )
             if events <= len(coef):
-                warn(
-                    f"{len(coef)} coefficients rest on {events} events. Use fewer terms or learners='lasso'."
-                )
+                warn(f"{len(coef)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.")
         inverse = invert(point.information)
-        self._keep_errors(
-            likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale)
-        )
+        self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale))
 
     def _finish(self, training: Training, offset: float) -> None:
         likelihood = PartialLikelihood(training.response, training.weights, None, "breslow", "exp")
@@ -149,9 +136,7 @@ class NelsonAalen(Cox):
     def __init__(self) -> None:
         super().__init__()
 
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None
-    ) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None) -> Self:
         """Fit one curve, or one for each of `strata`. `X` may be None."""
         return super().fit(None, y, sample_weight, cluster=cluster, strata=strata)
 
@@ -199,23 +184,19 @@ class CoxDeviations:
     def __init__(self, model: Cox, training: Training) -> None:
         scaling = model._scaling
         matrix, coef = scaling(training.design), model.coef_[scaling.kept] * scaling.scale
-        self._breslow = fitted = PartialLikelihood(
-            training.response, training.weights, None, "breslow", model.link
-        )
-        self._point = point = fitted.at(matrix, coef)
-        if model.ties == "efron":
-            fitted = PartialLikelihood(training.response, training.weights, None, "efron", model.link)
-            point = fitted.at(matrix, coef)
-        self._on_coefficients = fitted.scores(point) @ invert(point.information)
+        self._likelihood = PartialLikelihood(training.response, training.weights, None, model.ties, model.link)
+        point = self._likelihood.at(matrix, coef)
+        self._on_coefficients = self._likelihood.scores(point) @ invert(point.information)
+        self._point = replace(point, effective=np.empty(0))
 
     def __call__(self, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray) -> np.ndarray:
         """`gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the
         log of the baseline's jump at each of `times`, which must hold every event time up to their last.
         """
-        place = np.searchsorted(times, self._breslow.times)
+        place = np.searchsorted(times, self._likelihood.times)
         by_own_jump = by_log_jump.take(place, axis=0, mode="clip") * (place < len(times))[:, None]
-        deviations = self._breslow.baseline_deviations(self._point, by_own_jump)
-        deviations += self._on_coefficients @ (gradient - self._point.mean.T @ by_own_jump)
+        deviations, indirect = self._likelihood.through_baseline(self._point, by_own_jump)
+        deviations += self._on_coefficients @ (gradient + indirect)
         return deviations
 
 

@@ -5,9 +5,7 @@ import numpy as np
 from causurv.errors import InputError
 
 
-def assign_folds(
-    strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng: np.random.Generator
-) -> np.ndarray:
+def assign_folds(strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng: np.random.Generator) -> np.ndarray:
     """A fold for each row. A cluster counts in the stratum of its median row."""
     unit = np.arange(len(strata)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
     sizes = np.bincount(unit)

@@ -46,15 +46,11 @@ class LinearLearner(BaseEstimator):
             self._fit_freely(training, training.codes(cluster, "cluster"))
         else:
             rng = np.random.default_rng(self.random_state or 0)
-            solution = solve(
-                self._problem(training), self.penalty, self.folds, training.codes(cluster, "cluster"), rng
-            )
+            solution = solve(self._problem(training), self.penalty, self.folds, training.codes(cluster, "cluster"), rng)
             self._adopt(training, solution)
         return self
 
-    def _fit_each_fold(
-        self, X: Design, y: Response, weights: np.ndarray, fold: np.ndarray
-    ) -> list[Self] | None:
+    def _fit_each_fold(self, X: Design, y: Response, weights: np.ndarray, fold: np.ndarray) -> list[Self] | None:
         """One fit without each fold, tuned on the other folds; None if that saves no work."""
         mass = np.bincount(fold, weights)
         if self.penalty != "cv" or len(mass) < _FEWEST_FOLDS_TO_SHARE or not mass.all():
@@ -103,9 +99,7 @@ class LinearLearner(BaseEstimator):
         dropped = np.delete(np.arange(self.n_features_in_), self._scaling.kept)
         self.dropped_ = [self.feature_names_in_[column] for column in dropped]
         if self.dropped_:
-            warn(
-                f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them."
-            )
+            warn(f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.")
 
     def _keep_errors(
         self,
@@ -136,9 +130,7 @@ class LinearLearner(BaseEstimator):
 
     def _adopt(self, training: Training, solution: Solution) -> None:
         kept = np.flatnonzero(solution.coef)
-        self._keep(
-            training.design, Scaling(kept, solution.centre[kept], np.ones(len(kept))), solution.coef[kept]
-        )
+        self._keep(training.design, Scaling(kept, solution.centre[kept], np.ones(len(kept))), solution.coef[kept])
         self.selected_ = [training.design.names[column] for column in kept]
         self.penalty_ = solution.penalty
         self.cv_ = solution.curve

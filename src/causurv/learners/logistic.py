@@ -78,8 +78,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         if len(estimable) < matrix.shape[1]:
             scaling, matrix = scaling.only(estimable[1:] - 1), matrix[:, estimable]
         coef, point, unsettled = maximise(
-            lambda coef: _point(matrix, y, weights, coef),
-            _point(matrix, y, weights, np.zeros(len(estimable))),
+            lambda coef: _point(matrix, y, weights, coef), _point(matrix, y, weights, np.zeros(len(estimable)))
         )
         self._keep(training.design, scaling, coef[1:])
         self._finish(training, coef[0])
@@ -98,9 +97,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         return ["Intercept", *names], np.append(self.intercept_, estimates)
 
 
-def logistic_deviations(
-    model: Logistic, training: Training, design: Design, by_logit: np.ndarray
-) -> np.ndarray:
+def logistic_deviations(model: Logistic, training: Training, design: Design, by_logit: np.ndarray) -> np.ndarray:
     """How each training row moves statistics through an unpenalised fit: weight times the derivative in it.
 
     `by_logit` has the statistics' derivatives in the logit of each row of `design`.
@@ -122,6 +119,4 @@ def _point(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, coef: np.ndar
     tail = np.exp(-np.abs(logit))
     residual = weights * (y - np.where(logit > 0, 1, tail) / (1 + tail))
     value = weights @ (y * logit - np.maximum(logit, 0) - np.log1p(tail))
-    return _Point(
-        value, residual @ matrix, (matrix.T * (weights * tail / (1 + tail) ** 2)) @ matrix, residual
-    )
+    return _Point(value, residual @ matrix, (matrix.T * (weights * tail / (1 + tail) ** 2)) @ matrix, residual)

@@ -41,10 +41,7 @@ def maximise(evaluate: Callable[[np.ndarray], P], first: P) -> tuple[np.ndarray,
         for halving in range(40):
             with np.errstate(all="ignore"):
                 trial = evaluate(coef + step / 2**halving)
-            if (
-                trial.value >= point.value - 1e-13 * (1 + abs(point.value))
-                and np.isfinite(trial.information).all()
-            ):
+            if trial.value >= point.value - 1e-13 * (1 + abs(point.value)) and np.isfinite(trial.information).all():
                 coef, point = coef + step / 2**halving, trial
                 break
         else:

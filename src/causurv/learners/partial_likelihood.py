@@ -58,10 +58,7 @@ class PartialLikelihood:
         self.stratum = np.zeros(len(self.times), dtype=np.int64)
         if strata is not None:  # Lay the strata end to end on one axis.
             span = len(self.times) + 1
-            stop, start = (
-                strata * span + self.risk.exit,
-                strata * span + (0 if start is None else self.risk.entry),
-            )
+            stop, start = (strata * span + self.risk.exit, strata * span + (0 if start is None else self.risk.entry))
             keys = np.unique(stop[self.failed])
             self.times, self.stratum = self.times[keys % span - 1], keys // span
             self.risk = RiskSets.at(keys, stop, start)
@@ -111,14 +108,16 @@ class PartialLikelihood:
         scores[self.failed] -= self.events[self.failed, None] * own[self.slot]
         return np.asarray(scores)
 
-    def baseline_deviations(self, point: Point, by_log_jump: np.ndarray) -> np.ndarray:
-        """Each row's effect on statistics through Breslow's jumps, the coefficients held fixed."""
-        weighted = self.weights * point.relative
-        deviations = -weighted[:, None] * self.risk.integrate(by_log_jump / point.at_risk[:, None])
-        deviations[self.failed] += (
-            self.events[self.failed, None] * (by_log_jump / self.mass[:, None])[self.slot]
-        )
-        return np.asarray(deviations)
+    def through_baseline(self, point: Point, by_log_jump: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Through the jumps: each row's effect on statistics, and their derivative in the coefficients."""
+        by_step = by_log_jump
+        if self.step is not None:
+            by_step = by_log_jump[self.step] * (self.mass / point.at_risk / self.jumps(point)[self.step])[:, None]
+        deviations = self._exposure(by_step / point.at_risk[:, None])
+        deviations *= -(self.weights * point.relative)[:, None]
+        per_event = by_log_jump / self._merge(self.mass)[:, None]
+        deviations[self.failed] += self.events[self.failed, None] * per_event[self.slot]
+        return deviations, -point.mean.T @ by_step
 
     def _per_time(self, per_event: np.ndarray) -> np.ndarray:
         return group_sum(self.slot, per_event, len(self.times))

@@ -26,21 +26,11 @@ class Preset:
     regression: Any
 
 
-_RIGID = {
-    "LogisticRegression",
-    "LinearRegression",
-    "CoxPHSurvivalAnalysis",
-    "DummyClassifier",
-    "PseudoRegression",
-}
+_RIGID = {"LogisticRegression", "LinearRegression", "CoxPHSurvivalAnalysis", "DummyClassifier", "PseudoRegression"}
 _PRESETS = {
     "parametric": Preset(Logistic(), Cox(), AdditiveHazards(), Expanded(LeastSquares(), "splines")),
-    "lasso": Preset(
-        Logistic(penalty="cv"), Cox(penalty="cv"), AdditiveHazards(penalty="cv"), LassoRegression()
-    ),
-    "forest": Preset(
-        RegressionForest(), HazardForest(), HazardForest(), RegressionForest(100, min_samples_leaf=10)
-    ),
+    "lasso": Preset(Logistic(penalty="cv"), Cox(penalty="cv"), AdditiveHazards(penalty="cv"), LassoRegression()),
+    "forest": Preset(RegressionForest(), HazardForest(), HazardForest(), RegressionForest(100, min_samples_leaf=10)),
     "stack": Preset(Stack(), Stack(), Stack(), Stack()),
 }
 
@@ -77,8 +67,4 @@ def describe(learner: Any) -> str:
     }
     name = names.get(type(learner).__name__, type(learner).__name__)
     penalised = isinstance(learner, LinearLearner) and learner.penalty is not None
-    return (
-        f"{name} with {'a lasso' if learner.l1_ratio == 1 else 'an elastic-net'} penalty"
-        if penalised
-        else name
-    )
+    return f"{name} with {'a lasso' if learner.l1_ratio == 1 else 'an elastic-net'} penalty" if penalised else name

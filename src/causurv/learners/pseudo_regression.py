@@ -65,23 +65,17 @@ class PseudoDerivatives:
         self.matrix, self.relative = model._scaling(training.design), _exp(model._predictor(training.design))
         weighted = training.weights * self.relative
         residual = y - np.outer(self.relative, levels)
-        self.terms = weighted[:, None] * np.column_stack(
-            [residual, self.matrix * (residual @ levels)[:, None]]
-        )
+        self.terms = weighted[:, None] * np.column_stack([residual, self.matrix * (residual @ levels)[:, None]])
         twice = residual - np.outer(self.relative, levels)
         mixed = -(self.matrix.T * weighted) @ twice
         slopes = -(self.matrix.T * (weighted * (twice @ levels))) @ self.matrix
-        self.jacobian = np.block(
-            [[np.eye(len(levels)) * (weighted @ self.relative), mixed.T], [mixed, slopes]]
-        )
+        self.jacobian = np.block([[np.eye(len(levels)) * (weighted @ self.relative), mixed.T], [mixed, slopes]])
 
     def multipliers(self, design: Design, by_prediction: np.ndarray) -> np.ndarray:
         """For the sums of `by_prediction` times each horizon's predictions: a weight for each equation."""
         own = by_prediction * _exp(self.model._predictor(design))
         levels = self.model.levels_
-        gradient = np.vstack(
-            [np.eye(len(levels)) * own.sum(), np.outer(own @ self.model._scaling(design), levels)]
-        )
+        gradient = np.vstack([np.eye(len(levels)) * own.sum(), np.outer(own @ self.model._scaling(design), levels)])
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(self.jacobian)), 1e-300))[:, None]
         return np.asarray(scale * (invert(self.jacobian * scale * scale.T) @ (scale * gradient)))
 

@@ -91,9 +91,7 @@ class Neighbours(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Average over each row's neighbours."""
         nearest = self._tree.query(self._points(X), range(1, min(int(len(self._weights) ** 0.5), 50) + 1))[1]
         weights = self._weights[nearest]
-        return np.asarray(
-            np.einsum("ik,ik...->i...", weights / weights.sum(axis=1)[:, None], self._values[nearest])
-        )
+        return np.asarray(np.einsum("ik,ik...->i...", weights / weights.sum(axis=1)[:, None], self._values[nearest]))
 
     def _points(self, design: Design) -> np.ndarray:
         return self._scaling(design) if len(self._scaling.kept) else np.zeros((len(design), 1))
@@ -117,9 +115,7 @@ class Expanded(BaseEstimator):
             for place, column in enumerate(matrix.T)
             if len(np.unique(column)) > 2
         }
-        self._model = adapters.fit(
-            self.learner, self._expand(training.design), training.response, training.weights
-        )
+        self._model = adapters.fit(self.learner, self._expand(training.design), training.response, training.weights)
         return self
 
     def predict(self, X: Design) -> np.ndarray:

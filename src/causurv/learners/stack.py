@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metaestimators import available_if
 
 from causurv.data.design import Design
+from causurv.data.grid import cell_edges
 from causurv.errors import InputError, collect
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, NelsonAalen
@@ -30,7 +31,7 @@ from causurv.learners.training import (
 )
 from causurv.runtime.threads import budget, thread_map
 
-_HAZARD_CELLS = 10
+_FINE_CELLS, _COARSE_CELLS = 100, 10
 
 
 class Stack(HazardPredictions, BaseEstimator):
@@ -78,38 +79,26 @@ class Stack(HazardPredictions, BaseEstimator):
         if self.folds < 2:
             raise InputError(f"folds={self.folds!r} cannot cross-validate a stack. Give at least 2.")
         strata = values if binary else np.zeros(len(values))
-        fold = assign_folds(
-            strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed)
-        )
-        times = _hazard_cells(training.response) if self.kind_ == "hazard" else None
+        fold = assign_folds(strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed))
+        scorer = _HazardScore(training) if self.kind_ == "hazard" else None
 
         def fit(learner: Any, weights: np.ndarray) -> Any:
             with collect():  # A member that fits badly is judged by its loss.
                 return adapters.fit(learner, design, training.response, weights)
 
         def held_out(k: int) -> np.ndarray:
-            rows = design.rows(np.flatnonzero(fold == k))
-            return np.stack(
-                [
-                    self._query(fit(one, training.weights * (fold != k)), rows, times)
-                    for one in learners.values()
-                ],
-                -1,
-            )
+            test, times = training.subset(np.flatnonzero(fold == k)), None if scorer is None else scorer.times
+            models = (fit(one, training.weights * (fold != k)) for one in learners.values())
+            found = (self._query(model, test.design, times) for model in models)
+            return np.stack([one if scorer is None else scorer.terms(test.response, one) for one in found], -1)
 
         with budget(None):
             predictions = np.concatenate(list(thread_map(held_out, range(self.folds))))
             ordered = training.subset(np.argsort(fold, kind="stable"))
-            weights, losses = (
-                _least_squares(ordered, predictions)
-                if times is None
-                else _likelihood(ordered, predictions, times)
-            )
+            weights, losses = (_least_squares if scorer is None else _likelihood)(ordered, predictions)
             self.weights_ = pd.Series(weights, index=list(learners), name="weight")
             self.losses_ = pd.Series(losses, index=list(learners), name="held_out_loss")
-            self.models_ = {
-                name: fit(learners[name], training.weights) for name in learners if self.weights_[name]
-            }
+            self.models_ = {name: fit(learners[name], training.weights) for name in learners if self.weights_[name]}
         return self
 
     def coefficients(self) -> pd.DataFrame:
@@ -141,10 +130,7 @@ class Stack(HazardPredictions, BaseEstimator):
         if (times is None) == (self.kind_ == "hazard"):
             raise InputError(f"This stack has learnt a {self.kind_}, so it cannot give that prediction.")
         return np.asarray(
-            sum(
-                self.weights_[name] * self._query(model, design, times)
-                for name, model in self.models_.items()
-            )
+            sum(self.weights_[name] * self._query(model, design, times) for name, model in self.models_.items())
         )
 
     def _query(self, model: Any, design: Design, times: np.ndarray | None) -> np.ndarray:
@@ -160,10 +146,7 @@ class Stack(HazardPredictions, BaseEstimator):
         else:
             pairs = [one if isinstance(one, tuple) else (type(one).__name__, one) for one in self.learners]
             names = [name for name, _ in pairs]
-            named = {
-                name if names.count(name) == 1 else f"{name} {k + 1}": one
-                for k, (name, one) in enumerate(pairs)
-            }
+            named = {name if names.count(name) == 1 else f"{name} {k + 1}": one for k, (name, one) in enumerate(pairs)}
         if not named:
             raise InputError("A stack needs at least one learner. Leave out learners= for the defaults.")
         return named
@@ -176,14 +159,8 @@ def _default_learners(kind: str, training: Training) -> dict[str, Any]:
     )
     linear: Callable[[], Any] = {"hazard": Cox, "probability": Logistic}.get(kind, LeastSquares)
     learners = {"constant": NelsonAalen() if kind == "hazard" else Mean(), "linear": linear()}
-    if (
-        columns > max(evidence / 3, 20)
-        or (columns > 100 and sparse.issparse(training.design.matrix))
-        or columns > 500
-    ):
-        learners["linear"] = (
-            LassoRegression() if kind == "mean" else linear().set_params(penalty="cv", folds=5)
-        )
+    if columns > max(evidence / 3, 20) or (columns > 100 and sparse.issparse(training.design.matrix)) or columns > 500:
+        learners["linear"] = LassoRegression() if kind == "mean" else linear().set_params(penalty="cv", folds=5)
     elif columns * (columns + 3) / 2 <= min(evidence / 5, 150):
         learners["quadratic"] = Expanded(linear(), "quadratic")
     return learners | {"forest": HazardForest(100) if kind == "hazard" else RegressionForest(100)}
@@ -198,29 +175,30 @@ def _least_squares(training: Training, predictions: np.ndarray) -> tuple[np.ndar
     return (weights / weights.sum() if weights.any() else np.eye(len(losses))[losses.argmin()]), losses
 
 
-def _hazard_cells(response: Response) -> np.ndarray:
-    failed = response.stop[response.values > 0]
-    levels = np.arange(1, _HAZARD_CELLS + 1) / _HAZARD_CELLS
-    return np.unique(np.quantile(failed if len(failed) else response.stop, levels, method="higher"))
+class _HazardScore:
+    """What the likelihood of a hazard needs: its integral over follow-up, and its size around each event."""
+
+    def __init__(self, training: Training) -> None:
+        time = training.response.stop
+        failed = np.sort(time[training.response.values > 0] if training.response.values.any() else time)
+        self.times = cell_edges(failed, _FINE_CELLS)
+        # One fine cell may hold none of a learner's jumps, so an event is scored on a tenth of them.
+        self.coarse = np.searchsorted(failed, self.times) * _COARSE_CELLS // len(failed)
+
+    def terms(self, response: Response, increments: np.ndarray) -> np.ndarray:
+        """For each row: the cumulative hazard at its time, and the increment over its coarse cell."""
+        time, cell = response.stop[:, None], np.searchsorted(self.times[:-1], response.stop)
+        exposed = (self.times <= time) + 0.5 * ((np.append(0, self.times[:-1]) < time) & (time < self.times))
+        around = self.coarse == self.coarse[cell, None]
+        return np.maximum(np.column_stack([(increments * exposed).sum(axis=1), (increments * around).sum(axis=1)]), 0)
 
 
-def _likelihood(
-    training: Training, increments: np.ndarray, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Minimise the held-out sum of cumulative hazards minus the log increment in each event's cell."""
-    time, failed = training.response.stop, training.response.values > 0
-    weights, size = training.weights / training.weights.sum(), increments.shape[-1]
+def _likelihood(training: Training, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise the held-out sum of cumulative hazards minus the log increment around each event."""
+    failed, size = training.response.values > 0, terms.shape[-1]
     if not failed.any():
         return np.eye(size)[0], np.zeros(size)
-    increments = np.maximum(increments, 0)
-    event_times = np.sort(time[failed])
-    ends = np.searchsorted(event_times, times, "right")
-    widths = np.diff(ends, prepend=0)
-    # A subject is exposed to the share of a cell's events that come before it leaves.
-    exposed = np.clip((np.searchsorted(event_times, time, "right")[:, None] - (ends - widths)) / widths, 0, 1)
-    expected = np.einsum("i,ik,ikl->l", weights, exposed, increments)
-    at_event = increments[failed, np.searchsorted(times, time[failed])] + 1e-9
-    events = weights[failed]
+    expected, at_event, events = training.weights @ terms[:, 0], terms[failed, 1] + 1e-9, training.weights[failed]
 
     def loss(mix: np.ndarray) -> tuple[float, np.ndarray]:
         rate = at_event @ np.maximum(mix, 0)

@@ -21,9 +21,8 @@ class Response:
 
     def rows(self, rows: Any) -> "Response":
         """Select rows by position."""
-        return Response(
-            *(None if part is None else part[rows] for part in (self.values, self.time, self.start))
-        )  # type: ignore[arg-type]
+        time, start = (None if part is None else part[rows] for part in (self.time, self.start))
+        return Response(self.values[rows], time, start)
 
     @property
     def stop(self) -> np.ndarray:
@@ -95,9 +94,7 @@ def survival_response(y: Any) -> Response:
     if not valid:
         raise InputError("y must be (time, event) or (start, stop, event): columns of numbers, equally long.")
     if not np.isin(event, (0, 1)).all():
-        raise InputError(
-            "The events in y must be 0/1 or true/false. For one of several causes, pass event == cause."
-        )
+        raise InputError("The events in y must be 0/1 or true/false. For one of several causes, pass event == cause.")
     if not np.isfinite(time).all() or not (time >= 0 if start is None else start < time).all():
         raise InputError("The times in y must be finite and not negative, and each start before its stop.")
     return Response(event, time, start)
@@ -127,12 +124,7 @@ def prediction_matrix(learner: Any, X: Any) -> Design:
 
         raise NotFittedError(f"This {type(learner).__name__} is not fitted yet. Call fit first.")
     design, names = as_design(X), learner.feature_names_in_
-    if (
-        hasattr(X, "columns")
-        and design is not X
-        and design.names != names
-        and set(design.names) == set(names)
-    ):
+    if hasattr(X, "columns") and design is not X and design.names != names and set(design.names) == set(names):
         return design.columns(map(design.names.index, names))
     if len(design.names) != len(names):
         raise InputError(f"X has {len(design.names)} columns, but the model was fitted on {len(names)}.")

@@ -27,24 +27,14 @@ class CurveResult(Result):
         return pd.concat([self._banded(rows) for _, rows in self._curves(self._table)]).sort_index()
 
     def plot(
-        self,
-        ax: Any = None,
-        *,
-        term: str = "arms",
-        cause: Any = None,
-        method: str | None = None,
-        band: bool = False,
+        self, ax: Any = None, *, term: str = "arms", cause: Any = None, method: str | None = None, band: bool = False
     ) -> Any:
         """Draw curves over the horizons, or points if there is one, and return the axes.
 
         `term` is "arms", "difference" or "ratio". All causes and methods are drawn unless one is named.
         The main method is shaded with its intervals, or with its simultaneous band if `band` is true.
         """
-        terms = (
-            ["control", "treated"]
-            if choose("term", term, ["arms", "difference", "ratio"]) == "arms"
-            else [term]
-        )
+        terms = ["control", "treated"] if choose("term", term, ["arms", "difference", "ratio"]) == "arms" else [term]
         rows = self._table[self._table["term"].isin(terms)]
         if cause is not None:
             rows = rows[rows["cause"] == self._cause(cause)]
@@ -110,17 +100,13 @@ class CurveResult(Result):
 
     def _opening(self) -> str:
         """How a finding starts: by when, and whether it is adjusted."""
-        when = (
-            f"{self._horizons[-1]:g} {self._unit}"
-            if self._sample.time_unit
-            else f"time {self._horizons[-1]:g}"
+        when = f"{self._horizons[-1]:g} {self._unit}" if self._sample.time_unit else f"time {self._horizons[-1]:g}"
+        return (
+            f"{'Without adjustment' if self._main == 'unadjusted' else f'After adjustment ({self._main})'}, by {when}"
         )
-        return f"{'Without adjustment' if self._main == 'unadjusted' else f'After adjustment ({self._main})'}, by {when}"
 
     def _diagnostics(self) -> Diagnostics:
-        return self._weighting.diagnostics(self._sample, self._horizons).plus(
-            **penalty_tables(self._each_model())
-        )
+        return self._weighting.diagnostics(self._sample, self._horizons).plus(**penalty_tables(self._each_model()))
 
     def _figures(self) -> list[Figure]:
         several = len(self._horizons) > 1
@@ -152,6 +138,4 @@ class CurveResult(Result):
 def note_ratios(notes: list[str], table: pd.DataFrame) -> None:
     """Say so if `tabulate` has left out ratios."""
     if absent := int((table["term"] == "difference").sum() - (table["term"] == "ratio").sum()):
-        notes.append(
-            f"Left out {count(absent, 'ratio')}, where an arm has no events or no positive estimate."
-        )
+        notes.append(f"Left out {count(absent, 'ratio')}, where an arm has no events or no positive estimate.")

@@ -21,7 +21,7 @@ TITLES = {
     "exclusions": "What was dropped or trimmed",
     "at_risk": "Numbers at risk",
     "visits": "Visit patterns",
-    "e_values": "E-values: the least confounding, as a risk ratio with both treatment and outcome, that explains the ratio",
+    "e_values": "E-values: the least confounding, as a risk ratio, that could explain the ratio or its limit",
     "penalties": "Penalised models: chosen penalty, columns selected and held-out loss",
     "selected": "Selected covariates",
     "cross_validation": "Cross-validation curves",
@@ -50,9 +50,7 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         if name.startswith("_") or name not in self._tables:
-            raise AttributeError(
-                name if name.startswith("_") else f"No table {name!r}; there are {listing(self, 20)}."
-            )
+            raise AttributeError(name if name.startswith("_") else f"No table {name!r}; there are {listing(self, 20)}.")
         return self[name]
 
     def __str__(self) -> str:
@@ -108,9 +106,7 @@ def spread(groups: plots.Groups) -> pd.DataFrame:
     """The range and some quantiles of each group's values."""
     levels = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
     rows = [
-        [name, *np.quantile(values, list(levels.values()))]
-        for name, values in groups.values.items()
-        if len(values)
+        [name, *np.quantile(values, list(levels.values()))] for name, values in groups.values.items() if len(values)
     ]
     return pd.DataFrame(rows, columns=["group", *levels])
 
@@ -122,9 +118,7 @@ def effective_size(weights: np.ndarray) -> float:
 
 def weight_table(groups: plots.Groups) -> pd.DataFrame:
     """Each group's size before and after weighting."""
-    rows = [
-        (name, len(w), effective_size(w), w.min(), w.max()) for name, w in groups.values.items() if len(w)
-    ]
+    rows = [(name, len(w), effective_size(w), w.min(), w.max()) for name, w in groups.values.items() if len(w)]
     return pd.DataFrame(rows, columns=["group", "subjects", "effective_size", "min", "max"])
 
 
@@ -133,9 +127,7 @@ def exclusions(counts: Mapping[str, int]) -> pd.DataFrame:
     return pd.DataFrame({"what": list(counts), "count": list(counts.values())})
 
 
-def influential(
-    sample: Sample, estimate: Estimate, rows: pd.DataFrame, effects: np.ndarray
-) -> pd.DataFrame | None:
+def influential(sample: Sample, estimate: Estimate, rows: pd.DataFrame, effects: np.ndarray) -> pd.DataFrame | None:
     """The ten subjects who move any effect most, with the effect that each moves."""
     if estimate.by_subject is None:
         return None
@@ -145,9 +137,7 @@ def influential(
     largest = shifts[np.arange(len(shifts)), column]
     top = np.argsort(-np.abs(largest), kind="stable")[:10]
     table = rows.iloc[columns[column[top]]][["cause", "time", "term"]].reset_index(drop=True)
-    table.insert(
-        0, "subject", [str(label) if isinstance(label, tuple) else label for label in sample.labels[top]]
-    )
+    table.insert(0, "subject", [str(label) if isinstance(label, tuple) else label for label in sample.labels[top]])
     return table.assign(shift=largest[top])
 
 

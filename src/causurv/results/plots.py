@@ -50,8 +50,7 @@ def image(panels: Sequence[Callable[[Any], Any]], kind: str) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         canvas = matplotlib.figure.Figure(figsize=(5.2 * len(panels), 3.6), layout="constrained")
         lines = max(
-            len(draw(ax).get_yticks())
-            for draw, ax in zip(panels, canvas.subplots(1, len(panels), squeeze=False)[0])
+            len(draw(ax).get_yticks()) for draw, ax in zip(panels, canvas.subplots(1, len(panels), squeeze=False)[0])
         )
         canvas.set_figheight(max(3.6, 1 + 0.2 * lines))
         metadata = (
@@ -103,9 +102,7 @@ def histograms(ax: Any, groups: Groups) -> Any:
     """Each group's distribution, as shares of the group."""
     ax = axes(ax, groups.label, "Share of the group")
     pooled = np.concatenate(list(groups.values.values()))
-    edges = np.histogram_bin_edges(
-        pooled, 30, None if np.ptp(pooled) > 1e-9 else (pooled[0] - 0.05, pooled[0] + 0.05)
-    )
+    edges = np.histogram_bin_edges(pooled, 30, None if np.ptp(pooled) > 1e-9 else (pooled[0] - 0.05, pooled[0] + 0.05))
     for colour, dash, (name, values) in zip(COLOURS, DASHES, groups.values.items()):
         shares = np.histogram(values, edges)[0] / max(len(values), 1)
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
@@ -124,12 +121,7 @@ def boxes(ax: Any, groups: Groups, *, log: bool = False, x_label: str = "") -> A
         showmeans=True,
         widths=0.5,
         medianprops={"color": COLOURS[0], "linewidth": 2},
-        meanprops={
-            "marker": "D",
-            "markersize": 4,
-            "markerfacecolor": COLOURS[1],
-            "markeredgecolor": COLOURS[1],
-        },
+        meanprops={"marker": "D", "markersize": 4, "markerfacecolor": COLOURS[1], "markeredgecolor": COLOURS[1]},
     )
     slanted = {"rotation": 40, "ha": "right"} if len(filled) > 4 else {}
     ax.set_xticks(range(1, len(filled) + 1), [literal(name) for name in filled], **slanted)
@@ -158,12 +150,7 @@ def love(ax: Any, balance: pd.DataFrame, threshold: float) -> Any:
     ax = axes(ax, "Absolute standardised difference", "", len(shown))
     lines = range(len(shown))
     ax.scatter(
-        shown["before"],
-        lines,
-        facecolors="none",
-        edgecolors=COLOURS[1],
-        label="Before weighting",
-        clip_on=False,
+        shown["before"], lines, facecolors="none", edgecolors=COLOURS[1], label="Before weighting", clip_on=False
     )
     if shown["after"].notna().any():
         ax.scatter(shown["after"], lines, color=COLOURS[0], label="After weighting", clip_on=False)

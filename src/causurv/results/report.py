@@ -19,9 +19,7 @@ def page(result: Result, extras: Mapping[str, pd.DataFrame]) -> str:
     """The report. `extras` are further tables of results, by title."""
     diagnostics = result.diagnostics()
     tables = {
-        TITLES[name]: _aggregate(name, table)
-        for name, table in diagnostics.items()
-        if name != "cross_validation"
+        TITLES[name]: _aggregate(name, table) for name, table in diagnostics.items() if name != "cross_validation"
     }
     coefficients = result.coefficients()
     return str(
@@ -34,9 +32,7 @@ def page(result: Result, extras: Mapping[str, pd.DataFrame]) -> str:
             checks=[_drawn(figure) for figure in _diagnostic_figures(diagnostics)],
             diagnostics={title: _cells(table, _MOST_ROWS) for title, table in tables.items() if len(table)},
             advice=diagnostics.advice,
-            coefficients=_cells(coefficients, 100)
-            if len(coefficients) and coefficients["fold"].isna().all()
-            else None,
+            coefficients=_cells(coefficients, 100) if len(coefficients) and coefficients["fold"].isna().all() else None,
             assumptions=result._assumptions,
             approach=result._approach(),
             references=result._references,
@@ -55,9 +51,7 @@ def _templates() -> Any:
     import jinja2
 
     loader = jinja2.PackageLoader("causurv.results")
-    return jinja2.Environment(
-        loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
-    )
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
 
 
 def _essentials(result: Result, most: int) -> dict[str, Any]:
@@ -75,9 +69,7 @@ def _aggregate(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """A report may be handed on, so it does not say who the influential subjects are."""
     if name == "influential":
         sizes = table["shift"].abs()
-        return pd.DataFrame(
-            {"largest shift": [sizes.max()], f"mean of the largest {len(sizes)}": [sizes.mean()]}
-        )
+        return pd.DataFrame({"largest shift": [sizes.max()], f"mean of the largest {len(sizes)}": [sizes.mean()]})
     if name == "balance" and len(table) > _MOST_ROWS:
         return table.sort_values("before", key=abs, ascending=False)
     return table
@@ -98,9 +90,7 @@ def _diagnostic_figures(diagnostics: Diagnostics) -> list[Figure]:
     if "overlap" in diagnostics:
         figures.append(("Overlap. The two groups should cover the same range.", diagnostics.plot_overlap))
     if "balance" in diagnostics:
-        figures.append(
-            ("Balance. After weighting, points should lie left of the line.", diagnostics.plot_balance)
-        )
+        figures.append(("Balance. After weighting, points should lie left of the line.", diagnostics.plot_balance))
     if diagnostics._weights is not None:
         figures.append(("Weights: range, quartiles and mean (diamond).", diagnostics.plot_weights))
     if "cross_validation" in diagnostics:

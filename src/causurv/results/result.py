@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from causurv.data import coding
+from causurv.data.risk_sets import ratio
 from causurv.data.sample import Sample
-from causurv.errors import InputError, choose, count, listing
+from causurv.errors import InputError, choose, count, listing, warn
 from causurv.inference.estimate import Estimate
 from causurv.results import text
 from causurv.results.diagnostics import Diagnostics, influential
@@ -96,8 +97,7 @@ class Result:
             if hasattr(model, "coefficients")
         ]
         table = pd.concat(
-            [one for one in tables if len(one)]
-            or [pd.DataFrame(columns=["model", "fold", "term", "estimate"])]
+            [one for one in tables if len(one)] or [pd.DataFrame(columns=["model", "fold", "term", "estimate"])]
         )
         return table[["model", "fold", *table.columns.drop(["model", "fold"])]].reset_index(drop=True)
 
@@ -161,6 +161,19 @@ class Result:
             raise InputError("This result was saved by a newer causurv. Upgrade to open it.")
         vars(self).update(state)
 
+    def _check_dominance(self) -> None:
+        """Warn if one subject makes most of the variance of an effect, at the last horizon if there are any."""
+        for method, estimate in self._estimates.items():
+            rows = self._table[self._table["method"] == method]
+            effects = ~rows["term"].isin(["control", "treated", "ratio"]) & ~(rows["time"] < rows["time"].max())
+            if estimate.by_subject is not None and len(self._sample) >= 100:
+                squares = estimate.by_subject[:, effects.to_numpy()] ** 2
+                if (share := ratio(squares.max(axis=0), squares.sum(axis=0)).max()) > 0.5:
+                    warn(
+                        f"One subject accounts for {share:.0%} of the variance of a {method} estimate, so its "
+                        "interval is unreliable. See diagnostics(); try an earlier horizon or a larger trim."
+                    )
+
     @property
     def _title(self) -> str:
         raise NotImplementedError
@@ -204,6 +217,9 @@ class Result:
         if place is None:
             raise InputError(f"cause={cause!r} is not known. Choose from {listing(labels)}.")
         return labels[place]
+
+    def _described(self, descriptions: Mapping[str, str]) -> str:
+        return " and by ".join(descriptions[method] for method in self._estimates)
 
     def _subtitle(self) -> str:
         kinds = dict.fromkeys(one.variance for one in self._estimates.values() if one.variance != "none")

@@ -40,9 +40,7 @@ def limits(
     """The values less and plus `multiplier` errors."""
     margin = multiplier * error
     factor = np.exp(np.where(is_ratio, margin, 0) / np.where(is_ratio, values, 1))
-    return np.where(is_ratio, values / factor, values - margin), np.where(
-        is_ratio, values * factor, values + margin
-    )
+    return np.where(is_ratio, values / factor, values - margin), np.where(is_ratio, values * factor, values + margin)
 
 
 def tabulate(

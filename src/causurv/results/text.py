@@ -73,10 +73,7 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def as_json(content: Any) -> str:
     """Strict JSON. What JSON has no type for becomes text."""
     return json.dumps(
-        content,
-        indent=1,
-        allow_nan=False,
-        default=lambda v: v.item() if isinstance(v, np.generic) else str(v),
+        content, indent=1, allow_nan=False, default=lambda v: v.item() if isinstance(v, np.generic) else str(v)
     )
 
 
@@ -84,15 +81,11 @@ def as_csv(table: pd.DataFrame) -> str:
     """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
 
     def guard(value: Any) -> Any:
-        risky = isinstance(value, str) and (
-            value.lstrip().startswith(tuple("=+-@")) or value[:1] in ("\t", "\r")
-        )
+        risky = isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value[:1] in ("\t", "\r"))
         return f"'{value}" if risky else value
 
     guarded = table.copy()
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):
-            guarded[name] = pd.Series(
-                [guard(value) for value in table[name]], index=table.index, dtype=object
-            )
+            guarded[name] = pd.Series([guard(value) for value in table[name]], index=table.index, dtype=object)
     return str(guarded.rename(columns=guard).to_csv(index=False, lineterminator="\n"))

@@ -20,12 +20,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def floats(values: Any) -> np.ndarray:
     """Give an array the one layout that kernels are compiled for."""
-    return np.require(values, np.float64, "CWE")
+    return np.require(values, np.float64, ["C", "W", "E"])
 
 
 def integers(values: Any) -> np.ndarray:
     """Like `floats`, for indices."""
-    return np.require(values, np.int64, "CWE")
+    return np.require(values, np.int64, ["C", "W", "E"])
 
 
 class _CompileNotice(event.Listener):

@@ -21,9 +21,7 @@ def check_destination(path: PathLike, protected: Iterable[PathLike] = ()) -> Pat
     """Return the file that `path` names, if it can be written without harm."""
     target = Path(path).expanduser()
     if any(same_file(target, other) for other in protected):
-        raise InputError(
-            f"Will not write {str(path)!r}: this run already uses that file. Choose another name."
-        )
+        raise InputError(f"Will not write {str(path)!r}: this run already uses that file. Choose another name.")
     if target.is_dir():
         raise InputError(f"Cannot write {str(path)!r}: it is a folder. Give a file name.")
     if not target.parent.is_dir():

@@ -1,7 +1,7 @@
 """Folds, resamples and replications as joblib tasks: on threads, processes or a Dask cluster."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -16,7 +16,7 @@ from causurv.runtime.progress import showing, track
 T = TypeVar("T")
 R = TypeVar("R")
 
-_CONNECT_SECONDS = 5
+_CONNECT_SECONDS, _WORKER_SECONDS = 5, 30
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
 
@@ -48,22 +48,31 @@ def run_tasks(
         yield from map(function, items)
         return
     backend, _ = get_active_backend(prefer=prefer or "threads")
-    work: Any = _Work(function)
-    n_jobs = 1 if prefer is None and backend.uses_threads else threads.available()
-    if (client := getattr(backend, "client", None)) is not None:
-        client.wait_for_workers(1, timeout=backend.wait_for_workers_timeout or None)
-        # Replicas must outlive the tasks that use them, so that losing a worker loses no data.
-        client.amm.stop()
-        [work], n_jobs = client.scatter([work], broadcast=True, hash=False), -1
-    parallel = joblib.Parallel(n_jobs, prefer=prefer or "threads", return_as="generator")
+    client = getattr(backend, "client", None)
+    n_jobs = 1 if prefer is None and getattr(backend, "uses_threads", False) else threads.available()
+    parallel = joblib.Parallel(n_jobs if client is None else -1, prefer=prefer or "threads", return_as="generator")
 
     def outcomes() -> Iterator[tuple[R, list[str]]]:
-        yield from parallel(joblib.delayed(_run)(work, item) for item in items)
+        with nullcontext(_Work(function)) if client is None else _on_every_worker(client, _Work(function)) as work:
+            yield from parallel(joblib.delayed(_run)(work, item) for item in items)
 
     for result, messages in track(outcomes(), label, len(items)):
         for message in messages:
             warn(message)
         yield result
+
+
+@contextmanager
+def _on_every_worker(client: Any, work: _Work) -> Iterator[Any]:
+    """Send `work` to each Dask worker, and keep the copies, so that losing a worker loses no data."""
+    client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    dropping_copies = client.amm.running()
+    client.amm.stop()
+    try:
+        yield client.scatter([work], broadcast=True, hash=False)[0]
+    finally:
+        if dropping_copies:
+            client.amm.start()
 
 
 @contextmanager
@@ -87,7 +96,7 @@ def on_cluster(address: str | None) -> Iterator[None]:
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError:
             raise InputError(
                 f"The Dask scheduler at {address!r} has no workers. Start some with 'dask worker {address}'."

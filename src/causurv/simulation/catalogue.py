@@ -1,10 +1,14 @@
 """The built-in designs by name."""
 
+from collections import defaultdict
+from dataclasses import replace
 from functools import cache
+from importlib import resources
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from causurv.errors import InputError, choose
 from causurv.simulation.design import Design
@@ -13,7 +17,14 @@ from causurv.simulation.designs import hou, rava, su, yang, ziersen
 
 @cache
 def _catalogue() -> dict[str, Design]:
-    return {design.name: design for paper in (ziersen, rava, hou, su, yang) for design in paper.designs()}
+    """The designs, with the papers' figures from published.csv."""
+    with resources.files(__package__).joinpath("published.csv").open("rb") as file:
+        figures = pd.read_csv(file, index_col=["design", "analysis", "method", "target"])
+    published: dict[str, dict[tuple[str, str, str], tuple[float, ...]]] = defaultdict(dict)
+    for (name, analysis, method, target), *values in figures.itertuples():
+        published[name][analysis, method, target] = tuple(values)
+    found = [design for paper in (ziersen, rava, hou, su, yang) for design in paper.designs()]
+    return {design.name: replace(design, published=published[design.name]) for design in found}
 
 
 def designs() -> dict[str, Design]:

@@ -22,18 +22,7 @@ from causurv.simulation.design import Design
 
 _VALUES = ["estimate", "std_error", "conf_low", "conf_high"]
 _PUBLISHED = ["paper_bias", "paper_sd", "paper_se", "paper_coverage"]
-_SUMMARY = [
-    "truth",
-    "runs",
-    "failed",
-    "bias",
-    "bias_mcse",
-    "sd",
-    "sd_mcse",
-    "mean_se",
-    "coverage",
-    "coverage_mcse",
-]
+_SUMMARY = ["truth", "runs", "failed", "bias", "bias_mcse", "sd", "sd_mcse", "mean_se", "coverage", "coverage_mcse"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,26 +58,20 @@ class Study:
         def written(values: pd.Series, places: list[int]) -> list[str]:
             return ["-" if np.isnan(value) else f"{value:.{p}f}" for value, p in zip(values, places)]
 
-        for name, places in (
-            ("bias", digits),
-            ("sd", digits),
-            ("mean_se", digits),
-            ("coverage", [3] * len(table)),
-        ):
+        for name, places in (("bias", digits), ("sd", digits), ("mean_se", digits), ("coverage", [3] * len(table))):
             shown[name] = written(table[name], places)
             if f"{name}_mcse" in table:
                 errors = written(table[f"{name}_mcse"], places)
                 shown[name] = [
-                    value if error == "-" else f"{value} ({error})"
-                    for value, error in zip(shown[name], errors)
+                    value if error == "-" else f"{value} ({error})" for value, error in zip(shown[name], errors)
                 ]
         paper = table[_PUBLISHED].to_numpy(dtype=float)
         shown["paper"] = [
-            None if np.isnan(row).all() else " ".join(f"{v:g}".replace("nan", "-") for v in row)
-            for row in paper
+            None if np.isnan(row).all() else " ".join(f"{v:g}".replace("nan", "-") for v in row) for row in paper
         ]
         lines = [
-            f"{self.design}: {count(self.replications, 'replication')} of {count(self.n, 'subject')}, {len(self.failures)} failed",
+            f"{self.design}: {count(self.replications, 'replication')} of {count(self.n, 'subject')}, "
+            f"{len(self.failures)} failed",
             text.plain_table(shown),
             "Monte Carlo errors are in brackets."
             + " The paper's figures are bias, SD, mean SE and coverage." * bool(shown["paper"].notna().any()),
@@ -170,12 +153,9 @@ def study(
     estimates = pd.DataFrame([[k, *row] for k in numbers for row in done[k]["rows"]], columns=columns)
     estimates = estimates.astype(dict.fromkeys(_VALUES, float))
     failures = pd.DataFrame(
-        [[k, *row] for k in numbers for row in done[k]["failures"]],
-        columns=["replication", "analysis", "error"],
+        [[k, *row] for k in numbers for row in done[k]["failures"]], columns=["replication", "analysis", "error"]
     )
-    return Study(
-        chosen.name, size, len(numbers), estimates, failures, _summarise(chosen, size, estimates, failures)
-    )
+    return Study(chosen.name, size, len(numbers), estimates, failures, _summarise(chosen, size, estimates, failures))
 
 
 def _replicate(design: Design, n: int, names: list[str], seed: int, number: int) -> dict[str, Any]:
@@ -187,8 +167,7 @@ def _replicate(design: Design, n: int, names: list[str], seed: int, number: int)
             with collect():
                 found = design.analyses[name](data, analysis_seed)
             rows += [
-                [name, *row]
-                for row in _targets(design, found if isinstance(found, pd.DataFrame) else found.to_frame())
+                [name, *row] for row in _targets(design, found if isinstance(found, pd.DataFrame) else found.to_frame())
             ]
         except Exception as error:  # One bad data set must not end the study; it is counted and shown.
             failures.append([name, f"{type(error).__name__}: {error}"])
@@ -206,9 +185,7 @@ def _targets(design: Design, table: pd.DataFrame) -> list[list[Any]]:
                     raise InputError(f"The estimate of {target!r} is missing.")
                 rows.append([str(record.get("method", "")), target, *values])
     if not rows or len({tuple(row[:2]) for row in rows}) < len(rows):
-        raise InputError(
-            "Each target in truth must pick one row for each method. Check its columns and values."
-        )
+        raise InputError("Each target in truth must pick one row for each method. Check its columns and values.")
     return rows
 
 
@@ -222,9 +199,7 @@ def _summarise(design: Design, n: int, estimates: pd.DataFrame, failures: pd.Dat
         published = design.published.get(key, ()) if n == design.n else ()
         failed = int((failures["analysis"] == key[0]).sum())
         coverage = covered, np.sqrt(covered * (1 - covered) / runs)
-        rows.append(
-            [*key, truth, runs, failed, *bias, *spread, *coverage, *(*published, None, None, None, None)[:4]]
-        )
+        rows.append([*key, truth, runs, failed, *bias, *spread, *coverage, *(*published, None, None, None, None)[:4]])
     table = pd.DataFrame(rows, columns=["analysis", "method", "target", *_SUMMARY, *_PUBLISHED])
     return table.astype(dict.fromkeys(_PUBLISHED, float))
 
@@ -239,18 +214,14 @@ def _fingerprint(design: Design, names: list[str]) -> str:
             try:
                 source = inspect.getsource(part)
             except OSError:
-                source = repr(
-                    [part.__code__.co_code, describe(part.__code__.co_consts), part.__code__.co_names]
-                )
+                source = repr([part.__code__.co_code, describe(part.__code__.co_consts), part.__code__.co_names])
             bound = inspect.getclosurevars(part)
             return source, describe([part.__defaults__, bound.nonlocals, bound.globals], depth + 1)
         if isinstance(part, Mapping):
             return sorted((str(key), describe(value, depth)) for key, value in part.items())
         if isinstance(part, list | tuple):
             return [describe(value, depth) for value in part]
-        plain = isinstance(part, str | int | float | np.ndarray | np.generic | None) or hasattr(
-            part, "get_params"
-        )
+        plain = isinstance(part, str | int | float | np.ndarray | np.generic | None) or hasattr(part, "get_params")
         return repr(part) if plain else type(part).__name__
 
     parts = [design.generate, [design.analyses[name] for name in names], design.truth]

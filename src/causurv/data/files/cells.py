@@ -27,17 +27,15 @@ class Dialect:
     verbatim: tuple[str, ...]
 
 
-def tidy(
-    table: pa.Table, dialect: Dialect, *, typed: bool = False, point_in_doubt: bool = False
-) -> pd.DataFrame:
+def tidy(table: pa.Table, dialect: Dialect, *, typed: bool = False, point_in_doubt: bool = False) -> pd.DataFrame:
     """Clean a table of cells. In a `typed` file, text that looks like numbers stays text."""
     verbatim = {name.strip().casefold() for name in dialect.verbatim}
     names = table.column_names
-    columns = list(thread_map(lambda column: _trimmed(column, dialect.missing), table.columns))
-    if not columns:
+    if not names:
         raise InputError("the table is empty: it has no columns. Check the export.")
-    if all(column.null_count for column in columns):
-        occupied = reduce(pc.or_, map(pc.is_valid, columns))
+    columns = list(thread_map(lambda column: _trimmed(column, dialect.missing), table.columns))
+    if not typed and all(column.null_count for column in columns):  # Blank rows, but not rows of NA.
+        occupied = reduce(pc.or_, (pc.is_valid(_trimmed(column, None)) for column in table.columns))
         columns = [column.filter(occupied) for column in columns]
     loose = [p for p, name in enumerate(names) if _is_text(columns[p]) and name.casefold() not in verbatim]
     if not typed:
@@ -61,10 +59,11 @@ def _is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
-def _trimmed(column: Any, missing: tuple[str, ...]) -> Any:
+def _trimmed(column: Any, missing: tuple[str, ...] | None) -> Any:
+    """Without stray spaces, and null where missing. With `missing=None` only empty cells are."""
     if _is_text(column):
         column = pc.utf8_trim(column, _SPACES)
-        absent = pc.is_in(column, pa.array([*_MISSING, *missing], column.type))
+        absent = pc.is_in(column, pa.array([""] if missing is None else [*_MISSING, *missing], column.type))
     elif missing and (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
         codes = pd.to_numeric(pd.Series(missing), errors="coerce").dropna().astype(float)
         absent = pc.is_in(column.cast(pa.float64(), safe=False), pa.array(codes))
@@ -110,9 +109,7 @@ def _decimal_mark(columns: dict[str, Any], point_in_doubt: bool) -> str:
         cells = " and ".join(f"{cell!r} in column {name!r}" for name, cell in proof.values())
         raise InputError(f"numbers are written with both decimal marks: {cells}. {remedy}")
     if not proof and doubt:
-        raise InputError(
-            f"{doubt[1]!r} in column {doubt[0]!r} is ambiguous: a decimal or thousands? {remedy}"
-        )
+        raise InputError(f"{doubt[1]!r} in column {doubt[0]!r} is ambiguous: a decimal or thousands? {remedy}")
     return next(iter(proof), ".")
 
 

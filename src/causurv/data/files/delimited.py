@@ -9,6 +9,7 @@ from collections import Counter
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from causurv.data.files.header import column_names, find_header
@@ -20,18 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp932",
-    "gbk",
-    "cp949",
-    "mac_roman",
-]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "mac_roman"]
 _SEPARATORS = "\t;|,"
 _SNIFFED_ROWS = 100
 
@@ -58,7 +48,7 @@ def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None
         ends_blank = not any(row[-1].strip() for row in rows[line + 1 :] if row)
         if ends_blank:
             cells = [*cells, ""]
-        elif _has_row_names(rows[line + 1 :]):
+        elif sep != "," and _has_row_names(rows[line + 1 :]):
             cells = ["", *cells]
     elif widths == {len(cells) - 1} and not cells[-1].strip():
         cells = cells[:-1]
@@ -67,9 +57,12 @@ def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None
 
 
 def _has_row_names(rows: list[list[str]]) -> bool:
-    """R's write.table names every column but the first, which counts the rows."""
+    """R's write.table names every column but the first, which numbers the rows.
+
+    Among commas the same picture can come from an unquoted decimal comma, so there it is an error.
+    """
     first = [row[0] for row in rows if row]
-    return all(cell.isdigit() for cell in first) and len(set(first)) == len(first) and first[0] == "1"
+    return all(cell.isdigit() for cell in first) and len(set(first)) == len(first)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -98,9 +91,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
 def _code_page(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    words = b" ".join(
-        list(dict.fromkeys(re.findall(rb"[\w ]{0,30}[\x80-\xff][\w \x80-\xff]*", content[: 2**20])))
-    )
+    words = b" ".join(list(dict.fromkeys(re.findall(rb"[\w ]{0,30}[\x80-\xff][\w \x80-\xff]*", content[: 2**20]))))
     # Western text has lone accents among plain letters; detectors are unreliable on so little evidence.
     guesses = ["cp1252"] if not re.search(rb"[\x80-\xff]{3}", words) else []
     guesses += [found.encoding for found in from_bytes(words, cp_isolation=_CODE_PAGES)]
@@ -110,9 +101,7 @@ def _code_page(content: bytes) -> str:
         except UnicodeError:
             continue
         return guess
-    raise InputError(
-        "the text is not UTF-8 and its encoding is unclear. Name it with encoding= (--encoding)."
-    )
+    raise InputError("the text is not UTF-8 and its encoding is unclear. Name it with encoding= (--encoding).")
 
 
 def _rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
@@ -177,18 +166,16 @@ def _parse(body: str, sep: str, names: list[str], lines_above: int) -> pa.Table:
             "Remove notes below the table and quote cells that hold the separator, or give --sep or --skip."
         ) from None
     if quoted:
-        _check_quotes(table, sep)
+        _check_quotes(table, sep, unclosed=body.count('"') % 2 == 1)
     return table.rename_columns(names)
 
 
-def _check_quotes(table: pa.Table, sep: str) -> None:
+def _check_quotes(table: pa.Table, sep: str, *, unclosed: bool) -> None:
     """A stray quote joins rows into one cell without upsetting the count of cells."""
-    import pyarrow.compute as pc
-
-    swallowed = rf"\n([^\n{re.escape(sep)}]*{re.escape(sep)}){{{min(max(table.num_columns - 1, 1), 100)}}}"
     for column in table.columns:
-        if len(joined := column.filter(pc.match_substring_regex(column, swallowed))):
-            raise InputError(
-                f"the cell that starts {joined[0].as_py()[:40]!r} runs over whole rows. Close or remove "
-                "the quote in front of it."
-            )
+        cells = column.filter(pc.match_substring(column, "\n"))
+        if len(joined := cells.filter(pc.greater_equal(pc.count_substring(cells, sep), table.num_columns - 1))):
+            doubt = f"cell that starts {joined[0].as_py()[:40]!r} seems to run over whole rows."
+            if unclosed:
+                raise InputError(f"the {doubt} Close or remove the quote in front of it.")
+            warn(f"The {doubt} If it is not one long text, remove the quotes around it, or rows are lost.")

@@ -30,9 +30,7 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
             "row, or say how many lines are above it with skip= (--skip)."
         )
     if any(_NUMERIC.fullmatch(cell.strip()) for row in rows[:line] if len(row) > 2 for cell in row):
-        warn(
-            f"Took line {line + 1} as the header and left out the lines above it. Give --skip if that is wrong."
-        )
+        warn(f"Took line {line + 1} as the header and left out the lines above it. Give --skip if that is wrong.")
     return line
 
 

@@ -41,9 +41,7 @@ def workbook(content: bytes, sheet: str | int | None, skip: int | None, decimal:
     line = 0 if skip is not None and rows else find_header(head)
     if len(rows) == line + 1:
         raise InputError("the table is empty: it has a header but no rows. Check the export.")
-    return pa.table(
-        [_column(cells, decimal) for cells in zip(*rows[line + 1 :])], names=column_names(head[line])
-    )
+    return pa.table([_column(cells, decimal) for cells in zip(*rows[line + 1 :])], names=column_names(head[line]))
 
 
 def _choose_sheet(book: Any, sheet: str | int | None) -> str:
@@ -69,9 +67,7 @@ def statistical(content: bytes, kind: str, path: Path, encoding: str | None) -> 
             "(the extra 'readstat')."
         ) from None
     options: dict[str, Any] = {"encoding": encoding} if encoding and kind != "por" else {}
-    catalogues = (
-        [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")] if kind == "sas7bdat" else []
-    )
+    catalogues = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")] if kind == "sas7bdat" else []
     if catalogue := next((file for file in catalogues if file.is_file()), None):
         options["catalog_file"] = str(catalogue)
     with tempfile.TemporaryDirectory() as folder:

@@ -88,7 +88,7 @@ class MeanCount:
                 own = own * propensity.inverse()
                 sizes[-1] *= counting.at_risk(own) / own.sum()
         return Payoffs(
-            counting.times, self.horizons, ratio(sizes[0] * sizes[1], sum(sizes)), self.test == "linear"
+            counting.times, self.horizons, ratio(sizes[0] * sizes[1], sizes[0] + sizes[1]), self.test == "linear"
         )
 
     def pseudo_observations(self, marginal: Marginal, payoffs: Payoffs) -> np.ndarray:
@@ -117,13 +117,7 @@ class MeanCount:
         if outcome == "rate":
             return RateFit(self.rate, self.death, own, rows, payoffs)
         return PseudoFit(
-            self.regressors[outcome],
-            self.design,
-            self.baseline.arm,
-            self.history.sample.cluster,
-            pseudo,
-            own,
-            rows,
+            self.regressors[outcome], self.design, self.baseline.arm, self.history.sample.cluster, pseudo, own, rows
         )
 
     def _by_arm(self, weights: np.ndarray, with_deviations: bool) -> Scores:
@@ -174,9 +168,7 @@ class _Shared:
         if outcome is not None:
             self.fits.predictions[outcome] = predicted
         correction = factors[:, None] * (self._pseudo[kind][..., None] - predicted)
-        scores = weighted_mean(
-            predicted + correction, weights, with_deviations and estimator.has_influence(method)
-        )
+        scores = weighted_mean(predicted + correction, weights, with_deviations and estimator.has_influence(method))
         if (flat := scores.deviations) is None:
             return scores
 
@@ -184,9 +176,7 @@ class _Shared:
         if propensity is not None:
             flat += propensity.deviations(weights, correction.reshape(flat.shape) * share)
             for arm in (0, 1):
-                deviations[..., arm] += self.marginal.pseudo_deviations(
-                    payoffs, factors[:, arm] / weights.sum()
-                )
+                deviations[..., arm] += self.marginal.pseudo_deviations(payoffs, factors[:, arm] / weights.sum())
         for fold, part in enumerate(parts):
             by_prediction = (share * (1 - factors))[split.rows(fold)]
             if isinstance(part, RateFit):
@@ -195,16 +185,10 @@ class _Shared:
                 deviations += part.deviations(by_prediction, self.marginal, payoffs)
         return scores
 
-    def _outcome(
-        self, outcome: str, kind: str | None, split: Split, payoffs: Payoffs
-    ) -> list[RateFit | PseudoFit]:
+    def _outcome(self, outcome: str, kind: str | None, split: Split, payoffs: Payoffs) -> list[RateFit | PseudoFit]:
         if (outcome, kind) not in self._outcomes:
-            task = partial(
-                self.estimator.fit_outcome, outcome, self.weights, split, self._pseudo[kind], payoffs
-            )
-            parts = self._outcomes[outcome, kind] = list(
-                run_tasks(task, range(split.count), "The outcome model")
-            )
+            task = partial(self.estimator.fit_outcome, outcome, self.weights, split, self._pseudo[kind], payoffs)
+            parts = self._outcomes[outcome, kind] = list(run_tasks(task, range(split.count), "The outcome model"))
             for role in parts[0].models:
                 self.fits.models["stack" if outcome == "stack" else role] = per_fold(
                     [part.models[role] for part in parts]

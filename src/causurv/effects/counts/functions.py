@@ -126,7 +126,8 @@ def pseudo_observations(
 
     Examples
     --------
-    >>> cs.pseudo_observations(cs.datasets.bladder(), id="id", time="months", event="recurrence", horizon=[12, 24]).shape
+    >>> bladder = cs.datasets.bladder()
+    >>> cs.pseudo_observations(bladder, id="id", time="months", event="recurrence", horizon=[12, 24]).shape
     (86, 2)
     """
     history, _ = read_history({**locals(), "cluster": None}, None)
@@ -155,9 +156,7 @@ def _build(call: Call) -> MeanCountResult:
     check_size(len(sample), 4 * len(horizons) * len(call.methods))
     happened = rows.count > 0
     check_events(rows.stop[happened], horizons[-1])
-    seen = seen_in_both_arms(
-        rows.stop[happened], arm[rows.subject[happened]], horizons, baseline.arms, "an event"
-    )
+    seen = seen_in_both_arms(rows.stop[happened], arm[rows.subject[happened]], horizons, baseline.arms, "an event")
 
     estimator = _estimator(call, history, baseline, horizons)
     variances = {method: _variance(call, estimator, method) for method in call.methods}
@@ -191,9 +190,7 @@ def _default_horizons(history: EventHistory, arm: np.ndarray) -> np.ndarray:
 
 
 def _super_learner(linear: Any) -> Stack:
-    return Stack(
-        {"mean": Mean(), "linear": linear, "neighbours": Neighbours(), "forest": RegressionForest(100)}
-    )
+    return Stack({"mean": Mean(), "linear": linear, "neighbours": Neighbours(), "forest": RegressionForest(100)})
 
 
 def _estimator(call: Call, history: EventHistory, baseline: Baseline, horizons: np.ndarray) -> MeanCount:
@@ -202,38 +199,24 @@ def _estimator(call: Call, history: EventHistory, baseline: Baseline, horizons: 
     if given is not None and not isinstance(given, str):
         if (
             not hasattr(given, "predict")
-            or adapters.is_hazard_learner(given)
-            and not isinstance(given, Stack)
+            or (adapters.is_hazard_learner(given) and not isinstance(given, Stack))
             or _classifies(given)
         ):
             raise InputError("outcome_model must be a formula, or a regressor for the pseudo-observations.")
         if "rate" in outcomes:
             raise InputError("The rate model takes only a formula. For a learner use method='dr_pseudo'.")
-    if call["terminal_model"] is not None and (
-        history.died is None or not isinstance(call["terminal_model"], str)
-    ):
-        raise InputError(
-            "terminal_model is a formula for the column named by terminal=. Give both, or leave it out."
-        )
-    if (
-        "rate" in outcomes
-        and baseline.features is not None
-        and given is None
-        and call["learners"] != "parametric"
-    ):
+    if call["terminal_model"] is not None and (history.died is None or not isinstance(call["terminal_model"], str)):
+        raise InputError("terminal_model is a formula for the column named by terminal=. Give both, or leave it out.")
+    if "rate" in outcomes and baseline.features is not None and given is None and call["learners"] != "parametric":
         raise InputError("The rate model has no penalty to cope with features. Use method='dr_pseudo'.")
     note_unused_features(call, baseline, baseline.formulas.get("outcome_model"), "outcome_model")
     design = ArmDesign.of(baseline, "outcome_model", add_treatment=True)
     cluster = np.arange(len(sample)) if sample.cluster is None else sample.cluster
-    rate = IntervalModel(
-        "The rate model", RateModel(link=call["link"]), design, history.rows, baseline.arm, cluster
-    )
+    rate = IntervalModel("The rate model", RateModel(link=call["link"]), design, history.rows, baseline.arm, cluster)
     death = None
     if history.died is not None:
         terms = (
-            design
-            if call["terminal_model"] is None
-            else ArmDesign.of(baseline, "terminal_model", add_treatment=True)
+            design if call["terminal_model"] is None else ArmDesign.of(baseline, "terminal_model", add_treatment=True)
         )
         death = IntervalModel("The terminal model", Cox(), terms, history.spells, baseline.arm, cluster)
     treatments = {"treatment": TreatmentModel.of(call, sample, baseline)}
@@ -249,9 +232,7 @@ def _estimator(call: Call, history: EventHistory, baseline: Baseline, horizons: 
     for method in call.methods:
         treatment, outcome = ("treatment_stack", "stack") if method == "dr_stack" else ("treatment", "pseudo")
         folds[method] = (
-            1
-            if method == "unadjusted"
-            else call.folds(sample, [treatments[treatment].learner, regressors[outcome]])
+            1 if method == "unadjusted" else call.folds(sample, [treatments[treatment].learner, regressors[outcome]])
         )
     models = treatments, design, regressors, rate, death
     return MeanCount(history, baseline, Counting.of(history), horizons, *models, folds, call.seed)
@@ -263,15 +244,10 @@ def _classifies(learner: Any) -> bool:
 
 def _variance(call: Call, estimator: MeanCount, method: str) -> str:
     treatment, outcome = METHODS[method]
-    learners = [
-        estimator.treatments[treatment].learner if treatment else None,
-        estimator.regressors.get(outcome or ""),
-    ]
+    learners = [estimator.treatments[treatment].learner if treatment else None, estimator.regressors.get(outcome or "")]
     flexible = any(map(overfits, learners))
     if flexible and not method.startswith("dr_"):
-        warn(
-            f"{method} inherits the bias of flexible learners, which its interval ignores. Report dr_pseudo instead."
-        )
+        warn(f"{method} inherits the bias of flexible learners, which its interval ignores. Report dr_pseudo instead.")
     if not estimator.has_influence(method):
         if call["variance"] == "influence":
             raise InputError(
@@ -288,11 +264,10 @@ def _review(call: Call, estimator: MeanCount, fits: Fits) -> Weighting:
         propensity.review(call, history.sample.weights)
     first = next(iter(fits.propensities.values()), None)
     if set(call.methods) - {"g_rate", "unadjusted"}:
+        scores = None if first is None else first.values
         dropout = censoring_response(history.followed, _died(history))
-        if (p_value := dependence(history.sample, baseline, dropout, first and first.values)[1]) < ALARM:
-            deaths = "If follow-up can end in death, name that column with terminal=. " * (
-                history.died is None
-            )
+        if (p_value := dependence(history.sample, baseline, dropout, scores)[1]) < ALARM:
+            deaths = "If follow-up can end in death, name that column with terminal=. " * (history.died is None)
             warn(
                 f"Censoring depends on treatment or covariates (Cox model, p = {p_value:.1g}), which biases "
                 f"pseudo-observations. {deaths}Compare with method='g_rate', which allows for it."

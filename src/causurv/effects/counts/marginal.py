@@ -91,9 +91,7 @@ class Marginal:
         self.at_risk = counting.at_risk(weights)
         self.rate = ratio(weights @ counting.events, self.at_risk)
         self.dying = (
-            np.zeros(len(self.rate))
-            if counting.deaths is None
-            else ratio(weights @ counting.deaths, self.at_risk)
+            np.zeros(len(self.rate)) if counting.deaths is None else ratio(weights @ counting.deaths, self.at_risk)
         )
         self.alive = np.append(1, np.cumprod(1 - self.dying)[:-1])
 
@@ -134,9 +132,7 @@ class Marginal:
                 counting.events @ (paid * per_other[:, None]) - counting.while_at_risk(paid * shift[:, None])
             )
 
-        return np.asarray(
-            self.mean(payoffs) + (total - unit) * np.hstack(list(thread_map(part, payoffs.chunks())))
-        )
+        return np.asarray(self.mean(payoffs) + (total - unit) * np.hstack(list(thread_map(part, payoffs.chunks()))))
 
     def pseudo_deviations(self, payoffs: Payoffs, factors: np.ndarray) -> np.ndarray:
         """How each subject moves sum_i weight_i factors_i P_i by changing everyone's pseudo-observations P.
@@ -146,11 +142,9 @@ class Marginal:
         """
         weights, step = self.weights, 1e-4 / (np.abs(factors).max() or 1)
         up, down = (
-            Marginal(self.counting, weights * (1 + sign * step * factors)).derivative(payoffs)
-            for sign in (1, -1)
+            Marginal(self.counting, weights * (1 + sign * step * factors)).derivative(payoffs) for sign in (1, -1)
         )
         first, direction = (up + down) / 2, weights * factors
         return np.asarray(
-            weights[:, None]
-            * (direction.sum() * first + direction @ first + weights.sum() * (up - down) / (2 * step))
+            weights[:, None] * (direction.sum() * first + direction @ first + weights.sum() * (up - down) / (2 * step))
         )

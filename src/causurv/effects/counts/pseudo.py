@@ -34,9 +34,7 @@ class PseudoFit:
         )
         self.models = {"pseudo": self.fitted}
 
-    def deviations(
-        self, by_prediction: np.ndarray, marginal: Marginal, payoffs: Payoffs
-    ) -> np.ndarray | float:
+    def deviations(self, by_prediction: np.ndarray, marginal: Marginal, payoffs: Payoffs) -> np.ndarray | float:
         """Subjects' effects, through a log-linear fit, on the sums of `by_prediction` times the predictions."""
         if not isinstance(self.fitted, PseudoRegression):
             return 0.0
@@ -54,6 +52,4 @@ class PseudoFit:
         terms[:, :horizons] += through_pseudo(derivatives.relative)
         for place, column in enumerate(derivatives.matrix.T):
             terms[:, horizons + place] += through_pseudo(derivatives.relative * column) @ self.fitted.levels_
-        return np.stack(
-            [terms @ derivatives.multipliers(self.designs[a], by_prediction[:, a]) for a in (0, 1)], -1
-        )
+        return np.stack([terms @ derivatives.multipliers(self.designs[a], by_prediction[:, a]) for a in (0, 1)], -1)

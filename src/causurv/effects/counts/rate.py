@@ -16,13 +16,7 @@ from causurv.effects.counts.marginal import Payoffs
 from causurv.effects.interpolation import Interpolant
 from causurv.errors import about
 from causurv.learners import adapters
-from causurv.learners.cox import (
-    Cox,
-    CoxDeviations,
-    baseline_increments,
-    coefficient_gradient,
-    relative_hazard,
-)
+from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.training import Response, Training
 
 
@@ -49,18 +43,14 @@ class IntervalModel:
         training = self.training(weights)
         cluster = self.cluster[self.intervals.subject[training.rows]]
         with about(self.name):
-            model: Cox = adapters.fit(
-                self.learner, training.design, training.response, training.weights, cluster
-            )
+            model: Cox = adapters.fit(self.learner, training.design, training.response, training.weights, cluster)
         return model
 
 
 class _Part:
     """One fitted `IntervalModel` on the event times, with the predicted subjects' factors in each arm."""
 
-    def __init__(
-        self, model: IntervalModel, weights: np.ndarray, rows: np.ndarray, times: np.ndarray
-    ) -> None:
+    def __init__(self, model: IntervalModel, weights: np.ndarray, rows: np.ndarray, times: np.ndarray) -> None:
         self.model, self.weights, self.times, self.fitted = model, weights, times, model.fit(weights)
         self.designs = [model.design.under(arm, rows) for arm in (0, 1)]
         self.relative = [relative_hazard(self.fitted, design) for design in self.designs]
@@ -75,9 +65,7 @@ class _Part:
         deviations = np.empty((len(self.weights), *by_log_relative.shape[1:]))
         for arm, chunk, by_jump in by_log_jump:
             gradient = coefficient_gradient(self.fitted, self.designs[arm], by_log_relative[:, chunk, arm])
-            deviations[:, chunk, arm] = group_sum(
-                subject, through(gradient, self.times, by_jump), len(self.weights)
-            )
+            deviations[:, chunk, arm] = group_sum(subject, through(gradient, self.times, by_jump), len(self.weights))
         return deviations
 
 
@@ -85,25 +73,16 @@ class RateFit:
     """The models fitted under `weights`, and their predictions for `rows`, by horizons and arms."""
 
     def __init__(
-        self,
-        rate: IntervalModel,
-        death: IntervalModel | None,
-        weights: np.ndarray,
-        rows: np.ndarray,
-        payoffs: Payoffs,
+        self, rate: IntervalModel, death: IntervalModel | None, weights: np.ndarray, rows: np.ndarray, payoffs: Payoffs
     ) -> None:
         self.payoffs, self.rate = payoffs, _Part(rate, weights, rows, payoffs.times)
         self.death = None if death is None else _Part(death, weights, rows, payoffs.times)
-        self.models = {"rate": self.rate.fitted} | (
-            {} if self.death is None else {"terminal": self.death.fitted}
-        )
+        self.models = {"rate": self.rate.fitted} | ({} if self.death is None else {"terminal": self.death.fitted})
         self.hazard, log_relative = np.zeros(len(payoffs.times)), [np.zeros(len(rows))] * 2
         self.scale = 0.0 if self.death is None else self.death.jumps.sum()
         if self.death is not None and self.scale > 0:
             self.hazard = (np.cumsum(self.death.jumps) - self.death.jumps) / self.scale
-            log_relative = [
-                np.clip(np.log(relative * self.scale), -20, 8) for relative in self.death.relative
-            ]
+            log_relative = [np.clip(np.log(relative * self.scale), -20, 8) for relative in self.death.relative]
         self.interpolants = [Interpolant.over(values, np.pi / 2) for values in log_relative]
         self.predicted = self._means(differentiated=False)
 
@@ -121,13 +100,10 @@ class RateFit:
         if self.death is not None and self.scale > 0:
             share = self.death.jumps[:, None] / self.scale
             running = (
-                (arm, chunk, np.cumsum(payoffs.columns(chunk) * lost[arm][:, None], axis=0))
-                for arm, chunk in pairs
+                (arm, chunk, np.cumsum(payoffs.columns(chunk) * lost[arm][:, None], axis=0)) for arm, chunk in pairs
             )
             by_jump = ((arm, chunk, (sums - sums[-1]) * share) for arm, chunk, sums in running)
-            deviations += self.death.deviations(
-                self._means(differentiated=True) * by_prediction[:, None], by_jump
-            )
+            deviations += self.death.deviations(self._means(differentiated=True) * by_prediction[:, None], by_jump)
         return deviations
 
     def _means(self, *, differentiated: bool) -> np.ndarray:
@@ -136,9 +112,7 @@ class RateFit:
         for arm, basis, relative, survival in self._nodes():
             if differentiated:
                 survival *= -np.outer(relative, self.hazard)
-            means[..., arm] += (basis * self.rate.relative[arm]).T @ self.payoffs.total(
-                survival * self.rate.jumps
-            )
+            means[..., arm] += (basis * self.rate.relative[arm]).T @ self.payoffs.total(survival * self.rate.jumps)
         return means
 
     def _nodes(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:

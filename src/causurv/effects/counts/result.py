@@ -55,9 +55,7 @@ class MeanCountResult(CurveResult):
     def finding(self) -> str:
         """The main method's difference at the last horizon, in plain words."""
         [(_, rows)], arms = self._latest(), self._weighting.baseline.arms
-        deaths = (
-            "Any deaths count as censoring." if self._estimator.death is None else "No events follow death."
-        )
+        deaths = "Any deaths count as censoring." if self._estimator.death is None else "No events follow death."
         return (
             f"{self._opening()} the mean number of events per subject is {number(rows['treated'].estimate, 3)} with "
             f"{arms.describe(1)} and {number(rows['control'].estimate, 3)} with {arms.describe(0)}, a difference of "
@@ -74,15 +72,10 @@ class MeanCountResult(CurveResult):
         """
         estimator = replace(self._estimator, test=choose("weight", weight, ["constant", "linear"]))
         poisson = choose("variance", variance, ["robust", "poisson"]) == "poisson"
-        if poisson and (
-            "unadjusted" not in self._estimates or estimator.death or self._sample.cluster is not None
-        ):
-            raise InputError(
-                "variance='poisson' is for method='unadjusted', with no terminal event and no clusters."
-            )
+        if poisson and ("unadjusted" not in self._estimates or estimator.death or self._sample.cluster is not None):
+            raise InputError("variance='poisson' is for method='unadjusted', with no terminal event and no clusters.")
         kinds = {
-            method: "influence" if method == "unadjusted" else kind
-            for method, kind in self._plan.variances.items()
+            method: "influence" if method == "unadjusted" else kind for method, kind in self._plan.variances.items()
         }
         with budget(self._record.n_jobs), showing(self._record.progress), collect() as messages:
             estimates, _ = infer(estimator, self._sample, replace(self._plan, variances=kinds), arm_contrasts)
@@ -95,15 +88,9 @@ class MeanCountResult(CurveResult):
             error = estimator.poisson_error() if plain and poisson else found.std_error[2::4]
             table = pd.DataFrame({"method": method, "time": self._horizons, "estimate": found.values[2::4]})
             tables.append(
-                wald_table(table, error, self._record.level).assign(
-                    variance=variance if plain else kinds[method]
-                )
+                wald_table(table, error, self._record.level).assign(variance=variance if plain else kinds[method])
             )
-        table = (
-            pd.concat(tables, ignore_index=True)
-            .rename(columns={"estimate": "statistic"})
-            .assign(weight=weight)
-        )
+        table = pd.concat(tables, ignore_index=True).rename(columns={"estimate": "statistic"}).assign(weight=weight)
         return table[["method", "time", "weight", "variance", "statistic", "std_error", "p_value"]]
 
     def pseudo_observations(self) -> pd.DataFrame:
@@ -138,14 +125,10 @@ class MeanCountResult(CurveResult):
         name, groups = self._groups(by)
         residuals, last = self._pseudo_residuals(), len(self._horizons) - 1
         places = (
-            sorted({0, last // 2, last})
-            if horizon is None
-            else [self._horizon(one) for one in np.atleast_1d(horizon)]
+            sorted({0, last // 2, last}) if horizon is None else [self._horizon(one) for one in np.atleast_1d(horizon)]
         )
         values = {
-            f"{label}, t = {self._horizons[p]:.4g}": residuals[own, p]
-            for p in places
-            for label, own in groups.items()
+            f"{label}, t = {self._horizons[p]:.4g}": residuals[own, p] for p in places for label, own in groups.items()
         }
         ax = plots.boxes(
             ax, plots.Groups("Pseudo-residual (events)", values), x_label=f"{name}, and time ({self._unit})"
@@ -163,13 +146,9 @@ class MeanCountResult(CurveResult):
     def _figures(self) -> list[Figure]:
         figures = super()._figures()
         if "rate" in self._fits.models:
-            figures.append(
-                ("The rate model's residuals should average zero.", lambda ax: self.plot_residuals(ax=ax))
-            )
+            figures.append(("The rate model's residuals should average zero.", lambda ax: self.plot_residuals(ax=ax)))
         if self._fits.predictions:
-            figures.append(
-                ("Pseudo-residuals should average zero.", lambda ax: self.plot_pseudo_residuals(ax=ax))
-            )
+            figures.append(("Pseudo-residuals should average zero.", lambda ax: self.plot_pseudo_residuals(ax=ax)))
         return figures
 
     def _approach(self) -> str:
@@ -177,16 +156,13 @@ class MeanCountResult(CurveResult):
         estimand = "The mean number of events" + (
             ", with death as a terminal event (Ghosh and Lin)," if estimator.death else ""
         )
-        parts = [
-            f"{estimand} was estimated by {' and by '.join(_METHODS[m] for m in self._estimates)} (Su, Platt and Plante)."
-        ]
+        parts = [f"{estimand} was estimated by {self._described(_METHODS)} (Su, Platt and Plante)."]
         if self._main != "unadjusted":
             parts.append(citations.adjustment(estimator.baseline))
         parts += [propensity.model.describe() for propensity in self._fits.propensities.values()]
         if "rate" in self._fits.models:
-            parts.append(
-                f"The rate model had the {estimator.rate.learner.link} link{', beside a Cox model of death' * bool(estimator.death)}."
-            )
+            beside = "" if estimator.death is None else ", beside a Cox model of death"
+            parts.append(f"The rate model had the {estimator.rate.learner.link} link{beside}.")
         if "pseudo" in self._fits.models:
             parts.append(f"The outcome model was {describe(estimator.regressors['pseudo'])}.")
         return " ".join([*parts, *citations.cross_fitting(estimator.folds[self._main])])
@@ -196,9 +172,7 @@ class MeanCountResult(CurveResult):
 
     def _pseudo(self) -> np.ndarray:
         estimator, weights = self._estimator, self._sample.weights
-        return estimator.pseudo_observations(
-            Marginal(estimator.counting, weights), estimator.payoffs(weights)
-        )
+        return estimator.pseudo_observations(Marginal(estimator.counting, weights), estimator.payoffs(weights))
 
     def _pseudo_residuals(self) -> np.ndarray:
         predictions = self._fits.predictions
@@ -206,8 +180,7 @@ class MeanCountResult(CurveResult):
             raise InputError("Pseudo-residuals need an outcome model. Fit with method='dr_pseudo'.")
         predicted = predictions.get("pseudo", next(iter(predictions.values())))
         return np.asarray(
-            self._pseudo()
-            - np.where(self._estimator.baseline.arm[:, None], predicted[..., 1], predicted[..., 0])
+            self._pseudo() - np.where(self._estimator.baseline.arm[:, None], predicted[..., 1], predicted[..., 0])
         )
 
     def _residuals(self) -> np.ndarray:

@@ -31,14 +31,8 @@ def cumulative_difference(
     if fits.propensity is not None and (robust or method == "ipw"):
         weights = weights * (np.abs(arm - fits.propensity.values) if robust else fits.propensity.inverse())
     outcomes = fits.outcomes if robust else fits.regressions if method == "regression" else []
-    rates = (
-        _increments(outcomes[cause], times, np.zeros_like(arm)) / np.diff(times, prepend=0)
-        if outcomes
-        else None
-    )
-    dropout = (
-        np.cumsum(_increments(fits.censoring, times, arm), axis=1) if robust and fits.censoring else None
-    )
+    rates = _increments(outcomes[cause], times, np.zeros_like(arm)) / np.diff(times, prepend=0) if outcomes else None
+    dropout = np.cumsum(_increments(fits.censoring, times, arm), axis=1) if robust and fits.censoring else None
 
     values, deviations = np.zeros(len(times)), np.zeros((len(arm), len(times)))
     for cell, (left, right) in enumerate(zip(np.append(0, times), times)):
@@ -55,9 +49,7 @@ def cumulative_difference(
             share = ratio(1.0, risk.total(own))
             steps = group_sum(risk.exit - 1, own * events, len(points)) * share - risk.mean(own, rate) * width
             residual = (
-                events * share[risk.exit - 1]
-                - risk.integrate(steps * share)
-                - rate * risk.integrate(width * share)
+                events * share[risk.exit - 1] - risk.integrate(steps * share) - rate * risk.integrate(width * share)
             )
             values[cell] += sign * steps.sum()
             deviations[rows, cell] = sign * own * residual

@@ -16,15 +16,7 @@ from scipy import optimize, special
 
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.effects.hazards.sums import BlockSums, CumulativeSums
-from causurv.effects.hazards.weights import (
-    RiskSetWeight,
-    Separable,
-    Terms,
-    Weight,
-    constant,
-    contrast,
-    growth,
-)
+from causurv.effects.hazards.weights import RiskSetWeight, Separable, Terms, Weight, constant, contrast, growth
 from causurv.effects.interpolation import Interpolant
 from causurv.errors import InputError
 
@@ -72,15 +64,11 @@ class Stratum:
             return self._balanced
         if method == "risk_set":
             return RiskSetWeight(arm, self._logit, total, self.times), self._pooled
-        return contrast(
-            arm, self.propensity, self.times, *growth(total, self.times)
-        ), self.trained or self._pooled
+        return contrast(arm, self.propensity, self.times, *growth(total, self.times)), self.trained or self._pooled
 
     def residuals(self, weight: Weight, baseline: Breslow) -> Residuals:
         """Integrate `weight` against each subject's residual."""
-        sums = self.sums.over_time(
-            weight, baseline.jumps, np.column_stack([np.ones(len(self.times)), baseline.means])
-        )
+        sums = self.sums.over_time(weight, baseline.jumps, np.column_stack([np.ones(len(self.times)), baseline.means]))
         drift = self.excess * sums.area[:, :1] - sums.area[:, 1:]
         observed = self.events * sums.own[:, None] - sums.point - sums.model - drift[:, 1:]
         return Residuals(observed, drift[:, 0], sums.area[:, 0], sums.own)
@@ -88,9 +76,7 @@ class Stratum:
     def risk_set_mean(self, weight: Weight) -> Separable:
         """The mean of `weight` among those at risk, as a weight."""
         sums, at_risk = self.sums.over_subjects(weight, self.weights[:, None]), self.risk.total(self.weights)
-        return Separable(
-            Terms(np.ones((1, len(self.weights))), sums.point.T / at_risk, sums.area.T / at_risk), False
-        )
+        return Separable(Terms(np.ones((1, len(self.weights))), sums.point.T / at_risk, sums.area.T / at_risk), False)
 
     @cached_property
     def _logit(self) -> Interpolant:
@@ -103,26 +89,19 @@ class Stratum:
     @cached_property
     def _balanced(self) -> tuple[Weight, Breslow]:
         arm = self.excess[:, 0]
-        treated, control = (
-            self.weights * arm * (1 - self.propensity),
-            self.weights * (1 - arm) * self.propensity,
-        )
+        treated, control = (self.weights * arm * (1 - self.propensity), self.weights * (1 - arm) * self.propensity)
         baseline, rho = self._breslow(treated, control, over_censoring=True)
         return contrast(arm, self.propensity, self.times, rho, rho * np.diff(self.times, prepend=0)), baseline
 
-    def _breslow(
-        self, weights: np.ndarray, *other: np.ndarray, over_censoring: bool
-    ) -> tuple[Breslow, np.ndarray]:
+    def _breslow(self, weights: np.ndarray, *other: np.ndarray, over_censoring: bool) -> tuple[Breslow, np.ndarray]:
         """The baseline under `weights`, and the ratio of the risk set under `other` to theirs."""
         unit = Separable(constant(np.ones(len(weights)), self.times), over_censoring)
-        sums = self.sums.over_subjects(
-            unit, np.column_stack([weights, weights[:, None] * self.excess, *other])
-        )
+        sums = self.sums.over_subjects(unit, np.column_stack([weights, weights[:, None] * self.excess, *other]))
         events = group_sum(self.risk.exit - 1, self.events * (weights * sums.own)[:, None], len(self.times))
         means = ratio(sums.point, sums.point[:, :1])
-        return Breslow(
-            ratio(events - sums.model, sums.point[:, :1]), means[:, 1 : 1 + self.excess.shape[1]]
-        ), means[:, -1]
+        return Breslow(ratio(events - sums.model, sums.point[:, :1]), means[:, 1 : 1 + self.excess.shape[1]]), means[
+            :, -1
+        ]
 
 
 def solve(strata: Sequence[Stratum], method: str) -> tuple[np.ndarray, float]:
@@ -131,15 +110,13 @@ def solve(strata: Sequence[Stratum], method: str) -> tuple[np.ndarray, float]:
     @cache
     def totals(method: str, total: float) -> tuple[np.ndarray, float]:
         found = [(one.weights, one.residuals(*one.weight(method, total))) for one in strata]
-        return sum(w @ part.observed for w, part in found), float(sum(w @ part.exposure for w, part in found))  # type: ignore[return-value]
+        return sum(w @ part.observed for w, part in found), float(sum(w @ part.exposure for w, part in found))
 
     observed, exposure = totals("balanced", 0.0)
     total = float(observed.sum() / exposure)
     if method != "balanced":
         span = max(one.times[-1] for one in strata)
-        root = _root(
-            lambda b: float(totals(method, b)[0].sum() - b * totals(method, b)[1]), total, exposure, span
-        )
+        root = _root(lambda b: float(totals(method, b)[0].sum() - b * totals(method, b)[1]), total, exposure, span)
         if root is None or totals(method, root)[1] <= 0:
             raise InputError(
                 f"The {method} score has no root for these data, which can happen when overlap is poor or "
@@ -167,9 +144,7 @@ def _root(score: Callable[[float], float], start: float, slope: float, span: flo
     return None if first else start
 
 
-def sandwich(
-    strata: Sequence[Stratum], method: str, beta: np.ndarray, total: float, subjects: int
-) -> np.ndarray:
+def sandwich(strata: Sequence[Stratum], method: str, beta: np.ndarray, total: float, subjects: int) -> np.ndarray:
     """Deviations: each subject's integral of (f - mean f) dM, over the score's slope in beta."""
     deviations, slope = np.zeros((subjects, len(beta))), 0.0
     for one in strata:
@@ -188,9 +163,7 @@ def martingale(strata: Sequence[Stratum], method: str, beta: np.ndarray, subject
     """Deviations that give Rava and Xu's variances (32) and (33): f at the events, over the integral of A f."""
     deviations, slope = np.zeros((subjects, len(beta))), 0.0
     for one in strata:
-        own = one.residuals(
-            *one.weight("risk_set" if method == "risk_set" else "orthogonal", float(beta.sum()))
-        )
+        own = one.residuals(*one.weight("risk_set" if method == "risk_set" else "orthogonal", float(beta.sum())))
         slope += (one.weights * one.excess[:, 0]) @ own.area
         deviations[one.subjects] = one.events * (one.weights * own.own)[:, None]
     return deviations / slope

@@ -48,9 +48,7 @@ def excess_hazard(fitted: FittedHazard, fold: int, rows: np.ndarray) -> np.ndarr
     """An additive model's excess hazard without treatment."""
     model = fitted.fits[0][fold]
     return (
-        model.predict(fitted.model.design.under(0, rows))
-        if isinstance(model, AdditiveHazards)
-        else np.zeros(len(rows))
+        model.predict(fitted.model.design.under(0, rows)) if isinstance(model, AdditiveHazards) else np.zeros(len(rows))
     )
 
 
@@ -112,13 +110,9 @@ class HazardDifference:
                 beta, total = equation.solve(strata, method)
                 deviations = None
                 if with_deviations:
-                    deviations = fits.sandwiches[method] = equation.sandwich(
-                        strata, method, beta, total, len(weights)
-                    )
+                    deviations = fits.sandwiches[method] = equation.sandwich(strata, method, beta, total, len(weights))
                     deviations = (
-                        equation.martingale(strata, method, beta, len(weights))
-                        if self.martingale
-                        else deviations
+                        equation.martingale(strata, method, beta, len(weights)) if self.martingale else deviations
                     )
                 scores[method] = Scores(beta, deviations)
             else:
@@ -132,10 +126,11 @@ class HazardDifference:
         return scores, fits
 
     def _regressions(self, weights: np.ndarray, outcomes: list[FittedHazard]) -> list[FittedHazard]:
-        if outcomes and self.is_additive and self.folds == 1:
+        """Additive models of everyone. The scores' lasso shrinks the treatment too, and this one does not."""
+        if outcomes and self.is_additive and self.folds == 1 and not any(overfits(m.learner) for m in self.outcomes):
             return outcomes
         models = [
-            model if self.is_additive else replace(model, learner=AdditiveHazards())
+            model.with_free_treatment() if self.is_additive else replace(model, learner=AdditiveHazards())
             for model in self.outcomes
         ]
         return [model.fit(weights, Split.whole(len(weights))) for model in models]
@@ -162,9 +157,7 @@ class HazardDifference:
                 matrix[:, place] = arm[training.rows]
             else:
                 inverse = fits.propensity.inverse() if method == "ipw" and fits.propensity else 1
-                training = Training.of(
-                    Design(arm[:, None].astype(float), ("arm",)), model.response, weights * inverse
-                )
+                training = Training.of(Design(arm[:, None].astype(float), ("arm",)), model.response, weights * inverse)
                 matrix, place = training.design.matrix, 0
             solved = LinYing(training, matrix)
             beta[cause], full[training.rows, cause] = solved.coef[place], solved.deviations()[:, place]
@@ -183,8 +176,7 @@ class HazardDifference:
 
         def excess(fold: int, rows: np.ndarray) -> np.ndarray:
             models = [
-                excess_hazard(one, fold, rows) if self.is_additive else np.zeros(len(rows))
-                for one in fits.outcomes
+                excess_hazard(one, fold, rows) if self.is_additive else np.zeros(len(rows)) for one in fits.outcomes
             ]
             return np.column_stack([arm[rows], *models])
 
@@ -202,9 +194,7 @@ class HazardDifference:
                 sums = BlockSums(risk, rows, arm[rows], edges, fold, *models)
             if "orthogonal" in methods and split.count > 1 and self.is_additive:  # Hou, Bradic and Xu's (20).
                 others, whole = split.training(fold, weights), RiskSets(len(edges), exit)
-                jumps = ratio(
-                    group_sum(exit - 1, events * others[:, None], len(edges)), whole.total(others)[:, None]
-                )
+                jumps = ratio(group_sum(exit - 1, events * others[:, None], len(edges)), whole.total(others)[:, None])
                 trained = Breslow(jumps[:size], whole.mean(others, excess(fold, np.arange(len(arm))))[:size])
             counted = events[rows] & (exit[rows] <= size)[:, None]
             data = weights[rows], counted, excess(fold, rows), fits.propensity.values[rows]

@@ -89,8 +89,7 @@ def hazard_difference(
 
 def _build(call: Call) -> HazardDifferenceResult:
     cohort = _followed(
-        call,
-        read_cohort(call.arguments, call.formulas("treatment_model", "outcome_model", "censoring_model")),
+        call, read_cohort(call.arguments, call.formulas("treatment_model", "outcome_model", "censoring_model"))
     )
     sample = cohort.sample
     if call["variance"] == "martingale" and sample.cluster is not None:
@@ -98,9 +97,7 @@ def _build(call: Call) -> HazardDifferenceResult:
     treatment = TreatmentModel.of(call, sample, cohort.baseline)
     outcomes = outcome_models(call, cohort, call.preset.additive)
     censoring = (
-        None
-        if call["censoring_model"] is None or call["censoring_model"] is False
-        else censoring_model(call, cohort)
+        None if call["censoring_model"] is None or call["censoring_model"] is False else censoring_model(call, cohort)
     )
     learners = [model.learner for model in (treatment, *outcomes, censoring) if model is not None]
     # Hou, Bradic and Xu show that the lasso needs no cross-fitting here, if the models are sparse.
@@ -141,7 +138,7 @@ def _followed(call: Call, cohort: Cohort) -> Cohort:
     failed = cohort.cause >= 0
     counts = np.zeros((len(cohort.causes), 2))
     np.add.at(counts, (cohort.cause[failed], cohort.baseline.arm[failed]), 1)
-    seen = counts.any(axis=1)
+    seen = counts.sum(axis=1) > 0
     if end == 0 or not seen.any():
         raise InputError(
             f"There are no events, or no time at risk, before follow-up ends at {end:g}. Give a later horizon, "
@@ -149,9 +146,7 @@ def _followed(call: Call, cohort: Cohort) -> Cohort:
         )
     if not seen.all():
         absent = [cause for cause, kept in zip(cohort.causes, seen) if not kept]
-        warn(
-            f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon."
-        )
+        warn(f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.")
     for cause, arm in np.argwhere(seen[:, None] & (counts == 0)):
         warn(
             f"Nobody with {cohort.baseline.arms.describe(arm)} has the event {cohort.causes[cause]!r}, so its "
@@ -166,21 +161,13 @@ def _variance(call: Call, estimator: HazardDifference, method: str) -> str:
         for model in estimator.outcomes:
             _require_plain_treatment(model)
         if estimator.is_additive and any(overfits(model.learner) for model in estimator.outcomes):
-            warn(
-                "The penalised regression is biased and has no interval. Report a doubly robust method instead."
-            )
+            warn("The penalised regression is biased and has no interval. Report a doubly robust method instead.")
             return "none"
     if method == "ipw" and overfits(estimator.treatment.learner):
-        warn(
-            "ipw inherits the bias of flexible learners, which its interval ignores. Report 'balanced' instead."
-        )
+        warn("ipw inherits the bias of flexible learners, which its interval ignores. Report 'balanced' instead.")
     if method not in SCORES and estimator.censoring is not None:
         call.notes.append("Only the doubly robust methods use the censoring model.")
-    return (
-        str(call["variance"] or "influence")
-        if method in SCORES or call["variance"] == "bootstrap"
-        else "influence"
-    )
+    return str(call["variance"] or "influence") if method in SCORES or call["variance"] == "bootstrap" else "influence"
 
 
 def _require_plain_treatment(model: HazardModel) -> None:
@@ -201,17 +188,13 @@ def _review(call: Call, estimator: HazardDifference, fits: Fits) -> Weighting:
         return Weighting(cohort.baseline, cohort.time)
     propensity.review(call, cohort.sample.weights, inverse_weights="ipw" in call.methods)
     clipped = int(propensity.clipped.sum())
-    weighting = Weighting(
-        cohort.baseline, cohort.time, propensity.values, clipped, overlap_weights=bool(fits.outcomes)
-    )
+    weighting = Weighting(cohort.baseline, cohort.time, propensity.values, clipped, overlap_weights=bool(fits.outcomes))
     if fits.outcomes and (cells := len(estimator.grid()[0])) <= np.count_nonzero(np.diff(cohort.time)):
         call.notes.append(f"Times were grouped on a grid of {cells:,}; max_times=None is exact.")
     if fits.uncensored is not None:
         review_censoring(call, floored := fits.uncensored < estimator.floor)
         return replace(
-            weighting,
-            censoring_survival=np.maximum(fits.uncensored, estimator.floor),
-            floored=int(floored.sum()),
+            weighting, censoring_survival=np.maximum(fits.uncensored, estimator.floor), floored=int(floored.sum())
         )
     if fits.outcomes:
         dropout = censoring_response(cohort.time, cohort.cause >= 0)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causurv.data.risk_sets import ratio
 from causurv.effects import citations
 from causurv.effects.hazards import constancy
 from causurv.effects.hazards.estimator import Fits, HazardDifference
 from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z, wald_test
-from causurv.data.risk_sets import ratio
 from causurv.learners.presets import describe
 from causurv.results import plots
 from causurv.results.diagnostics import Diagnostics, penalty_tables
@@ -51,7 +51,7 @@ class HazardDifferenceResult(Result):
         rows, arms = self._table[self._table["method"] == self._main], self._weighting.baseline.arms
         scale = 1000 ** int(np.clip(np.ceil(-np.log10(rows["estimate"].abs().max() or 1) / 3), 0, 2))
         clauses = [
-            f"{'the hazard' if len(rows) == 1 else f'the hazard of {self._name(row.cause)}'} by {number(scale * row.estimate, 3)} "
+            f"the hazard{f' of {self._name(row.cause)}' if len(rows) > 1 else ''} by {number(scale * row.estimate, 3)} "
             f"events {self._per(scale)} ({interval(row, self._record.level, scale)})"
             for row in rows.itertuples()
         ]
@@ -79,9 +79,7 @@ class HazardDifferenceResult(Result):
         times = constancy.check_times(estimator)
         for place, cause in enumerate(estimator.cohort.causes):
             with budget(self._record.n_jobs):
-                values, deviations = constancy.cumulative_difference(
-                    estimator, self._fits, method, place, times
-                )
+                values, deviations = constancy.cumulative_difference(estimator, self._fits, method, place, times)
             if (sandwich := self._fits.sandwiches.get(method)) is not None:
                 deviations -= np.outer(sandwich[:, place], times)
             fitted = self._estimates[method].values[place] * times
@@ -89,12 +87,7 @@ class HazardDifferenceResult(Result):
             draws = largest_z(gap.covariance(), self._record.seed)
             margin = band_multiplier(draws, self._record.level) * gap.std_error
             p_value = (1 + (draws >= ratio(np.abs(gap.values), gap.std_error).max()).sum()) / (1 + len(draws))
-            columns = {
-                "estimate": values,
-                "band_low": values - margin,
-                "band_high": values + margin,
-                "fitted": fitted,
-            }
+            columns = {"estimate": values, "band_low": values - margin, "band_high": values + margin, "fitted": fitted}
             tables.append(pd.DataFrame({"cause": cause, "time": times, **columns, "p_value": p_value}))
         return pd.concat(tables, ignore_index=True)
 
@@ -106,8 +99,7 @@ class HazardDifferenceResult(Result):
         """Draw each method's and cause's estimate with its interval."""
         rows, causes = self._table, list(self._estimator.cohort.causes)
         labels = [
-            f"{self._name(row.cause)}, {row.method}" if len(causes) > 1 else row.method
-            for row in rows.itertuples()
+            f"{self._name(row.cause)}, {row.method}" if len(causes) > 1 else row.method for row in rows.itertuples()
         ]
         label = f"Hazard difference (events {self._per(1)})"
         ax = plots.whiskers(ax, rows, labels, [causes.index(cause) for cause in rows["cause"]], label)
@@ -120,16 +112,9 @@ class HazardDifferenceResult(Result):
             if cause is None or label == self._cause(cause):
                 name = self._name(label) if len(self._estimator.cohort.causes) > 1 else "Observed"
                 band = rows.rename(columns={"band_low": "conf_low", "band_high": "conf_high"})
-                plots.curve(
-                    ax, rows["time"], band, f"{name} (constancy p = {rows['p_value'].iloc[0]:.2g})", colour
-                )
+                plots.curve(ax, rows["time"], band, f"{name} (constancy p = {rows['p_value'].iloc[0]:.2g})", colour)
                 end = rows.iloc[-1]
-                ax.plot(
-                    [0, end["time"]],
-                    [0, end["fitted"]],
-                    "--",
-                    color=plots.COLOURS[colour % len(plots.COLOURS)],
-                )
+                ax.plot([0, end["time"]], [0, end["fitted"]], "--", color=plots.COLOURS[colour % len(plots.COLOURS)])
         ax.plot([], [], "--", color=plots.GREY, label="Fitted constant difference")
         plots.reference(ax, y=0)
         plots.legend(ax)
@@ -151,10 +136,7 @@ class HazardDifferenceResult(Result):
 
     def _figures(self) -> list[Figure]:
         table, caption = self.constancy(), "If the difference is constant, the dashed line stays in the band."
-        checks = [
-            (caption, partial(self._plot_constancy, table, cause))
-            for cause in self._estimator.cohort.causes[:5]
-        ]
+        checks = [(caption, partial(self._plot_constancy, table, cause)) for cause in self._estimator.cohort.causes[:5]]
         return [("The estimates with their intervals.", self.plot_estimates), *checks]
 
     def _diagnostics(self) -> Diagnostics:
@@ -163,9 +145,7 @@ class HazardDifferenceResult(Result):
         if magnitudes:
             rows = [("treatment", float(magnitudes["treatment"]))]
             if self._estimator.is_additive:
-                rows += [
-                    (f"outcome, {cause}", size) for cause, size in zip(cohort.causes, magnitudes["outcome"])
-                ]
+                rows += [(f"outcome, {cause}", size) for cause, size in zip(cohort.causes, magnitudes["outcome"])]
             tables["magnitudes"] = pd.DataFrame(rows, columns=["model", "magnitude"])
         return self._weighting.diagnostics(self._sample, cohort.time[-1:]).plus(**tables)
 
@@ -173,7 +153,7 @@ class HazardDifferenceResult(Result):
         estimator, fits = self._estimator, self._fits
         parts = [
             f"A constant difference in each cause-specific hazard, up to time {estimator.cohort.time[-1]:g}, was "
-            f"estimated by {' and by '.join(_METHODS[method] for method in self._estimates)}."
+            f"estimated by {self._described(_METHODS)}."
         ]
         if self._main != "unadjusted":
             parts.append(citations.adjustment(estimator.cohort.baseline))

@@ -131,19 +131,14 @@ class BlockSums:
         self.outcomes, self.censoring, self.floor, self.both_arms = outcomes, censoring, floor, both_arms
         self.uncensored = np.ones(len(arm))
         self._rows = [
-            rows
-            for a in (0, 1)
-            for rows in blocks(np.flatnonzero(arm == a), max(_BLOCK_CELLS // risk.size, 32))
+            rows for a in (0, 1) for rows in blocks(np.flatnonzero(arm == a), max(_BLOCK_CELLS // risk.size, 32))
         ]
         folds = (outcomes[0] if censoring is None else censoring).split.count
         self._cache: dict[int, Block] | None = {} if folds * len(arm) * risk.size <= _CACHED_CELLS else None
 
     def over_subjects(self, weight: Weight, values: np.ndarray) -> Sums:
         """For each time, sums over the subjects. The outcome increments go with the first column."""
-        totals = [
-            np.zeros((self.risk.size, width))
-            for width in (values.shape[1], values.shape[1], len(self.outcomes))
-        ]
+        totals = [np.zeros((self.risk.size, width)) for width in (values.shape[1], values.shape[1], len(self.outcomes))]
 
         def part(block: Block, point: np.ndarray, area: np.ndarray) -> list[np.ndarray]:
             own = values[block.rows]
@@ -159,18 +154,13 @@ class BlockSums:
     def over_time(self, weight: Weight, by_point: np.ndarray, by_area: np.ndarray) -> Sums:
         """For each subject, sums over the times."""
         totals = [
-            np.empty((len(self.arm), width))
-            for width in (by_point.shape[1], by_area.shape[1], len(self.outcomes))
+            np.empty((len(self.arm), width)) for width in (by_point.shape[1], by_area.shape[1], len(self.outcomes))
         ]
 
         def part(block: Block, point: np.ndarray, area: np.ndarray) -> list[np.ndarray]:
             model = [np.einsum("ik,ik->i", point, increments) for increments in block.model]
             last = point.shape[1]
-            return [
-                point @ by_point[:last],
-                area @ by_area[:last],
-                np.reshape(model, (len(model), len(point))).T,
-            ]
+            return [point @ by_point[:last], area @ by_area[:last], np.reshape(model, (len(model), len(point))).T]
 
         own = np.empty(len(self.arm))
         for rows, found in self._each(weight, part, own):
@@ -179,10 +169,7 @@ class BlockSums:
         return Sums(totals[0], totals[1], totals[2] if self.outcomes else 0.0, own)
 
     def _each(
-        self,
-        weight: Weight,
-        part: Callable[[Block, np.ndarray, np.ndarray], list[np.ndarray]],
-        own: np.ndarray,
+        self, weight: Weight, part: Callable[[Block, np.ndarray, np.ndarray], list[np.ndarray]], own: np.ndarray
     ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         def reduce(number: int) -> tuple[np.ndarray, list[np.ndarray]]:
             block = (self._cache or {}).get(number) or self._block(self._rows[number])
@@ -204,17 +191,11 @@ class BlockSums:
         survival = {}
         for a in (0, 1) if self.both_arms else (arm,):
             staying = np.ones(at_risk.shape)
-            np.subtract(
-                1, self.censoring.increments(self.fold, a, subjects, edges)[:, :-1], out=staying[:, 1:]
-            )
+            np.subtract(1, self.censoring.increments(self.fold, a, subjects, edges)[:, :-1], out=staying[:, 1:])
             np.cumprod(np.maximum(staying, 0, out=staying), axis=1, out=staying)
             if a == arm:
                 self.uncensored[rows] = staying[np.arange(len(rows)), exit - 1]
             survival[a] = np.maximum(staying, self.floor, out=staying)
         return Block(
-            rows,
-            at_risk,
-            at_risk / survival[arm],
-            survival[1] / survival[0] if self.both_arms else 1.0,
-            model,
+            rows, at_risk, at_risk / survival[arm], survival[1] / survival[0] if self.both_arms else 1.0, model
         )

@@ -27,9 +27,7 @@ def outcome_deviations(outcomes: Sequence[FittedHazard], axis: Axis, weights: np
         for arm in (0, 1):
 
             def differentiate(rows: np.ndarray, fold: int = fold, arm: int = arm) -> list[np.ndarray]:
-                by_jump, by_row = _adjoint(
-                    hazards(outcomes, fold, arm, rows, axis.times), axis, floats(share[rows])
-                )
+                by_jump, by_row = _adjoint(hazards(outcomes, fold, arm, rows, axis.times), axis, floats(share[rows]))
                 gradients = [
                     coefficient_gradient(model.fits[arm][fold], model.model.design.under(arm, rows), part.T)
                     for model, part in zip(outcomes, by_row)
@@ -54,9 +52,7 @@ def censoring_deviations(
 
             def differentiate(rows: np.ndarray, fold: int = fold, arm: int = arm) -> list[np.ndarray]:
                 baseline, relative = censoring.factors(fold, arm, rows, times)
-                dropout = np.outer(relative, baseline) * (
-                    np.arange(1, len(times) + 1) < timeline.exit[rows, None]
-                )
+                dropout = np.outer(relative, baseline) * (np.arange(1, len(times) + 1) < timeline.exit[rows, None])
                 odds, own = dropout / (1 - dropout), flat[rows, :, arm]
                 design = censoring.model.design.under(arm, rows)
                 return [

@@ -25,6 +25,4 @@ class Estimand:
 
 RISK = Estimand("risk", "risk", integrated=False, by_cause=True)
 TIME_LOST = Estimand("time_lost", "time lost", integrated=True, by_cause=True)
-RESTRICTED_MEAN = Estimand(
-    "restricted_mean", "restricted mean event-free time", integrated=True, by_cause=False
-)
+RESTRICTED_MEAN = Estimand("restricted_mean", "restricted mean event-free time", integrated=True, by_cause=False)

@@ -83,9 +83,7 @@ class Incidence:
                 deviations += self.estimand.linear(correction).reshape(deviations.shape)
             if method in weighted:
                 fits = replace(
-                    fits,
-                    uncensored=uncensored,
-                    doubly_robust=finished if method == "aipw" else fits.doubly_robust,
+                    fits, uncensored=uncensored, doubly_robust=finished if method == "aipw" else fits.doubly_robust
                 )
         return scores, fits
 
@@ -103,9 +101,7 @@ class Incidence:
         if method != "g_formula":
             assert fits.propensity is not None and fits.censoring is not None
             correction = fits.propensity.inverse(), fits.censoring, self.floor
-        return uncentred(
-            self.timeline, arm, fits.split, causes, [] if method == "ipw" else fits.outcomes, correction
-        )
+        return uncentred(self.timeline, arm, fits.split, causes, [] if method == "ipw" else fits.outcomes, correction)
 
     def _correction(
         self, method: str, fits: Fits, weights: np.ndarray, values: np.ndarray, uncensored: np.ndarray

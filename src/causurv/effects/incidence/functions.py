@@ -100,14 +100,13 @@ def _build(estimand: Estimand, call: Call) -> IncidenceResult:
     cohort = coarsen(exact, horizons, call["max_times"])
     sample, timeline = cohort.sample, Timeline.of(cohort, horizons, estimand.integrated)
     if cohort is not exact:
-        call.notes.append(
-            f"Times were grouped on a grid of {len(timeline.axis.times):,}; max_times=None is exact."
-        )
+        call.notes.append(f"Times were grouped on a grid of {len(timeline.axis.times):,}; max_times=None is exact.")
 
     treatment = TreatmentModel.of(call, sample, cohort.baseline)
     outcomes = outcome_models(call, cohort, call.preset.hazard, per_arm=call["per_arm"])
+    outcomes = [model.with_free_treatment() for model in outcomes]
     censoring = censoring_model(call, cohort)
-    folds = call.folds(sample, [model.learner for model in (treatment, *outcomes, censoring)])
+    folds = call.folds(sample, [treatment.learner, *(model.learner for model in (*outcomes, censoring))])
     estimator = Incidence(estimand, cohort, timeline, treatment, outcomes, censoring, folds, call.seed)
     plan = call.plan(sample, {method: _variance(call, estimator, method) for method in call.methods}, folds)
     estimates, fits = infer(estimator, sample, plan, arm_contrasts)
@@ -151,9 +150,7 @@ def _variance(call: Call, estimator: Incidence, method: str) -> str:
         if call["variance"] != "bootstrap" and (fixed or not is_differentiable(estimator.censoring)):
             call.notes.append("The standard errors of ipw take the weights from these learners as known.")
     if any(map(overfits, learners)):
-        warn(
-            f"{method} inherits the bias of flexible learners, which its interval ignores. Report aipw instead."
-        )
+        warn(f"{method} inherits the bias of flexible learners, which its interval ignores. Report aipw instead.")
     if estimator.has_influence(method):
         return str(call["variance"] or "influence")
     if call["variance"] == "influence":
@@ -168,24 +165,18 @@ def _has_ratio(cohort: Cohort, horizons: np.ndarray, estimand: Estimand) -> np.n
     """For each cause and horizon, whether both arms have had such an event. Warns if never."""
 
     def seen(own: np.ndarray, event: str) -> float:
-        return seen_in_both_arms(
-            cohort.time[own], cohort.baseline.arm[own], horizons, cohort.baseline.arms, event
-        )
+        return seen_in_both_arms(cohort.time[own], cohort.baseline.arm[own], horizons, cohort.baseline.arms, event)
 
     if not estimand.by_cause:
         seen(cohort.cause >= 0, "an event")
         return np.ones(len(horizons), dtype=bool)
-    by = np.array(
-        [[seen(cohort.cause == place, f"the event {cause!r}")] for place, cause in enumerate(cohort.causes)]
-    )
+    by = np.array([[seen(cohort.cause == place, f"the event {cause!r}")] for place, cause in enumerate(cohort.causes)])
     return np.asarray(by < horizons if estimand.integrated else by <= horizons).ravel()
 
 
 def _check_range(table: Any, estimand: Estimand) -> None:
     arms = table[table["term"].isin(["control", "treated"])]
-    share = arms["estimate"].to_numpy() / (
-        np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1
-    )
+    share = arms["estimate"].to_numpy() / (np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1)
     if (np.abs(share - 0.5) > 0.505).any():
         warn(
             f"An arm's estimated {estimand.noun} is outside its possible range, which large weights can cause. "
@@ -194,10 +185,7 @@ def _check_range(table: Any, estimand: Estimand) -> None:
 
 
 def _public(
-    function: Callable[Concatenate[Estimand, P], IncidenceResult],
-    estimand: Estimand,
-    summary: str,
-    value: float,
+    function: Callable[Concatenate[Estimand, P], IncidenceResult], estimand: Estimand, summary: str, value: float
 ) -> Callable[P, IncidenceResult]:
     """Make the function of one estimand, with the shared signature."""
 
@@ -213,9 +201,7 @@ def _public(
 
 
 risk = _public(_analyse, RISK, "How treatment changes the chance of each cause by a horizon.", -0.12)
-time_lost = _public(
-    _analyse, TIME_LOST, "How much time each cause takes away before a horizon, and for whom.", -185.28
-)
+time_lost = _public(_analyse, TIME_LOST, "How much time each cause takes away before a horizon, and for whom.", -185.28)
 restricted_mean = _public(
     _analyse, RESTRICTED_MEAN, "How much event-free time treatment adds before a horizon.", 190.28
 )

@@ -26,9 +26,7 @@ from causurv.runtime.threads import blocks, thread_map
 _DETERMINED = 1e-4
 
 
-def conditional_effects(
-    estimator: Incidence, outcomes: list[FittedHazard], fold: int, rows: np.ndarray
-) -> np.ndarray:
+def conditional_effects(estimator: Incidence, outcomes: list[FittedHazard], fold: int, rows: np.ndarray) -> np.ndarray:
     """V(0- | 1, x) - V(0- | 0, x) by one fold's models, as rows by causes by horizons."""
     axis = estimator.timeline.axis
 
@@ -41,9 +39,7 @@ def conditional_effects(
 
 def own_effects(estimator: Incidence, fits: Fits) -> np.ndarray:
     """Each subject's conditional effect, by the models that have not seen it."""
-    parts = [
-        conditional_effects(estimator, fits.outcomes, k, fits.split.rows(k)) for k in range(fits.split.count)
-    ]
+    parts = [conditional_effects(estimator, fits.outcomes, k, fits.split.rows(k)) for k in range(fits.split.count)]
     effects = np.empty((len(fits.split.fold), *parts[0].shape[1:]))
     effects[np.argsort(fits.split.fold, kind="stable")] = np.concatenate(parts)
     return effects
@@ -96,9 +92,7 @@ def importance(
         own, unexplained = np.hsplit(residual, [one.values.shape[1]])
         determined = _is_determined(one, own, baseline, sample)
         if determined:
-            warn(
-                f"The other covariates determine {one.name!r}, or it is constant, so it has no importance of its own."
-            )
+            warn(f"The other covariates determine {one.name!r}, or it is constant, so it has no importance of its own.")
         for place, cause in enumerate(causes):
             row = (
                 {"note": "determined by the others"}
@@ -120,13 +114,10 @@ def importance(
         "p_holm",
         "note",
     ]
-    table = (
-        pd.DataFrame(found).reindex(columns=columns).assign(time=estimator.timeline.axis.horizons[horizon])
-    )
+    table = pd.DataFrame(found).reindex(columns=columns).assign(time=estimator.timeline.axis.horizons[horizon])
     by_cause = [table.iloc[place :: len(causes)] for place in range(len(causes))]
     ranked = [
-        rows.assign(p_holm=holm(rows["p_value"].to_numpy())).sort_values("p_value", kind="stable")
-        for rows in by_cause
+        rows.assign(p_holm=holm(rows["p_value"].to_numpy())).sort_values("p_value", kind="stable") for rows in by_cause
     ]
     return pd.concat(ranked, ignore_index=True).astype({"df": "Int64"})
 
@@ -164,8 +155,7 @@ def _predict_fold(
         learner, known, new = regression if one.others else Mean(), others.rows(train), others.rows(test)
         with collect():
             models = (
-                adapters.fit(learner, known, Response(y), weights[train])
-                for y in (*one.values[train].T, *effects.T)
+                adapters.fit(learner, known, Response(y), weights[train]) for y in (*one.values[train].T, *effects.T)
             )
             found.append(np.column_stack([adapters.predict(model, new) for model in models]))
     return found
@@ -176,9 +166,7 @@ def _is_determined(one: _Covariate, residual: np.ndarray, baseline: Baseline, sa
     variance = one.values.var(axis=0)
     if not len(variance) or (np.ptp(one.values, axis=0) == 0).any():
         return True
-    others = baseline.covariates.columns(
-        place for place in one.others if place < len(baseline.covariates.names)
-    )
+    others = baseline.covariates.columns(place for place in one.others if place < len(baseline.covariates.names))
     candidates = [residual]
     if 0 < len(others.names) <= min(len(sample) / 20, 200):
         splines = Expanded(LeastSquares(), "splines").fit(others, Response(one.values), sample.weights)
@@ -191,9 +179,7 @@ def _omega(own: np.ndarray, unexplained: np.ndarray, sample: Sample, level: floa
     weighted = own * sample.weights[:, None]
     inverse = np.linalg.pinv(weighted.T @ own, rcond=1e-10, hermitian=True)
     omega = inverse @ (weighted.T @ unexplained)
-    estimate = Estimate.of(
-        Scores(omega, (unexplained - own @ omega)[:, None] * (weighted @ inverse)), sample.cluster
-    )
+    estimate = Estimate.of(Scores(omega, (unexplained - own @ omega)[:, None] * (weighted @ inverse)), sample.cluster)
     if len(omega) == 1:
         return {**intervals(pd.DataFrame(index=[0]), estimate, level).iloc[0], "df": 1}
     _, df, p_value = wald_test(omega, estimate.covariance())

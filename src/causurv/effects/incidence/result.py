@@ -13,7 +13,7 @@ from causurv.data.table import Table
 from causurv.effects import citations
 from causurv.effects.incidence import heterogeneity
 from causurv.effects.incidence.estimator import Fits, Incidence
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, warn
 from causurv.inference.estimate import Estimate, arm_contrasts, weighted_mean
 from causurv.learners.presets import describe
 from causurv.results import plots
@@ -46,11 +46,7 @@ class IncidenceResult(CurveResult):
     _regression: Any
     _importance: dict[int, pd.DataFrame] = field(default_factory=dict)
 
-    _assumptions = (
-        *citations.TWO_ARM_ASSUMPTIONS,
-        citations.CENSORING_AT_RANDOM,
-        citations.ONE_SET_OF_MODELS,
-    )
+    _assumptions = (*citations.TWO_ARM_ASSUMPTIONS, citations.CENSORING_AT_RANDOM, citations.ONE_SET_OF_MODELS)
     _references = (citations.ZIERSEN_MARTINUSSEN,)
 
     def finding(self) -> str:
@@ -59,9 +55,7 @@ class IncidenceResult(CurveResult):
         scale, unit = (1, f" {self._unit}") if estimand.integrated else (100, "%")
         clauses = []
         for cause, rows in self._latest():
-            treated, control, change = (
-                scale * rows[term].estimate for term in ("treated", "control", "difference")
-            )
+            treated, control, change = (scale * rows[term].estimate for term in ("treated", "control", "difference"))
             quantity = self._quantity(cause, with_unit=False)
             clauses.append(
                 f"the {quantity[0].lower()}{quantity[1:]} is {number(treated, 3)}{unit} with {arms.describe(1)} and "
@@ -71,9 +65,7 @@ class IncidenceResult(CurveResult):
             )
         return f"{self._opening()} {'; '.join(clauses)}."
 
-    def cate(
-        self, new_data: Any = None, *, features: Any = None, horizon: float | None = None
-    ) -> pd.DataFrame:
+    def cate(self, new_data: Any = None, *, features: Any = None, horizon: float | None = None) -> pd.DataFrame:
         """The outcome models' effect for each subject, as a row per subject and a column per cause.
 
         Cross-fitted subjects are predicted out of fold, and `new_data` by the mean over the folds' models.
@@ -81,10 +73,7 @@ class IncidenceResult(CurveResult):
         """
         if not self._fits.outcomes:
             raise InputError("cate() needs outcome models. Fit with method='aipw' or 'g_formula'.")
-        place, names = (
-            self._horizon(horizon),
-            ["effect" if cause is None else cause for cause in self._causes],
-        )
+        place, names = (self._horizon(horizon), ["effect" if cause is None else cause for cause in self._causes])
         with budget(self._record.n_jobs):
             if new_data is None:
                 return self._sample.in_user_order(
@@ -109,17 +98,11 @@ class IncidenceResult(CurveResult):
         for code, label in enumerate(labels):
             own = codes == code
             if (fewest := np.bincount(arm[own], minlength=2).min()) < _SMALL_SUBGROUP:
-                warn(
-                    f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups."
-                )
+                warn(f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups.")
             scores = arm_contrasts(weighted_mean(values[own], sample.weights[own]))
-            estimate = Estimate.of(scores, None if sample.cluster is None else sample.cluster[own]).select(
-                kept
-            )
+            estimate = Estimate.of(scores, None if sample.cluster is None else sample.cluster[own]).select(kept)
             tables.append(
-                intervals(keys.iloc[kept], estimate, self._record.level).assign(
-                    group=label, subjects=own.sum()
-                )
+                intervals(keys.iloc[kept], estimate, self._record.level).assign(group=label, subjects=own.sum())
             )
         table = pd.concat(tables, ignore_index=True)
         return table[["group", "subjects", *table.columns[:-2]]]
@@ -147,9 +130,7 @@ class IncidenceResult(CurveResult):
         plots.reference(ax, x=0)
         return ax
 
-    def plot_subgroups(
-        self, by: Any, ax: Any = None, *, cause: Any = None, horizon: float | None = None
-    ) -> Any:
+    def plot_subgroups(self, by: Any, ax: Any = None, *, cause: Any = None, horizon: float | None = None) -> Any:
         """Each subgroup's difference with its interval, for one cause."""
         table, cause = self.subgroups(by), self._cause(cause)
         at = (table["time"] == self._horizons[self._horizon(horizon)]) & (table["term"] == "difference")
@@ -164,10 +145,7 @@ class IncidenceResult(CurveResult):
         table, cause = self.importance(horizon), self._cause(cause)
         rows = table[table["cause"].isin([cause])].dropna(subset="p_value").head(25)
         ax = plots.axes(ax, "Evidence of effect modification (-log10 p)", "", len(rows))
-        for column, label, face in (
-            ("p_value", "Plain", "none"),
-            ("p_holm", "Holm-adjusted", plots.COLOURS[0]),
-        ):
+        for column, label, face in (("p_value", "Plain", "none"), ("p_holm", "Holm-adjusted", plots.COLOURS[0])):
             evidence = -np.log10(np.maximum(rows[column], 1e-300))
             ax.scatter(evidence, range(len(rows)), label=label, facecolors=face, edgecolors=plots.COLOURS[0])
         plots.reference(ax, x=-np.log10(1 - self._record.level))
@@ -204,9 +182,7 @@ class IncidenceResult(CurveResult):
 
     def _approach(self) -> str:
         estimator, fits = self._estimator, self._fits
-        parts = [
-            f"The {estimator.estimand.noun} under each treatment was estimated by {' and by '.join(_METHODS[m] for m in self._estimates)}."
-        ]
+        parts = [f"The {estimator.estimand.noun} under each treatment was estimated by {self._described(_METHODS)}."]
         if self._main != "unadjusted":
             parts.append(citations.adjustment(estimator.cohort.baseline))
         if fits.outcomes:
@@ -230,19 +206,10 @@ class IncidenceResult(CurveResult):
         """The subgroup labels in working order."""
         frame, sample = self._weighting.baseline.frame, self._sample
         if np.ndim(by) == 0:
-            return frame[
-                Table(frame, sample.labels).resolve(by, "a covariate of the fit; otherwise pass its values")
-            ]
+            return frame[Table(frame, sample.labels).resolve(by, "a covariate of the fit; otherwise pass its values")]
         labels = pd.Series(by)
-        if (
-            isinstance(by, pd.Series)
-            and by.index.is_unique
-            and sample.labels.isin(by.index).all()
-            and not sample.by_id
-        ):
+        if isinstance(by, pd.Series) and by.index.is_unique and sample.labels.isin(by.index).all() and not sample.by_id:
             return by.loc[sample.labels].reset_index(drop=True)
         if len(labels) == len(sample):
             return labels.iloc[np.argsort(np.argsort(sample.position))].reset_index(drop=True)
-        raise InputError(
-            f"by has {len(labels):,} labels, but the fit has {len(sample):,} subjects. Give one for each."
-        )
+        raise InputError(f"by has {len(labels):,} labels, but the fit has {len(sample):,} subjects. Give one for each.")

@@ -28,11 +28,7 @@ class Block:
 
 def block_size(models: Sequence[FittedHazard], times: int) -> int:
     """How many subjects' increments to hold at once."""
-    return (
-        _PROPORTIONAL_ROWS
-        if all(model.is_proportional for model in models)
-        else max(_BLOCK_CELLS // times, 16)
-    )
+    return _PROPORTIONAL_ROWS if all(model.is_proportional for model in models) else max(_BLOCK_CELLS // times, 16)
 
 
 def cut(split: Split, arm: np.ndarray, order: np.ndarray, size: int) -> Iterator[Block]:
@@ -43,9 +39,7 @@ def cut(split: Split, arm: np.ndarray, order: np.ndarray, size: int) -> Iterator
             yield from (Block(fold, a, rows) for rows in blocks(own, size))
 
 
-def hazards(
-    models: Sequence[FittedHazard], fold: int, arm: int, rows: np.ndarray, times: np.ndarray
-) -> Hazards:
+def hazards(models: Sequence[FittedHazard], fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> Hazards:
     """The models' increments for a block, factored if they all allow it."""
     if all(model.is_proportional for model in models):
         baselines, relative = zip(*(model.factors(fold, arm, rows, times) for model in models))
@@ -61,15 +55,11 @@ def no_hazards(count: int, rows: int, times: int) -> Hazards:
     return Hazards(np.zeros((count, times, 1)), np.zeros((count, rows)))
 
 
-def plug_in(
-    outcomes: Sequence[FittedHazard], axis: Axis, fold: int, arm: int, rows: np.ndarray
-) -> np.ndarray:
+def plug_in(outcomes: Sequence[FittedHazard], axis: Axis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
     """The outcome models' own value for a block under `arm`, as rows by causes by horizons."""
     size, times = len(rows), len(axis.times)
     nobody = np.zeros(size), np.zeros(size, np.int64), np.full(size, -1)
-    found = sweep(
-        hazards(outcomes, fold, arm, rows, axis.times), no_hazards(1, size, times), axis, *nobody, 1.0
-    )
+    found = sweep(hazards(outcomes, fold, arm, rows, axis.times), no_hazards(1, size, times), axis, *nobody, 1.0)
     return np.asarray(found[0])
 
 
@@ -96,9 +86,7 @@ def uncentred(
         if correction is not None:
             inverse, censoring, floor = correction
             outcome = (
-                hazards(outcomes, fold, own, rows, axis.times)
-                if outcomes
-                else no_hazards(causes, len(rows), times)
+                hazards(outcomes, fold, own, rows, axis.times) if outcomes else no_hazards(causes, len(rows), times)
             )
             dropout = hazards([censoring], fold, own, rows, axis.times)
             subjects = floats(inverse[rows]), timeline.exit[rows], integers(timeline.cause[rows])

@@ -24,9 +24,7 @@ class Timeline:
         within = cohort.time <= horizons[-1]
         times = floats(np.unique(cohort.time[within]))
         axis = Axis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
-        return cls(
-            axis, integers(np.searchsorted(times, cohort.time, "right")), np.where(within, cohort.cause, -1)
-        )
+        return cls(axis, integers(np.searchsorted(times, cohort.time, "right")), np.where(within, cohort.cause, -1))
 
 
 def coarsen(cohort: Cohort, horizons: np.ndarray, most: int | None) -> Cohort:
@@ -42,7 +40,5 @@ def coarsen(cohort: Cohort, horizons: np.ndarray, most: int | None) -> Cohort:
     edges = np.union1d(cell_edges(time, most), horizons)
     points = cell_means(time, cohort.sample.weights[:within] * failed, edges)
     behind = np.append(0.0, points)[np.searchsorted(points, time, "right")]
-    moved = np.where(
-        failed, points[np.searchsorted(edges, time)], np.where(time < horizons[-1], behind, time)
-    )
+    moved = np.where(failed, points[np.searchsorted(edges, time)], np.where(time < horizons[-1], behind, time))
     return replace(cohort, time=np.concatenate([moved, cohort.time[within:]]))

@@ -90,9 +90,7 @@ class Continuous:
             fitted.hazard(self.pieces, self.parent),
             fitted.model.predict(self.process.design)[self.parent],
         )
-        return Starting(
-            fitted.model, hazard, score, lambda by: fitted.deviations(self.pieces, self.parent, by)
-        )
+        return Starting(fitted.model, hazard, score, lambda by: fitted.deviations(self.pieces, self.parent, by))
 
 
 @dataclass(frozen=True)
@@ -112,14 +110,10 @@ class Discrete:
         """Decide on `steps` even times, or on the visits' common schedule, or at each subject's own visits."""
         effective, decided, times = _schedule(visits, steps)
         if times is None:
-            visit = np.flatnonzero(
-                visits.completed[visits.subject] & (visits.time <= decided[visits.subject])
-            )
+            visit = np.flatnonzero(visits.completed[visits.subject] & (visits.time <= decided[visits.subject]))
             now = visits.time[visit]
         else:
-            pieces = Pieces.of(visits, times, np.where(visits.completed, decided, -1)).cut(
-                np.arange(1, len(times))
-            )[0]
+            pieces = Pieces.of(visits, times, np.where(visits.completed, decided, -1)).cut(np.arange(1, len(times)))[0]
             visit, now = pieces.visit, times[pieces.entry]
         subject = visits.subject[visit]
         starts = now == decided[subject]
@@ -131,13 +125,7 @@ class Discrete:
         mass = (np.arange(len(decision)) < len(visit)).astype(float)
         began = effective[subject[starts]], visits.at(np.minimum(effective, visits.horizon))[subject[starts]]
         rows = Rows(
-            visit[decision],
-            now[decision],
-            np.zeros_like(decision),
-            len(visit),
-            mass,
-            mass * ~starts[decision],
-            began,
+            visit[decision], now[decision], np.zeros_like(decision), len(visit), mass, mass * ~starts[decision], began
         )
         cluster = subject if visits.sample.cluster is None else visits.sample.cluster[subject]
         return cls(rows, design, Response(starts.astype(float)), subject, cluster, decision)
@@ -182,8 +170,6 @@ def _schedule(visits: Visits, steps: int | None) -> tuple[np.ndarray, np.ndarray
 def _time_terms(now: np.ndarray, times: np.ndarray | None, horizon: float) -> Design:
     """An intercept for each time of a short schedule, and otherwise one for baseline and a cubic."""
     if times is not None and len(times) <= _LONGEST_SCHEDULE:
-        return Design(
-            (now[:, None] == times[1:]).astype(float), tuple(f"time {time:.6g}" for time in times[1:])
-        )
+        return Design((now[:, None] == times[1:]).astype(float), tuple(f"time {time:.6g}" for time in times[1:]))
     powers = Design((now[:, None] / horizon) ** np.arange(1, 4), ("time", "time^2", "time^3"))
     return powers.join(Design((now == 0)[:, None].astype(float), ("time 0",)) if (now == 0).any() else None)

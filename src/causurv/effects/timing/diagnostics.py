@@ -27,11 +27,7 @@ def diagnose(estimator: Timing, fits: Fits, clock: str) -> Diagnostics:
     with collect():
         design = design_at(visits, visits.terms["covariates"], rows.visit, rows.now)[0]
     if design.names:
-        cell = (
-            rows.cell
-            if clock == "continuous"
-            else np.minimum(24 * rows.now / visits.horizon, 23).astype(np.int64)
-        )
+        cell = rows.cell if clock == "continuous" else np.minimum(24 * rows.now / visits.horizon, 23).astype(np.int64)
         share = ratio(np.bincount(cell, own * starts), np.bincount(cell, own * rows.mass))[cell]
         weightings = (own * np.where(starts, 1, at_risk) for at_risk in (rows.mass * share, starting.hazard))
         before, after = standardised_differences(design.matrix, starts, *weightings)
@@ -42,18 +38,14 @@ def diagnose(estimator: Timing, fits: Fits, clock: str) -> Diagnostics:
     weights = Groups("Weight of a completer", {name: fits.weights[rows] for name, rows in groups.items()})
     tables["weights"] = weight_table(weights)
     if fits.staying is not None:
-        tables["censoring"] = spread(
-            Groups("", {name: 1 / fits.staying.chance[rows] for name, rows in groups.items()})
-        )
+        tables["censoring"] = spread(Groups("", {name: 1 / fits.staying.chance[rows] for name, rows in groups.items()}))
     gaps, counts = visits.next_time - visits.time, np.bincount(visits.subject)
     patterns = {
         "Visits of those who start": counts[began],
         "Visits of those who do not": counts[~began],
         "Time between visits": gaps[np.isfinite(gaps)],
         "Time of starting": visits.started[began],
-        "Time from the last visit to starting": (visits.started - visits.time[visits.at(visits.started)])[
-            began
-        ],
+        "Time from the last visit to starting": (visits.started - visits.time[visits.at(visits.started)])[began],
     }
     tables["visits"] = spread(Groups("", patterns))
     tables["exclusions"] = exclusions(

@@ -34,9 +34,7 @@ class Dropout:
         leaving = group_sum(process.pieces.exit - 1, weights * process.response.values, times)
         large = leaving >= _LARGE_STEP * process.pieces.risk(times).total(weights)
         own = np.flatnonzero(visits.completed[process.subject])
-        pieces, parent = process.pieces.take(own).cut(
-            np.union1d(np.flatnonzero(large), np.flatnonzero(large) + 1)
-        )
+        pieces, parent = process.pieces.take(own).cut(np.union1d(np.flatnonzero(large), np.flatnonzero(large) + 1))
         return cls(process, pieces, own[parent], large[pieces.entry], floor)
 
     def fit(self, weights: np.ndarray) -> "Staying":

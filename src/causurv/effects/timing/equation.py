@@ -39,14 +39,14 @@ class System:
     def of(cls, visits: Visits, decisions: Continuous | Discrete) -> "System":
         """Evaluate the formulas on the rows."""
         rows, (began, began_visit) = decisions.rows, decisions.rows.began
-        now = np.append(rows.now, began)
-        design, encoder = design_at(
-            visits, visits.terms["effect"], np.append(rows.visit, began_visit), now, intercept=True
-        )
+        # The last two rows make a spline in the start time span the whole follow-up.
+        now = np.concatenate([rows.now, began, [0, visits.horizon]])
+        visit = np.concatenate([rows.visit, began_visit, began_visit[[0, 0]]])
+        design, encoder = design_at(visits, visits.terms["effect"], visit, now, intercept=True)
         if not design.names:
             raise InputError("effect has no terms. Give a formula such as '1 + start'.")
         terms, size = design.matrix * (visits.horizon - now)[:, None], len(rows.now)
-        own = terms[size:]
+        own = terms[size:-2]
         if len(kept := independent(own.T @ own, (own**2).sum(axis=0))) < len(design.names):
             lost = [name for place, name in enumerate(design.names) if place not in kept]
             raise InputError(
@@ -63,12 +63,7 @@ class System:
         default = _working_terms(visits, rows, "covariates") if len(given) < 2 else np.empty(0)
         working = given.get("outcome_model", default), given.get("timing_model", default)
         return cls(
-            decisions,
-            visits.subject[rows.visit],
-            responses,
-            Design(terms[:size], design.names),
-            encoder,
-            *working,
+            decisions, visits.subject[rows.visit], responses, Design(terms[:size], design.names), encoder, *working
         )
 
 
@@ -77,10 +72,7 @@ def _working_terms(visits: Visits, rows: Rows, role: str) -> np.ndarray:
     matrix = design_at(visits, visits.terms[role], rows.visit, rows.now)[0].matrix
     spread = matrix.std(axis=0)
     matrix = np.column_stack(
-        [
-            np.ones(len(matrix)),
-            ratio(matrix - matrix.mean(axis=0), np.where(np.ptp(matrix, axis=0) > 0, spread, 0)),
-        ]
+        [np.ones(len(matrix)), ratio(matrix - matrix.mean(axis=0), np.where(np.ptp(matrix, axis=0) > 0, spread, 0))]
     )
     if role != "covariates":
         return matrix
@@ -108,21 +100,16 @@ class Regression:
 class Solution:
     """`values` are psi at delta = 0, followed by its slope in delta."""
 
-    def __init__(self, equation: "Equation", modelled: bool, precision: np.ndarray | float = 1.0) -> None:
-        self.equation, self.modelled, self.precision = equation, modelled, precision
-        self.residuals = equation.responses - equation.outcome.fitted if modelled else equation.responses
+    def __init__(self, equation: "Equation", outcome: Regression | None, precision: np.ndarray | float = 1.0) -> None:
+        self.equation, self.outcome, self.precision = equation, outcome, precision
+        self.residuals = equation.responses if outcome is None else equation.responses - outcome.fitted
         self.weighted = equation.instrument * (equation.martingale * precision)[:, None]
         sums = self.weighted.T @ self.residuals
         scale = np.sqrt((equation.system.responses[:, 1:] ** 2).sum(axis=0))
         if not np.isfinite(sums).all() or np.linalg.cond(sums[:, 1:] / np.outer(scale, scale)) > 1e10:
-            raise InputError(
-                "Too few subjects start treatment at different times to estimate effect. Use fewer terms."
-            )
+            raise InputError("Too few subjects start treatment at different times to estimate effect. Use fewer terms.")
         self.inverse = np.linalg.inv(sums[:, 1:])
-        self.psi, self.slope = (
-            self.inverse @ sums[:, 0],
-            -self.inverse @ (equation.unforeseen @ self.weighted),
-        )
+        self.psi, self.slope = (self.inverse @ sums[:, 0], -self.inverse @ (equation.unforeseen @ self.weighted))
         self.values = np.append(self.psi, self.slope)
         self.error = self.residuals @ np.append(1, -self.psi)
 
@@ -136,8 +123,8 @@ class Solution:
             terms = self.weighted * error[:, None]
             through_hazard = terms.copy()
             through_hazard[waiting:] = shift * self.weighted[waiting:] * equation.hazard[waiting:, None]
-            if self.modelled:
-                terms -= equation.outcome.leverage(self.weighted) * fitted_error[:, None]
+            if self.outcome is not None:
+                terms -= self.outcome.leverage(self.weighted) * fitted_error[:, None]
             later = equation.responses[:, 1:] - equation.later_treatment
             terms -= equation.timing.leverage((equation.martingale * self.precision * error)[:, None]) * later
             by_weight.append(group_sum(equation.system.subject, terms, subjects) @ self.inverse.T)
@@ -161,11 +148,15 @@ class Equation:
 
     def solve(self, method: str) -> Solution:
         """Solve one method's version."""
-        solution = Solution(self, modelled=method != "preliminary")
+        solution = Solution(self, None if method == "preliminary" else self.outcome)
         if method != "weighted":
             return solution
         cell, mass = self.system.decisions.rows.cell, self.outcome.weights
         variance = ratio(np.bincount(cell, mass * solution.error**2), np.bincount(cell, mass))
         # The floor keeps a cell with a few well-fitted subjects from taking all the weight.
         floor = 0.05 * (mass @ solution.error**2) / mass.sum()
-        return Solution(self, True, (floor / np.maximum(variance, floor))[cell] if floor > 0 else 1.0)
+        if floor == 0:
+            return solution
+        precision = (floor / np.maximum(variance, floor))[cell]
+        # The outcome model has to be best where the equation leans on it most.
+        return Solution(self, Regression(self.system.outcome_terms, mass * precision, self.responses), precision)

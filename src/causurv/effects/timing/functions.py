@@ -82,15 +82,11 @@ def treatment_timing(
 def _build(call: Call) -> TreatmentTimingResult:
     for keyword in _FORMULAS:
         if not isinstance(call[keyword], str) and (call[keyword] is not None or keyword == "effect"):
-            raise InputError(
-                f"In treatment_timing, {keyword} must be a formula, not a {type(call[keyword]).__name__}."
-            )
+            raise InputError(f"In treatment_timing, {keyword} must be a formula, not a {type(call[keyword]).__name__}.")
     visits = read_visits(call.arguments, call.formulas(*_FORMULAS))
     _review(call, visits)
     systems = {
-        clock: System.of(
-            visits, Discrete.of(visits, call["steps"]) if clock == "discrete" else Continuous.of(visits)
-        )
+        clock: System.of(visits, Discrete.of(visits, call["steps"]) if clock == "discrete" else Continuous.of(visits))
         for clock in dict.fromkeys(map(clock_of, call.methods))
     }
     dropout = None if visits.completed.all() else Dropout.of(visits, max(call["trim"], SMALLEST))
@@ -124,9 +120,7 @@ def _build(call: Call) -> TreatmentTimingResult:
 def _review(call: Call, visits: Visits) -> None:
     """Say what was done to the visits, and warn where the method does not suit them."""
     if visits.carried:
-        call.notes.append(
-            f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before."
-        )
+        call.notes.append(f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.")
     if visits.ignored:
         call.notes.append(f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.")
     if call["steps"] is not None and "discrete" not in call.methods:
@@ -136,9 +130,7 @@ def _review(call: Call, visits: Visits) -> None:
     if call["steps"] is not None:
         position = started / visits.horizon * call["steps"]
         if (np.abs(position - position.round()) > 1e-9).any():
-            warn(
-                "The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead."
-            )
+            warn("The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead.")
     if later.any() and call.methods != ("discrete",):
         at_visit = visits.time[visits.at(visits.started)][later] == started
         ordered = np.sort(visits.time)

@@ -39,10 +39,7 @@ class Pieces:
         parent = np.repeat(np.arange(len(counts)), counts)
         cell = np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts - first, counts)
         bounds = np.concatenate([[0], cuts, [self.exit.max(initial=0)]])
-        entry, exit = (
-            np.maximum(self.entry[parent], bounds[cell]),
-            np.minimum(self.exit[parent], bounds[cell + 1]),
-        )
+        entry, exit = (np.maximum(self.entry[parent], bounds[cell]), np.minimum(self.exit[parent], bounds[cell + 1]))
         return Pieces(self.visit[parent], entry, exit), parent
 
     def cut_each(self, cuts: np.ndarray) -> "Pieces":
@@ -65,11 +62,7 @@ def moment_frame(
     visits: Visits, terms: Terms, visit: np.ndarray, now: np.ndarray, treated: np.ndarray | None = None
 ) -> pd.DataFrame:
     """The variables of `terms` at times `now`, with the measurements of rows `visit`."""
-    frame = (
-        visits.frame[[name for name in terms.columns if name in visits.frame]]
-        .take(visit)
-        .reset_index(drop=True)
-    )
+    frame = visits.frame[[name for name in terms.columns if name in visits.frame]].take(visit).reset_index(drop=True)
     supplied = {"since_visit": np.maximum(now - visits.time[visit], 0), "treated": treated}
     for name in terms.columns:
         if name not in frame:

@@ -10,13 +10,7 @@ from causurv.data.risk_sets import group_sum, ratio
 from causurv.data.visits import Visits
 from causurv.effects.timing.pieces import Pieces, changes_between_visits, design_at
 from causurv.errors import about
-from causurv.learners.cox import (
-    Cox,
-    CoxDeviations,
-    baseline_increments,
-    coefficient_gradient,
-    relative_hazard,
-)
+from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.training import Response, Training
 
 CELLS = 24
@@ -36,9 +30,7 @@ class Process:
     cluster: np.ndarray
 
     @classmethod
-    def of(
-        cls, name: str, visits: Visits, terms: Terms, when: np.ndarray, *, by_treatment: bool = False
-    ) -> "Process":
+    def of(cls, name: str, visits: Visits, terms: Terms, when: np.ndarray, *, by_treatment: bool = False) -> "Process":
         """Model events at `when`, infinite if never. `by_treatment` lets the hazard change with treatment."""
         times = np.unique(when[np.isfinite(when)])
         cuts = np.unique(np.arange(1, CELLS) * len(times) // CELLS)

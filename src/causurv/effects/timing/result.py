@@ -53,29 +53,25 @@ class TreatmentTimingResult(Result):
         """The effect of starting at once and of starting halfway, in plain words."""
         visits = self._visits
         times = np.unique([0, min(visits.horizon / 2, visits.started[np.isfinite(visits.started)].max())])
-        first, *later = self._effects(self._main, times, {}).itertuples()
-        clauses = [
-            f"starting at time {row.start:.4g} changes it by {number(row.estimate, 3)} ({interval(row, self._record.level)})"
-            for row in later
-        ]
+        first, *later = (
+            f"{number(row.estimate, 3)} ({interval(row, self._record.level)})"
+            for row in self._effects(self._main, times, {}).itertuples()
+        )
+        unit = f" ({self._unit})" if self._sample.time_unit else ""
+        halfway = f"; starting at time {times[-1]:.4g} changes it by {later[0]}" if later else ""
         return (
             f"After adjustment ({self._main}), starting treatment at time 0 rather than never changes "
-            f"{visits.names['outcome']} at time {visits.horizon:g}{f' ({self._unit})' * bool(self._sample.time_unit)} by "
-            f"{'; '.join([f'{number(first.estimate, 3)} ({interval(first, self._record.level)})', *clauses])}."
+            f"{visits.names['outcome']} at time {visits.horizon:g}{unit} by {first}{halfway}."
         )
 
-    def effect(
-        self, start: float | Sequence[float] | np.ndarray, at: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
+    def effect(self, start: float | Sequence[float] | np.ndarray, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The effect of starting at each given time against never starting, for each method.
 
         `at` fixes effect modifiers, as in `at={"level": 0}`. Any others are averaged over the subjects who
         are still untreated at that time; the interval takes that average as known.
         """
         times = self._starts(start)
-        return pd.concat(
-            [self._effects(method, times, at or {}) for method in self._estimates], ignore_index=True
-        )
+        return pd.concat([self._effects(method, times, at or {}) for method in self._estimates], ignore_index=True)
 
     def sensitivity(
         self,
@@ -97,9 +93,7 @@ class TreatmentTimingResult(Result):
         except (TypeError, ValueError):
             deltas = np.array([np.nan])
         if deltas.ndim != 1 or not len(deltas) or not np.isfinite(deltas).all():
-            raise InputError(
-                f"confounding={confounding!r} must be a number, a list of numbers or a range (low, high)."
-            )
+            raise InputError(f"confounding={confounding!r} must be a number, a list of numbers or a range (low, high).")
         if isinstance(confounding, tuple) and len(confounding) == 2:
             deltas = np.linspace(deltas[0], deltas[1], 21)
         names = self._table["term"].unique().tolist()
@@ -111,9 +105,7 @@ class TreatmentTimingResult(Result):
         for name, contrast in zip(names, contrasts):
             pair = np.kron(np.eye(2), contrast)
             values, covariance = pair @ full.values, pair @ full.covariance() @ pair.T
-            table = pd.DataFrame(
-                {"method": method, "term": name, "confounding": deltas, "estimate": line @ values}
-            )
+            table = pd.DataFrame({"method": method, "term": name, "confounding": deltas, "estimate": line @ values})
             table = wald_table(table, _errors(line, covariance), self._record.level)
             tables.append(table.assign(tipping_point=_tipping_point(values, covariance, self._record.level)))
         return pd.concat(tables, ignore_index=True)
@@ -124,9 +116,7 @@ class TreatmentTimingResult(Result):
         ax = plots.axes(ax, f"Start of treatment: {self._time_label.lower()}", self._effect_label)
         times = np.linspace(0, visits.started[np.isfinite(visits.started)].max(), 40)
         for place, method in enumerate(self._estimates):
-            plots.curve(
-                ax, times, self._effects(method, times, at or {}), method, place, place, shaded=place == 0
-            )
+            plots.curve(ax, times, self._effects(method, times, at or {}), method, place, place, shaded=place == 0)
         plots.reference(ax, y=0)
         plots.legend(ax)
         return ax
@@ -136,17 +126,12 @@ class TreatmentTimingResult(Result):
     ) -> Any:
         """Draw `sensitivity()` for the effect of starting at `start`."""
         table = self.sensitivity(confounding, start=start, method=method).sort_values("confounding")
-        ax = plots.axes(
-            ax, f"Excess untreated {self._visits.names['outcome']} of those who start", self._effect_label
-        )
+        ax = plots.axes(ax, f"Excess untreated {self._visits.names['outcome']} of those who start", self._effect_label)
         plots.curve(ax, table["confounding"], table, f"Starting at time {start:g}", 0)
         tipping = table["tipping_point"].iloc[0]
         if table["confounding"].min() <= tipping <= table["confounding"].max() and tipping:
             ax.axvline(
-                tipping,
-                color=plots.COLOURS[1],
-                linestyle="--",
-                label=f"Interval reaches zero at {number(tipping, 3)}",
+                tipping, color=plots.COLOURS[1], linestyle="--", label=f"Interval reaches zero at {number(tipping, 3)}"
             )
         plots.reference(ax, y=0)
         plots.legend(ax)
@@ -180,12 +165,10 @@ class TreatmentTimingResult(Result):
             "pooled logistic regression" if clock == "discrete" else "a time-dependent Cox model"
             for clock in self._encoders
         )
-        dropout = " Completers were weighted by a time-dependent Cox model of dropout." * (
-            not visits.completed.all()
-        )
+        dropout = " Completers were weighted by a time-dependent Cox model of dropout." * (not visits.completed.all())
         return (
-            f"A structural nested mean model (Yang), with the terms {', '.join(self._table['term'].unique())} times the "
-            f"time on treatment, was fitted by {' and by '.join(_METHODS[method] for method in self._estimates)}. "
+            f"A structural nested mean model (Yang), with the terms {', '.join(self._table['term'].unique())} "
+            f"times the time on treatment, was fitted by {self._described(_METHODS)}. "
             f"The covariates were: {covariates}. Starting treatment was modelled by {starting}.{dropout}"
         )
 
@@ -205,24 +188,17 @@ class TreatmentTimingResult(Result):
             )
         last = np.minimum(visits.started, visits.end)
         waiting = [
-            np.flatnonzero(last >= min(time, last.max()))
-            if set(modifiers) - set(at)
-            else np.zeros(1, dtype=int)
+            np.flatnonzero(last >= min(time, last.max())) if set(modifiers) - set(at) else np.zeros(1, dtype=int)
             for time in times
         ]
-        visit = np.concatenate(
-            [visits.at(np.full(len(last), time))[own] for time, own in zip(times, waiting)]
-        )
+        visit = np.concatenate([visits.at(np.full(len(last), time))[own] for time, own in zip(times, waiting)])
         which = np.repeat(np.arange(len(times)), [len(own) for own in waiting])
         frame = moment_frame(visits, encoder.terms, visit, times[which])
         for name, value in at.items():
             frame[name] = encoder.code(name, pd.Series([value] * len(frame), name=name))
         design = encoder(frame) if encoder.terms.formula is not None else with_intercept(encoder(frame))
         weights = self._sample.weights[visits.subject[visit]]
-        means = (
-            group_sum(which, design.matrix * weights[:, None], len(times))
-            / np.bincount(which, weights)[:, None]
-        )
+        means = group_sum(which, design.matrix * weights[:, None], len(times)) / np.bincount(which, weights)[:, None]
         return np.asarray(means * (visits.horizon - times)[:, None])
 
     def _effects(self, method: str, times: np.ndarray, at: Mapping[str, Any]) -> pd.DataFrame:

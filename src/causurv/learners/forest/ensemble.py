@@ -62,9 +62,7 @@ class Forest(BaseEstimator):
         settings = (self._tries(len(edges)), int(self.min_samples_leaf), float(self.max_samples))
         seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=self.n_estimators).tolist()
         with budget(self.n_jobs):
-            batches = thread_map(
-                lambda batch: [grow(*data, *settings, seed) for seed in batch], blocks(seeds, 10)
-            )
+            batches = thread_map(lambda batch: [grow(*data, *settings, seed) for seed in batch], blocks(seeds, 10))
             node_lists, member_lists = zip(*(tree for batch in batches for tree in batch))
         sizes = [len(nodes) for nodes in node_lists]
         roots, nodes = np.cumsum([0, *sizes[:-1]]), np.concatenate(node_lists)
@@ -86,9 +84,7 @@ class Forest(BaseEstimator):
             if not isinstance(value, int | float | np.integer) or not low <= value <= high:
                 raise InputError(f"{name}={value!r} must be between {low} and {high}.")
         if math.prod(design.matrix.shape) > 4 * limits.DENSE_CELLS:
-            raise InputError(
-                f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso."
-            )
+            raise InputError(f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso.")
 
     def _tries(self, columns: int) -> int:
         wanted = self.max_features

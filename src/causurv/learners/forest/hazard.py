@@ -58,14 +58,13 @@ class HazardForest(HazardPredictions, Forest):
     def hazard_increments(self, X: Any, times: Any) -> np.ndarray:
         """The cumulative hazard gained from just after one of `times` to the next, for each row."""
         design, times = prediction_matrix(self, X), increasing(times)
-        cell = np.searchsorted(times, self.event_times_)
-        data = (self._trees.nodes, self._trees.members, self._exit, self._event, self._weights)
-        data += (integers(cell[cell < len(times)]),)  # type: ignore[assignment]
+        cell = integers(np.searchsorted(times, self.event_times_[self.event_times_ <= times.max(initial=-1)]))
+        data = self._trees.nodes, self._trees.members, self._exit, self._event, self._weights
         increments = np.zeros((len(design), len(times)))
 
         def fill(rows: range) -> None:
             block = slice(rows.start, rows.stop)
-            _weighted_nelson_aalen(*data, self._trees.leaves(design.rows(block)), increments[block])
+            _weighted_nelson_aalen(*data, cell, self._trees.leaves(design.rows(block)), increments[block])
 
         with budget(self.n_jobs):
             list(thread_map(fill, blocks(range(len(design)), 500)))
@@ -93,9 +92,9 @@ def _weighted_nelson_aalen(
             share = 1 / (end - first)
             for place in range(first, end):
                 i = members[place]
-                k = np.uint64(min(exit[i], last + 1))
-                sums[k, 0] += share * weights[i]
-                sums[k, 1] += share * weights[i] * event[i]
+                leaving = np.uint64(min(exit[i], last + 1))
+                sums[leaving, 0] += share * weights[i]
+                sums[leaving, 1] += share * weights[i] * event[i]
         at_risk = sums[last + 1, 0]
         for k in range(last, 0, -1):
             at_risk += sums[k, 0]

@@ -34,20 +34,14 @@ class RegressionForest(MultiOutputMixin, RegressorMixin, Forest):
         design = prediction_matrix(self, X)
 
         def mean(rows: range) -> np.ndarray:
-            return np.asarray(
-                self._means[self._trees.leaves(design.rows(slice(rows.start, rows.stop)))].mean(axis=0)
-            )
+            return np.asarray(self._means[self._trees.leaves(design.rows(slice(rows.start, rows.stop)))].mean(axis=0))
 
         with budget(self.n_jobs):
-            return np.concatenate(list(thread_map(mean, blocks(range(len(design)), 1000)))).reshape(
-                -1, *self._shape
-            )
+            return np.concatenate(list(thread_map(mean, blocks(range(len(design)), 1000)))).reshape(-1, *self._shape)
 
 
 @kernel
-def _leaf_means(
-    nodes: np.ndarray, members: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def _leaf_means(nodes: np.ndarray, members: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     means = np.zeros((len(nodes), values.shape[1]))
     for node in range(len(nodes)):
         if nodes[node, 0] < 0:

@@ -50,9 +50,7 @@ def grow(
                 break
             drawn = attempt + int(np.random.random() * (len(bins) - attempt))
             covariates[attempt], covariates[drawn] = covariates[drawn], covariates[attempt]
-            gain, last = _best_cut(
-                bins[covariates[attempt]], members, residual, exposure, smallest, histogram
-            )
+            gain, last = _best_cut(bins[covariates[attempt]], members, residual, exposure, smallest, histogram)
             if gain > best * (1 + 1e-9):
                 best, covariate, cut = gain, covariates[attempt], last
         if covariate >= 0:

@@ -18,13 +18,7 @@ class Loss(IntEnum):
 
 @kernel
 def evaluate(
-    loss: int,
-    y: np.ndarray,
-    time: np.ndarray,
-    w: np.ndarray,
-    eta: np.ndarray,
-    slope: np.ndarray,
-    bend: np.ndarray,
+    loss: int, y: np.ndarray, time: np.ndarray, w: np.ndarray, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
 ) -> float:
     """Return the loss. Fill `slope` with its gradient in `eta`, and `bend` with a diagonal curvature."""
     if loss == 2:
@@ -73,9 +67,7 @@ def _additive(
 
 
 @kernel
-def _cox(
-    y: np.ndarray, time: np.ndarray, w: np.ndarray, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
-) -> float:
+def _cox(y: np.ndarray, time: np.ndarray, w: np.ndarray, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> float:
     """Minus the log partial likelihood, with Breslow's ties."""
     shift = eta[0]
     for i in range(len(y)):

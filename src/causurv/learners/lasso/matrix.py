@@ -91,13 +91,7 @@ def moments(x: Matrix, weights: np.ndarray, mean: np.ndarray, square: np.ndarray
 
 @kernel
 def extend_gram(
-    x: Matrix,
-    working: np.ndarray,
-    known: int,
-    bend: np.ndarray,
-    mean: np.ndarray,
-    gram: np.ndarray,
-    columns: int,
+    x: Matrix, working: np.ndarray, known: int, bend: np.ndarray, mean: np.ndarray, gram: np.ndarray, columns: int
 ) -> None:
     """Fill in the `bend`-weighted means and centred Gram matrix of the working set, past the first `known`."""
     mass = max(bend.sum(), 1e-300)

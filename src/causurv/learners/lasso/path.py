@@ -69,17 +69,9 @@ class Path:
         share = np.clip(weights @ problem.y, 1e-9, 1 - 1e-9)
         start = np.log(share / (1 - share)) if problem.loss == Loss.LOGISTIC else 0.0
         self.state = State(
-            weights, np.full(size, start), np.empty(size), *np.zeros((2, columns)), np.array([start])
+            weights, np.full(size, start), np.empty(size), np.zeros(columns), np.zeros(columns), np.array([start])
         )
-        evaluate(
-            int(problem.loss),
-            problem.y,
-            problem.time,
-            weights,
-            self.state.eta,
-            np.empty(size),
-            self.state.bend,
-        )
+        evaluate(int(problem.loss), problem.y, problem.time, weights, self.state.eta, np.empty(size), self.state.bend)
         self.working = np.empty(0, dtype=np.int64)
         self._mean, self._gram = np.empty(0), np.empty((0, 0), dtype=np.float32)
         self._admit(np.flatnonzero(self.usable & problem.free))
@@ -118,9 +110,7 @@ class Path:
         )
 
     def _violators(self, penalty: float, slack: float) -> np.ndarray:
-        outside = self.usable & (
-            np.abs(self.state.gradient) > penalty * self.problem.l1_ratio * self.spread + slack
-        )
+        outside = self.usable & (np.abs(self.state.gradient) > penalty * self.problem.l1_ratio * self.spread + slack)
         outside[self.working] = False
         return np.flatnonzero(outside)
 
@@ -132,9 +122,7 @@ class Path:
             gram = np.empty((room, room), dtype=np.float32)
             gram[:known, :known] = self._gram[:known, :known]
             self._gram, self._mean = gram, np.resize(self._mean, room)
-        extend_gram(
-            self.problem.x, self.working, known, self.state.bend, self._mean, self._gram, len(self.spread)
-        )
+        extend_gram(self.problem.x, self.working, known, self.state.bend, self._mean, self._gram, len(self.spread))
 
     def _minimise(self, penalty: float, tolerance: float) -> bool:
         problem, spread = self.problem, self.spread[self.working]

@@ -44,9 +44,7 @@ def solve(
             raise InputError(f"folds={folds!r} cannot cross-validate a penalty. Give at least 2.")
         strata = np.zeros_like(problem.y) if problem.loss == Loss.SQUARED else problem.y
         units = len(strata) if cluster is None else len(np.unique(cluster))
-        fold = assign_folds(
-            strata, None if cluster is None else cluster[problem.order], min(folds, units), rng
-        )
+        fold = assign_folds(strata, None if cluster is None else cluster[problem.order], min(folds, units), rng)
         [curve] = _cross_validate(problem, path.penalty, fold, [frozenset()])
         return _finish(path, _best(curve), curve)
 
@@ -91,9 +89,7 @@ def _cross_validate(
             found = dict(zip(needed, thread_map(advance, [(hidden, chunk) for hidden in needed])))
             for s in list(running):
                 losses[s] += list(np.transpose([found[searches[s] | {test}][test] for test in tests[s]]))
-                if _has_turned(np.sum(losses[s], axis=1)) or any(
-                    paths[searches[s] | {t}].saturated for t in tests[s]
-                ):
+                if _has_turned(np.sum(losses[s], axis=1)) or any(paths[searches[s] | {t}].saturated for t in tests[s]):
                     running.remove(s)
             if not running:
                 return

@@ -1,1 +1,1 @@
-"""One module for each paper. Published figures are (bias, SD, mean SE, coverage)."""
+"""One module for each paper."""

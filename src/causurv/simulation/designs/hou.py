@@ -1,8 +1,8 @@
 """Hou, Bradic and Xu: as many covariates as subjects, and a claims-like design at their study's size.
 
-The paper's standard errors arise with a baseline hazard of 0, not the printed 0.25, and with a second
-strong coefficient as the one that its sparsity 15 does not list. The designs named "-printed" have the
-baseline 0.25 and a fourteenth weak coefficient.
+The paper's figures arise with a baseline hazard of 0, not the printed 0.25; with a second strong
+coefficient as the one that its sparsity 15 does not list; and in scenario D with those below the median
+treated. The designs named "-printed" have 0.25, a fourteenth weak coefficient, and those above it.
 """
 
 from functools import cache, partial
@@ -20,7 +20,7 @@ from causurv.errors import InputError
 from causurv.simulation.design import Design
 
 _EFFECT, _CLAIMS_EFFECT = -0.25, -0.004
-_OUTCOME = {
+_OUTCOME: dict[str, list[float]] = {
     "2": [1, 0.1],
     "6": [1] + [0.1] * 5,
     "15": [1, 1] + [0.1] * 13,
@@ -29,40 +29,17 @@ _OUTCOME = {
     "30": [1] * 4 + [0.1] * 26,
     "E": [1, 0.1],
 }
-_TREATMENT = {
+_TREATMENT: dict[str, list[float]] = {
     "1": [1],
     "3": [1, 0.05, 0.05],
     "10": [1, 1] + [0.05] * 8,
     "20": [1] * 4 + [0.05] * 16,
     "P": [1],
-    "D": [1],
+    "D": [-1],
+    "D-printed": [1],
 }
 _WIDTH = 30
-# Tables 1 and 2: the naive lasso, then orthogonal and HDi in one shot, then both cross-fitted.
-_PUBLISHED: dict[tuple[str, str, int], list[tuple[float, ...]]] = {
-    ("2", "1", 300): [(0.054, 0.097), (0.029, 0.097, 0.091, 0.924), (0.032, 0.094, 0.091, 0.930), (0.012, 0.100, 0.090, 0.910), (0.011, 0.093, 0.090, 0.934)],
-    ("6", "3", 300): [(0.071, 0.094), (0.050, 0.095, 0.093, 0.920), (0.052, 0.092, 0.093, 0.930), (0.027, 0.100, 0.092, 0.924), (0.028, 0.089, 0.092, 0.946)],
-    ("15", "1", 300): [(0.088, 0.135), (0.051, 0.123, 0.128, 0.936), (0.049, 0.122, 0.128, 0.940), (0.018, 0.134, 0.127, 0.938), (0.013, 0.123, 0.127, 0.958)],
-    ("2", "10", 300): [(0.099, 0.094), (0.050, 0.099, 0.094, 0.896), (0.052, 0.096, 0.094, 0.898), (0.032, 0.106, 0.094, 0.894), (0.032, 0.097, 0.094, 0.932)],
-    ("30", "1", 300): [(0.141, 0.202), (0.080, 0.169), (0.074, 0.169), (0.049, 0.197), (0.026, 0.177)],
-    ("2", "20", 300): [(0.078, 0.090), (0.051, 0.099), (0.052, 0.096), (0.036, 0.106), (0.034, 0.099)],
-    ("E", "1", 300): [(0.233, 0.397), (0.117, 0.375), (0.106, 0.366), (0.054, 0.396), (0.001, 0.364)],
-    ("2", "P", 300): [(0.095, 0.102), (0.041, 0.101), (0.043, 0.097), (0.021, 0.105), (0.019, 0.097)],
-    ("2", "D", 300): [(-0.598, 0.204), (-0.103, 0.217), (-0.124, 0.223), (-0.216, 0.506), (-0.133, 0.258)],
-    ("2", "1", 1500): [(0.031, 0.040), (0.009, 0.041, 0.041, 0.942), (0.011, 0.041, 0.041, 0.940), (0.006, 0.042, 0.041, 0.948), (0.009, 0.040, 0.041, 0.954)],
-    ("6", "3", 1500): [(0.033, 0.042), (0.015, 0.043, 0.042, 0.930), (0.017, 0.042, 0.042, 0.936), (0.010, 0.044, 0.041, 0.928), (0.014, 0.041, 0.042, 0.942)],
-    ("15", "1", 1500): [(0.047, 0.063), (0.019, 0.064, 0.058, 0.914), (0.020, 0.063, 0.058, 0.912), (0.006, 0.064, 0.058, 0.924), (0.012, 0.061, 0.058, 0.930)],
-    ("2", "10", 1500): [(0.077, 0.041), (0.019, 0.043, 0.043, 0.916), (0.022, 0.043, 0.043, 0.916), (0.017, 0.044, 0.043, 0.924), (0.019, 0.042, 0.043, 0.928)],
-    ("30", "1", 1500): [(0.057, 0.083), (0.018, 0.082), (0.018, 0.081), (0.000, 0.085), (0.004, 0.080)],
-    ("2", "20", 1500): [(0.061, 0.042), (0.020, 0.048), (0.022, 0.047), (0.018, 0.049), (0.020, 0.047)],
-    ("E", "1", 1500): [(0.132, 0.169), (0.049, 0.167), (0.049, 0.163), (0.027, 0.169), (0.024, 0.163)],
-    ("2", "P", 1500): [(0.050, 0.043), (0.012, 0.045), (0.014, 0.044), (0.008, 0.045), (0.011, 0.043)],
-    ("2", "D", 1500): [(-0.308, 0.092), (-0.032, 0.104), (-0.040, 0.107), (-0.031, 0.107), (-0.040, 0.116)],
-}  # fmt: skip
-_COLUMNS = [
-    ("one-shot", "regression"),
-    *((fit, m) for fit in ("one-shot", "cross-fitted") for m in ("orthogonal", "balanced")),
-]
+_SETTINGS = [pair.split("-") for pair in ("2-1", "6-3", "15-1", "2-10", "30-1", "2-20", "E-1", "2-P", "2-D")]
 
 
 def _signals(
@@ -81,7 +58,7 @@ def _signals(
 
 def _propensity(treatment: str, index: np.ndarray) -> np.ndarray:
     return np.asarray(
-        (index > 0).astype(float) if treatment == "D" else ndtr(index) if treatment == "P" else expit(index)
+        (index > 0).astype(float) if treatment[0] == "D" else ndtr(index) if treatment == "P" else expit(index)
     )
 
 
@@ -99,8 +76,7 @@ def _calibration(outcome: str, treatment: str) -> tuple[float, float, float]:
     def surplus_censored(tau: float) -> float:
         alive = np.exp(-hazards * tau)
         return float(
-            (shares * (alive * (1 - rate(tau) * tau) + rate(tau) * -np.expm1(-hazards * tau) / hazards)).sum()
-            - 0.3
+            (shares * (alive * (1 - rate(tau) * tau) + rate(tau) * -np.expm1(-hazards * tau) / hazards)).sum() - 0.3
         )
 
     latest = optimize.brentq(rate, 1e-3, 20)
@@ -115,13 +91,8 @@ def generate(outcome: str, treatment: str, n: int, rng: np.random.Generator) -> 
     z, hazard, index = _signals(outcome, treatment, n, rng)
     z = np.hstack([z, rng.normal(size=(n, max(n - _WIDTH, 0)))])
     a = rng.binomial(1, _propensity(treatment, index + intercept))
-    failure, dropout = (
-        rng.exponential(1 / (hazard + _EFFECT * a)),
-        np.minimum(rng.uniform(0, 1 / rate, n), tau),
-    )
-    cohort = pd.DataFrame(
-        {"time": np.minimum(failure, dropout), "event": (failure <= dropout).astype(int), "a": a}
-    )
+    failure, dropout = (rng.exponential(1 / (hazard + _EFFECT * a)), np.minimum(rng.uniform(0, 1 / rate, n), tau))
+    cohort = pd.DataFrame({"time": np.minimum(failure, dropout), "event": (failure <= dropout).astype(int), "a": a})
     return pd.concat([cohort, pd.DataFrame(z, columns=[f"z{k + 1}" for k in range(z.shape[1])])], axis=1)
 
 
@@ -137,24 +108,16 @@ def claims(n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Features]:
     matters = (np.arange(codes) < 1000) & (fixed.random(codes) < 0.3)
     harm = matters * fixed.exponential(0.003, codes)
     a = rng.binomial(1, expit(-0.1 + matrix @ (matters * fixed.normal(0, 0.2, codes) - 20 * harm)))
-    failure, dropout = (
-        rng.exponential(1 / (0.008 + _CLAIMS_EFFECT * a + matrix @ harm)),
-        rng.uniform(0, 10, n),
-    )
+    failure, dropout = (rng.exponential(1 / (0.008 + _CLAIMS_EFFECT * a + matrix @ harm)), rng.uniform(0, 10, n))
     cohort = pd.DataFrame(
-        {
-            "id": range(n),
-            "time": np.minimum(failure, dropout),
-            "event": (failure <= dropout).astype(int),
-            "a": a,
-        }
+        {"id": range(n), "time": np.minimum(failure, dropout), "event": (failure <= dropout).astype(int), "a": a}
     )
     return cohort, Features(matrix, tuple(f"code_{code}" for code in range(codes)), range(n), "id")
 
 
 def _analyse(data: Any, seed: int, **options: Any) -> Any:
     cohort, features = data if isinstance(data, tuple) else (data.iloc[:, :3], data.iloc[:, 3:])
-    columns = {"time": "time", "event": "event", "treatment": "a"}
+    columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "a"}
     return hazard_difference(
         cohort, **columns, covariates=[], features=features, learners="lasso", random_state=seed, **options
     )
@@ -170,16 +133,15 @@ def designs() -> list[Design]:
         Design(
             name=f"hou-{outcome}-{treatment}{variant}" + (f"-{n}" if n != 300 else ""),
             description=f"Lasso at n = p = {n}: outcome model {outcome}, treatment model {treatment}",
-            generate=partial(generate, outcome + variant, treatment),
+            generate=partial(generate, outcome + variant, treatment + variant * (treatment == "D")),
             analyses=analyses,
             truth={"effect": {"value": _EFFECT}},
             n=n,
-            published={(*column, "effect"): figures for column, figures in zip(_COLUMNS, row)},
         )
-        for (outcome, treatment, n), row in _PUBLISHED.items()
-        for variant in (
-            ("", "-printed") if (treatment, n) == ("1", 300) and outcome in ("2", "15") else ("",)
-        )
+        for n in (300, 1500)
+        for outcome, treatment in _SETTINGS
+        for variant in ("", "-printed")
+        if not variant or (n == 300 and (outcome, treatment) in (("2", "1"), ("15", "1"), ("2", "D")))
     ]
     truth = {"effect": {"value": _CLAIMS_EFFECT}}
     wide = Design(

@@ -8,20 +8,11 @@ import numpy as np
 import pandas as pd
 
 from causurv.effects.timing import treatment_timing
-from causurv.simulation.design import Analysis, Design, Published
+from causurv.simulation.design import Analysis, Design
 
 HORIZON = 2.0
 _CONFOUNDING, _MODIFIER = 0.5, 2.0
 _METHODS = ("preliminary", "efficient", "weighted", "discrete")
-# Tables 2 and 3 at n = 1000: for each of the methods above, (bias, SD, coverage) of both terms.
-_TABLES = {
-    ("yang-1", "right"): [(0.003, 0.053, 0.950, -0.001, 0.096, 0.940), (0.002, 0.050, 0.954, 0.001, 0.089, 0.940), (0.002, 0.049, 0.953, 0.001, 0.087, 0.944), (0.286, 0.060, 0.0, 0.345, 0.105, 0.072)],
-    ("yang-1", "treatment-wrong"): [(0.074, 0.052, 0.688, 0.202, 0.099, 0.446), (0.005, 0.051, 0.954, 0.005, 0.091, 0.940), (0.005, 0.051, 0.950, 0.004, 0.090, 0.954), (0.277, 0.059, 0.002, 0.386, 0.102, 0.034)],
-    ("yang-2", "right"): [(-0.001, 0.058, 0.952, 0.002, 0.109, 0.948), (-0.001, 0.057, 0.954, 0.005, 0.103, 0.954), (-0.001, 0.056, 0.945, 0.005, 0.102, 0.955), (0.277, 0.067, 0.024, 0.325, 0.120, 0.246)],
-    ("yang-2", "treatment-wrong"): [(0.070, 0.060, 0.822, 0.210, 0.114, 0.578), (-0.001, 0.057, 0.950, 0.011, 0.103, 0.952), (-0.001, 0.055, 0.952, 0.011, 0.101, 0.953), (0.274, 0.067, 0.032, 0.334, 0.120, 0.222)],
-    ("yang-2", "censoring-wrong"): [(-0.001, 0.058, 0.950, 0.002, 0.110, 0.950), (-0.001, 0.057, 0.952, 0.004, 0.104, 0.956), (-0.001, 0.057, 0.950, 0.003, 0.104, 0.953), (0.277, 0.067, 0.018, 0.323, 0.121, 0.262)],
-    ("yang-2", "both-wrong"): [(0.069, 0.059, 0.810, 0.205, 0.113, 0.586), (0.0, 0.057, 0.948, 0.010, 0.104, 0.950), (0.0, 0.055, 0.950, 0.010, 0.103, 0.952), (0.275, 0.068, 0.030, 0.331, 0.121, 0.240)],
-}  # fmt: skip
 
 
 class _Visits(NamedTuple):
@@ -49,9 +40,7 @@ def _irregular(n: int, rng: np.random.Generator) -> _Visits:
     while len(going):
         level = severity[going] + state[going]
         rows.append((going, now[going], level))
-        gap = np.minimum(
-            rng.exponential(np.exp(-0.3 * level - 0.3 * severity[going]) / 4.3), HORIZON - now[going]
-        )
+        gap = np.minimum(rng.exponential(np.exp(-0.3 * level - 0.3 * severity[going]) / 4.3), HORIZON - now[going])
         kept = np.exp(-0.7 * gap)
         state[going] = kept * state[going] + rng.normal(0, 0.8 * np.sqrt(1 - kept**2))
         now[going] += gap
@@ -88,17 +77,13 @@ def generate(
     )
     own, end = started[subject], np.full(n, HORIZON)
     began = (left <= own) & (own < right)
-    effect = np.where(began, 15 - np.minimum(own, HORIZON) + modifier * level, 0) * (
-        HORIZON - np.minimum(own, HORIZON)
-    )
+    effect = np.where(began, 15 - np.minimum(own, HORIZON) + modifier * level, 0) * (HORIZON - np.minimum(own, HORIZON))
     # Adding the martingale of starting makes starters differ by `confounding` at every moment.
     surprise = began - rate * (np.clip(own, left, right) - left)
     outcome = untreated + np.bincount(subject, effect + confounding * surprise)
     if dropout is not None:
         leaving, switch = 0.2 * np.exp(0.2 * fixed + dropout[0] * level), np.clip(own, left, right)
-        end = np.minimum.reduce(
-            [end, first(leaving, left, switch), first(leaving * np.exp(dropout[1]), switch, right)]
-        )
+        end = np.minimum.reduce([end, first(leaving, left, switch), first(leaving * np.exp(dropout[1]), switch, right)])
     columns = {"id": subject, "time": left, "level": level, "fixed": fixed}
     columns["started"] = np.where(started <= end, started, np.nan)[subject]
     columns |= {"end": end[subject], "y": np.where(end == HORIZON, outcome, np.nan)[subject]}
@@ -108,33 +93,18 @@ def generate(
 def _analyse(data: pd.DataFrame, seed: int, **options: Any) -> Any:
     columns = {"id": "id", "time": "time", "treatment_time": "started", "outcome": "y", "end": "end"}
     options = {"variance": "influence", **columns, **options}
-    return treatment_timing(
-        data, covariates=["fixed", "level"], horizon=HORIZON, random_state=seed, **options
-    )
+    return treatment_timing(data, covariates=["fixed", "level"], horizon=HORIZON, random_state=seed, **options)
 
 
 def _given_confounding(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     return _analyse(data, seed).sensitivity(_CONFOUNDING)
 
 
-def _published(name: str) -> Published:
-    found = {
-        (analysis, method, term): (row[first], row[first + 1], None, row[first + 2])
-        for (design, analysis), table in _TABLES.items()
-        for method, row in zip(_METHODS, table)
-        for term, first in (("Intercept", 0), ("start", 3))
-        if design == name
-    }
-    return found | {("bootstrap", *key[1:]): figures for key, figures in found.items() if key[0] == "right"}
-
-
 def designs() -> list[Design]:
     """Every design has the effect (15 - start) (2 - start)."""
-    every, wrong, unweighted = (
-        partial(_analyse, method=_METHODS, steps=24),
-        {"treatment_model": "fixed"},
-        {"censoring_model": "1"},
-    )
+    every = partial(_analyse, method=_METHODS, steps=24)
+    wrong: dict[str, Any] = {"treatment_model": "fixed"}
+    unweighted: dict[str, Any] = {"censoring_model": "1"}
     setting_1: dict[str, Analysis] = {
         "right": every,
         "treatment-wrong": partial(every, **wrong),
@@ -189,7 +159,6 @@ def designs() -> list[Design]:
                 if term != "level" or "modifier" in settings
             },
             usual=[analysis for analysis in analyses if analysis != "bootstrap"],
-            published=_published(name),
         )
         for name, (description, settings, analyses) in table.items()
     ]

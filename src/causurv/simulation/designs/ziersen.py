@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from causurv.effects.incidence import time_lost
+from causurv.learners.forest.regression import RegressionForest
 from causurv.simulation.design import Design
 
 COVARIATES = ["x1", "x2", "x3", "x4"]
@@ -16,6 +17,8 @@ CORRECT: dict[str, Any] = {
     "outcome_model": {1: "a * x1 + a * x2 + x3", 2: "a + x1 + x2 + x3"},
     "censoring_model": "x1",
 }
+# The paper's software grows its classification trees down to single subjects.
+_DEEP: dict[str, Any] = {"learners": "forest", "treatment_model": RegressionForest(min_samples_leaf=1)}
 _OMEGA = (4.949, 3.137, 0.736, 0.0)
 
 
@@ -30,57 +33,32 @@ def generate(n: int, rng: np.random.Generator) -> pd.DataFrame:
         0.00025 * np.exp(shared + a),
     ]
     times = np.sqrt(rng.exponential(size=(3, n)) / rates)
-    columns = {
-        "time": times.min(axis=0),
-        "event": times.argmin(axis=0),
-        "a": a,
-        "x1": x1,
-        "x2": x2,
-        "x3": x3,
-        "x4": x4,
-    }
+    columns = {"time": times.min(axis=0), "event": times.argmin(axis=0), "a": a, "x1": x1, "x2": x2, "x3": x3, "x4": x4}
     return pd.DataFrame(columns)
 
 
 def _analyse(data: pd.DataFrame, seed: int, *, importance: bool = False, **options: Any) -> pd.DataFrame:
     fit = time_lost(
-        data,
-        time="time",
-        event="event",
-        treatment="a",
-        covariates=COVARIATES,
-        horizon=30,
-        random_state=seed,
-        **options,
+        data, time="time", event="event", treatment="a", covariates=COVARIATES, horizon=30, random_state=seed, **options
     )
-    return (
-        pd.concat([fit.to_frame(), fit.importance().assign(method="aipw")]) if importance else fit.to_frame()
-    )
+    return pd.concat([fit.to_frame(), fit.importance().assign(method="aipw")]) if importance else fit.to_frame()
 
 
 def designs() -> list[Design]:
     """The paper's one design. The true values are by quadrature."""
     analyses = {
-        "correct": partial(
-            _analyse, importance=True, method=["aipw", "g_formula", "ipw", "unadjusted"], **CORRECT
-        ),
+        "correct": partial(_analyse, importance=True, method=["aipw", "g_formula", "ipw", "unadjusted"], **CORRECT),
         "correct-cf": partial(_analyse, folds=10, **CORRECT),
         "outcome-wrong": partial(_analyse, **CORRECT | {"outcome_model": "a + x4"}),
         "weights-wrong": partial(_analyse, **CORRECT | {"treatment_model": "x4", "censoring_model": "x4"}),
         "forest": partial(_analyse, learners="forest", folds=1),
         "forest-cf": partial(_analyse, importance=True, learners="forest"),
+        "deep-forest": partial(_analyse, folds=1, **_DEEP),
+        "deep-forest-cf": partial(_analyse, **_DEEP),
         "stack-cf": partial(_analyse, learners="stack"),
     }
     truth = {"time lost": {"value": -9.616, "cause": 1, "term": "difference"}}
-    truth |= {
-        f"Omega {name}": {"value": value, "cause": 1, "term": name} for name, value in zip(COVARIATES, _OMEGA)
-    }
-    table_1 = {
-        "correct": (-0.098, 0.695, 0.689, 0.957),
-        "correct-cf": (-0.054, 0.704, 0.708, 0.955),
-        "forest": (-0.358, 0.675, 0.396, 0.680),
-        "forest-cf": (-0.038, 0.791, 0.880, 0.968),
-    }
+    truth |= {f"Omega {name}": {"value": value, "cause": 1, "term": name} for name, value in zip(COVARIATES, _OMEGA)}
     design = Design(
         name="ziersen",
         description="Time lost to one of two causes, and the importance of four covariates",
@@ -89,6 +67,5 @@ def designs() -> list[Design]:
         truth=truth,
         n=500,
         usual=["correct", "correct-cf", "outcome-wrong", "weights-wrong"],
-        published={(analysis, "aipw", "time lost"): figures for analysis, figures in table_1.items()},
     )
     return [design]
