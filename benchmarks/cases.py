@@ -87,7 +87,9 @@ def forest(data):
 def paper_analysis(data):
     """Every forest has 500 trees, the importance regressions' too."""
     trees = {"outcome_model": cs.HazardForest(500), "censoring_model": cs.HazardForest(500)}
-    fit = cs.time_lost(data, **WEIBULL, learners="forest", treatment_model=RegressionForest(500), **trees)
+    fit = cs.time_lost(
+        data, **WEIBULL, learners="forest", treatment_model=RegressionForest(500, min_samples_leaf="sqrt"), **trees
+    )
     return replace(fit, _regression=RegressionForest(500, min_samples_leaf=10)).importance()
 
 

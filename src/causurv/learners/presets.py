@@ -30,7 +30,13 @@ _RIGID = {"LogisticRegression", "LinearRegression", "CoxPHSurvivalAnalysis", "Du
 _PRESETS = {
     "parametric": Preset(Logistic(), Cox(), AdditiveHazards(), Expanded(LeastSquares(), "splines")),
     "lasso": Preset(Logistic(penalty="cv"), Cox(penalty="cv"), AdditiveHazards(penalty="cv"), LassoRegression()),
-    "forest": Preset(RegressionForest(), HazardForest(), HazardForest(), RegressionForest(100, min_samples_leaf=10)),
+    # Propensities are divided by, so their leaves are large: small ones give wild weights and a worse fit.
+    "forest": Preset(
+        RegressionForest(min_samples_leaf="sqrt"),
+        HazardForest(),
+        HazardForest(),
+        RegressionForest(100, min_samples_leaf=10),
+    ),
     "stack": Preset(Stack(), Stack(), Stack(), Stack()),
 }
 

@@ -1,6 +1,7 @@
 """Drawing. Matplotlib is imported only when something is drawn."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -23,9 +24,9 @@ class Groups(NamedTuple):
     values: Mapping[str, np.ndarray]
 
 
-def literal(label: object) -> str:
+def literal(label: object, longest: int = 60) -> str:
     """Keep the user's text from being read as mathematics, or hidden from a legend."""
-    shown = str(label) if len(str(label)) <= 80 else f"{str(label)[:77]}..."
+    shown = str(label) if len(str(label)) <= longest else f"{str(label)[: longest - 3]}..."
     return (f" {shown}" if shown.startswith("_") else shown).replace("$", r"\$")
 
 
@@ -35,7 +36,11 @@ def axes(ax: Any, x_label: str, y_label: str, rows: int = 0) -> Any:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(6.4, max(4.0, 1.2 + 0.24 * rows)), layout="constrained")[1]
-    ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
+    ax.set(xlabel=literal(textwrap.fill(x_label, 48), 150), ylabel=literal(textwrap.fill(y_label, 40), 150))
+    for axis in (ax.xaxis, ax.yaxis):
+        if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
+            formatter.set_powerlimits((-3, 6))
+            formatter.set_useMathText(True)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -67,7 +72,7 @@ def image(panels: Sequence[Callable[[Any], Any]], kind: str) -> bytes:
 def legend(ax: Any) -> None:
     """A legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(edgecolor="none", framealpha=0.85, fontsize="small")
 
 
 def reference(ax: Any, *, x: float | None = None, y: float | None = None) -> None:

@@ -205,7 +205,7 @@ class Result:
     @property
     def _time_label(self) -> str:
         unit = self._sample.time_unit
-        return f"Time ({unit})" if unit else f"Time (units of {self._sample.time_name})"
+        return f"Time ({unit or f'unit of column {self._sample.time_name}'})"
 
     def _method(self, method: str | None) -> str:
         return self._main if method is None else choose("method", method, self._estimates)

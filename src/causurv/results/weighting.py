@@ -79,7 +79,8 @@ def standardised_differences(
     # A column that is constant in each group is measured by its overall spread.
     variance = np.where(variance > 1e-12 * square.mean(axis=0), variance, plain.var(axis=0))
     deviation = np.sqrt(np.where(variance > 1e-12 * square.mean(axis=0), variance, 0))
-    return ratio(plain[1] - plain[0], deviation), ratio(np.diff(means(matrix, after), axis=0)[0], deviation)
+    first, second = (ratio(pair[1] - pair[0], deviation).round(12) for pair in (plain, means(matrix, after)))
+    return first, second
 
 
 def e_values(table: pd.DataFrame) -> pd.DataFrame:

@@ -79,7 +79,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         running: deque[Future[R]] = deque()
         for item in work:
             running.append(pool.submit(copy_context().run, alone, item))
-            if len(running) > 2 * threads:
+            if len(running) > threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

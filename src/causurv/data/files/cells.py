@@ -77,7 +77,7 @@ def _matching(column: Any, pattern: str) -> Any:
 
 
 def _looks_numeric(column: Any) -> bool:
-    head = column.drop_null()[:1000]
+    head = (column.drop_null() if column.null_count else column)[:1000]
     return len(_matching(head, _NUMERIC)) == len(head)
 
 

@@ -22,21 +22,20 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "mac_roman"]
+_DECLARED = re.compile(rb'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SEPARATORS = "\t;|,"
 _SNIFFED_ROWS = 100
 
 
 def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None) -> tuple[pa.Table, str]:
     """The file's cells as text, and its separator."""
-    text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    above = skip or 0
-    if skip:
-        text = "".join(text.split("\n", skip)[skip:])
-    if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text[:1000], re.IGNORECASE):
-        sep, text, above = sep or declared[1], text[declared.end() :], above + 1
-    head = text[: 2**22]
+    content = _as_utf8(content, encoding).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    first = _after_lines(content, 0, skip or 0)
+    if declared := _DECLARED.match(content, first):
+        sep, first = sep or declared[1].decode("latin-1"), declared.end()
+    head = content[first : first + 2**22].decode(errors="ignore")
     sep = {"\\t": "\t", "tab": "\t"}.get(sep or "", sep) or _separator(head)
     if len(sep) != 1 or not sep.isascii() or sep in '"\n':
         raise InputError(f"sep={sep!r} cannot be used. Give one character, such as ',', ';' or 'tab'.")
@@ -52,8 +51,14 @@ def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None
             cells = ["", *cells]
     elif widths == {len(cells) - 1} and not cells[-1].strip():
         cells = cells[:-1]
-    body = "".join(text.split("\n", ends[line])[ends[line] :])
-    return _parse(body, sep, column_names(cells), above + ends[line]), sep
+    return _parse(content, _after_lines(content, first, ends[line]), sep, column_names(cells)), sep
+
+
+def _after_lines(content: bytes, offset: int, lines: int) -> int:
+    """The offset that many lines further on. The body is never copied, which is most of the speed."""
+    for _ in range(min(lines, len(content))):
+        offset = content.find(b"\n", offset) + 1 or len(content)
+    return offset
 
 
 def _has_row_names(rows: list[list[str]]) -> bool:
@@ -65,7 +70,7 @@ def _has_row_names(rows: list[list[str]]) -> bool:
     return all(cell.isdigit() for cell in first) and len(set(first)) == len(first)
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     head = content[:4096]
     if encoding is None and b"\0" in head:
@@ -74,7 +79,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             raise InputError("this is not a text file or any known format. Export it as CSV or Parquet.")
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return content.decode(encoding or "utf-8")
+        return content if encoding is None and content.isascii() else content.decode(encoding or "utf-8").encode()
     except (UnicodeError, LookupError) as error:
         if encoding is not None:
             raise InputError(
@@ -85,7 +90,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
         f"The file is not UTF-8 and was read as {guess}. Numbers are not affected; if letters look wrong, "
         "name the encoding with encoding= (--encoding)."
     )
-    return content.decode(guess)
+    return content.decode(guess).encode()
 
 
 def _code_page(content: bytes) -> str:
@@ -134,13 +139,15 @@ def _separator(head: str) -> str:
     return best if scores[best][0] else ","
 
 
-def _parse(body: str, sep: str, names: list[str], lines_above: int) -> pa.Table:
+def _parse(content: bytes, first: int, sep: str, names: list[str]) -> pa.Table:
+    """Parse the rows that start at offset `first`."""
     keys = [str(place) for place in range(len(names))]
-    if not body.strip():
+    if not re.compile(rb"\S").search(content, first):
         raise InputError("the table is empty: it has a header but no rows. Check the export.")
-    quoted = '"' in body
-    if quoted and sep != " " and f'{sep} "' in body:
-        body = re.sub(r'("(?:[^"]|"")*")|(?<=' + re.escape(sep) + r') +(?=")', lambda m: m[1] or "", body)
+    quoted = content.find(b'"', first) >= 0
+    if quoted and sep != " " and content.find(f'{sep} "'.encode(), first) >= 0:
+        padding = rb'("(?:[^"]|"")*")|(?<=' + re.escape(sep.encode()) + rb') +(?=")'
+        content = content[:first] + re.sub(padding, lambda found: found[1] or b"", content[first:])
     ragged: list[Any] = []
 
     def on_ragged(row: Any) -> str:
@@ -151,7 +158,7 @@ def _parse(body: str, sep: str, names: list[str], lines_above: int) -> pa.Table:
 
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body.encode()),
+            pa.BufferReader(pa.py_buffer(content).slice(first)),
             pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=sep, newlines_in_values=quoted, invalid_row_handler=on_ragged),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()), check_utf8=False),
@@ -160,13 +167,13 @@ def _parse(body: str, sep: str, names: list[str], lines_above: int) -> pa.Table:
         if not ragged:
             raise InputError(f"the rows cannot be read ({error}). Look for an unclosed quote.") from None
         row = ragged[0]
-        line = lines_above + 1 + body.count("\n", 0, max(f"\n{body}\n".find(f"\n{row.text}\n"), 0))
+        line = 2 + content.count(b"\n", 0, max((content + b"\n").find(f"\n{row.text}\n".encode(), first - 1), 0))
         raise InputError(
             f"line {line} has {row.actual_columns} cells but the header has {len(names)}: {row.text[:80]!r}. "
             "Remove notes below the table and quote cells that hold the separator, or give --sep or --skip."
         ) from None
     if quoted:
-        _check_quotes(table, sep, unclosed=body.count('"') % 2 == 1)
+        _check_quotes(table, sep, unclosed=content.count(b'"', first) % 2 == 1)
     return table.rename_columns(names)
 
 

@@ -13,7 +13,7 @@ from causurv.data.recurrent import EventHistory, Intervals
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.runtime.threads import thread_map
 
-_CELLS = 2**21
+_CELLS = 2**20
 
 
 @dataclass(frozen=True)

@@ -190,12 +190,25 @@ class BlockSums:
             return Block(rows, at_risk, at_risk, 1.0, model)
         survival = {}
         for a in (0, 1) if self.both_arms else (arm,):
-            staying = np.ones(at_risk.shape)
-            np.subtract(1, self.censoring.increments(self.fold, a, subjects, edges)[:, :-1], out=staying[:, 1:])
-            np.cumprod(np.maximum(staying, 0, out=staying), axis=1, out=staying)
+            survival[a], last = _staying(
+                floats(self.censoring.increments(self.fold, a, subjects, edges)), exit, self.floor
+            )
             if a == arm:
-                self.uncensored[rows] = staying[np.arange(len(rows)), exit - 1]
-            survival[a] = np.maximum(staying, self.floor, out=staying)
+                self.uncensored[rows] = last
         return Block(
             rows, at_risk, at_risk / survival[arm], survival[1] / survival[0] if self.both_arms else 1.0, model
         )
+
+
+@kernel
+def _staying(increments: np.ndarray, exit: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The floored chance of being uncensored just before each time, and the unfloored one before each exit."""
+    survival, last = np.empty_like(increments), np.empty(len(exit))
+    for i in range(len(exit)):
+        chance = 1.0
+        for k in range(increments.shape[1]):
+            survival[i, k] = max(chance, floor)
+            if k + 1 < exit[i]:
+                chance *= max(1 - increments[i, k], 0.0)
+        last[i] = chance
+    return survival, last

@@ -113,7 +113,7 @@ class TreatmentTimingResult(Result):
     def plot(self, ax: Any = None, *, at: Mapping[str, Any] | None = None) -> Any:
         """Draw the effect against the time of starting, up to the last start, with the main method's intervals."""
         visits = self._visits
-        ax = plots.axes(ax, f"Start of treatment: {self._time_label.lower()}", self._effect_label)
+        ax = plots.axes(ax, self._time_label.replace("Time", "Start of treatment", 1), self._effect_label)
         times = np.linspace(0, visits.started[np.isfinite(visits.started)].max(), 40)
         for place, method in enumerate(self._estimates):
             plots.curve(ax, times, self._effects(method, times, at or {}), method, place, place, shaded=place == 0)

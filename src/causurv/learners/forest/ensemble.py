@@ -38,7 +38,7 @@ class Forest(BaseEstimator):
         self,
         n_estimators: int = 200,
         *,
-        min_samples_leaf: int = 15,
+        min_samples_leaf: int | str = 15,
         max_features: Any = "sqrt",
         max_samples: float = 0.632,
         max_bins: int = 64,
@@ -59,7 +59,8 @@ class Forest(BaseEstimator):
         self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
         edges = [_edges(column, self.max_bins) for column in _columns(design)]
         data = (_binned(design, edges), integers(slot), floats(y), floats(training.weights))
-        settings = (self._tries(len(edges)), int(self.min_samples_leaf), float(self.max_samples))
+        smallest = math.isqrt(len(design)) if self.min_samples_leaf == "sqrt" else int(self.min_samples_leaf)
+        settings = (self._tries(len(edges)), smallest, float(self.max_samples))
         seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=self.n_estimators).tolist()
         with budget(self.n_jobs):
             batches = thread_map(lambda batch: [grow(*data, *settings, seed) for seed in batch], blocks(seeds, 10))
@@ -81,7 +82,8 @@ class Forest(BaseEstimator):
         }
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
-            if not isinstance(value, int | float | np.integer) or not low <= value <= high:
+            usable = isinstance(value, int | float | np.integer) and low <= value <= high
+            if not usable and (name, value) != ("min_samples_leaf", "sqrt"):
                 raise InputError(f"{name}={value!r} must be between {low} and {high}.")
         if math.prod(design.matrix.shape) > 4 * limits.DENSE_CELLS:
             raise InputError(f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso.")

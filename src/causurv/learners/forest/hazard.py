@@ -22,8 +22,8 @@ class HazardForest(HazardPredictions, Forest):
     ----------
     n_estimators : int
         The number of trees.
-    min_samples_leaf : int
-        The fewest rows in a leaf.
+    min_samples_leaf : int or "sqrt"
+        The fewest rows in a leaf, or the root of the number of rows.
     max_features : "sqrt", "third", int, float or None
         How many covariates each split tries; a float is a share and None is all.
     max_samples : float
