@@ -165,6 +165,7 @@ def test_further_missing_values(tmp_path):
         ('a,b\n1,"open\n2,x\n3,y\n', "quote"),
         ("1,2,3\n4,5,6", "should name the columns"),
         ("a b c\n1 2 3", "--sep"),
+        ("a,b\né,é\né,".encode() + b"\xe9", "stray bytes, first on line 3"),
         ("a,b\n", "no rows"),
         ("", "empty"),
         (bytes(range(256)) * 4, "not a text file"),

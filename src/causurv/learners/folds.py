@@ -20,3 +20,13 @@ def assign_folds(strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng
     dealt = np.empty(len(sizes), dtype=np.int64)
     dealt[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(len(sizes)) % folds
     return dealt[unit]
+
+
+def tuning_folds(strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Folds for a learner's own cross-validation: as many as asked for, or as there are subjects or clusters."""
+    units = len(strata) if cluster is None else len(np.unique(cluster))
+    if min(folds, units) < 2:
+        raise InputError(
+            "Cross-validation needs at least 2 folds, and 2 subjects or clusters. Use parametric learners."
+        )
+    return assign_folds(strata, cluster, min(folds, units), rng)

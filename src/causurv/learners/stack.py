@@ -11,10 +11,10 @@ from sklearn.utils.metaestimators import available_if
 
 from causurv.data.design import Design
 from causurv.data.grid import cell_edges
-from causurv.errors import InputError, collect
+from causurv.errors import InputError, collect, warn
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, NelsonAalen
-from causurv.learners.folds import assign_folds
+from causurv.learners.folds import tuning_folds
 from causurv.learners.forest.hazard import HazardForest
 from causurv.learners.forest.regression import RegressionForest
 from causurv.learners.hazard import HazardPredictions, increasing
@@ -76,15 +76,16 @@ class Stack(HazardPredictions, BaseEstimator):
         self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
         seed = self.random_state or 0
         learners = {name: adapters.fresh(learner, seed) for name, learner in self._named(training).items()}
-        if self.folds < 2:
-            raise InputError(f"folds={self.folds!r} cannot cross-validate a stack. Give at least 2.")
         strata = values if binary else np.zeros(len(values))
-        fold = assign_folds(strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed))
+        fold = tuning_folds(strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed))
         scorer = _HazardScore(training) if self.kind_ == "hazard" else None
 
-        def fit(learner: Any, weights: np.ndarray) -> Any:
-            with collect():  # A member that fits badly is judged by its loss.
-                return adapters.fit(learner, design, training.response, weights)
+        def fit(learner: Any, weights: np.ndarray, name: str | None = None) -> Any:
+            with collect() as messages:  # A member that fits badly is mostly judged by its loss.
+                model = adapters.fit(learner, design, training.response, weights)
+            if name is not None and self.weights_[name] > 0.5 and any("converge" in one for one in messages):
+                warn(f"The stack leans on its learner {name!r}, which does not converge. Use fewer covariates.")
+            return model
 
         def held_out(k: int) -> np.ndarray:
             test, times = training.subset(np.flatnonzero(fold == k)), None if scorer is None else scorer.times
@@ -93,12 +94,14 @@ class Stack(HazardPredictions, BaseEstimator):
             return np.stack([one if scorer is None else scorer.terms(test.response, one) for one in found], -1)
 
         with budget(None):
-            predictions = np.concatenate(list(thread_map(held_out, range(self.folds))))
+            predictions = np.concatenate(list(thread_map(held_out, range(fold.max() + 1))))
             ordered = training.subset(np.argsort(fold, kind="stable"))
             weights, losses = (_least_squares if scorer is None else _likelihood)(ordered, predictions)
             self.weights_ = pd.Series(weights, index=list(learners), name="weight")
             self.losses_ = pd.Series(losses, index=list(learners), name="held_out_loss")
-            self.models_ = {name: fit(learners[name], training.weights) for name in learners if self.weights_[name]}
+            self.models_ = {
+                name: fit(learners[name], training.weights, name) for name in learners if self.weights_[name]
+            }
         return self
 
     def coefficients(self) -> pd.DataFrame:

@@ -85,6 +85,13 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
             raise InputError(
                 f"the text is not valid as {encoding} ({error}). Name the encoding with encoding= (--encoding)."
             ) from None
+        lenient = content.decode(errors="replace")
+        if len(re.findall("[^\\0-\\x7f]", lenient)) > 2 * lenient.count("\ufffd"):
+            line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+            raise InputError(
+                f"the file is UTF-8 except for stray bytes, first on line {line}. Correct them, or name the "
+                "encoding with encoding= (--encoding)."
+            ) from None
     guess = _code_page(content)
     warn(
         f"The file is not UTF-8 and was read as {guess}. Numbers are not affected; if letters look wrong, "

@@ -185,7 +185,8 @@ class BlockSums:
         exit, subjects, arm = self.risk.exit[rows], self.subjects[rows], self.arm[rows[0]]
         edges = self.edges[: exit[-1]]
         at_risk = np.arange(len(edges)) < exit[:, None]
-        model = [fitted.increments(self.fold, 0, subjects, edges) for fitted in self.outcomes]
+        # An increment is a chance of failing. A runaway Cox fit can return any size.
+        model = [np.minimum(fitted.increments(self.fold, 0, subjects, edges), 1) for fitted in self.outcomes]
         if self.censoring is None:
             return Block(rows, at_risk, at_risk, 1.0, model)
         survival = {}

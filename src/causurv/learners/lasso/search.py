@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.errors import InputError, warn
-from causurv.learners.folds import assign_folds
+from causurv.learners.folds import tuning_folds
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Path, Problem
 from causurv.runtime.progress import track
@@ -40,11 +40,8 @@ def solve(
         path = Path(problem, np.ones(len(problem.y), dtype=bool))
         if not isinstance(penalty, str):
             return _finish(path, float(penalty), None)
-        if folds < 2:
-            raise InputError(f"folds={folds!r} cannot cross-validate a penalty. Give at least 2.")
         strata = np.zeros_like(problem.y) if problem.loss == Loss.SQUARED else problem.y
-        units = len(strata) if cluster is None else len(np.unique(cluster))
-        fold = assign_folds(strata, None if cluster is None else cluster[problem.order], min(folds, units), rng)
+        fold = tuning_folds(strata, None if cluster is None else cluster[problem.order], folds, rng)
         [curve] = _cross_validate(problem, path.penalty, fold, [frozenset()])
         return _finish(path, _best(curve), curve)
 

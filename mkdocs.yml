@@ -1,0 +1,39 @@
+site_name: causurv
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Estimators:
+      - incidence.md
+      - hazard-difference.md
+      - mean-count.md
+      - treatment-timing.md
+  - Using it:
+      - input.md
+      - results.md
+      - learners.md
+      - command-line.md
+      - studies.md
+      - from-r.md
+  - Evidence:
+      - validation.md
+      - performance.md
+  - Reference:
+      - api.md
+      - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            force_inspection: true
+            filters: ["!^_", "!_$", "!_request$", "!_routing$", "!^[gs]et_params$"]
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
