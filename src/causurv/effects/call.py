@@ -81,6 +81,11 @@ class Call:
             )
         return int(folds)
 
+    @property
+    def floor(self) -> float:
+        """The least probability that is divided by. With trim=0 it is still positive, so results stay finite."""
+        return max(float(self["trim"]), 1e-12)
+
     def plan(self, sample: Sample, variances: Mapping[str, str], folds: int = 1) -> Plan:
         """How to measure uncertainty, given each method's kind of variance."""
         repeats = self.arguments.get("repeats", 1)
@@ -124,6 +129,12 @@ def run(
     for message in merged:
         warn(message)
     return replace(result, warnings=merged, notes=tuple(dict.fromkeys(call.notes)))
+
+
+def warn_if_flexible(method: str, learners: Iterable[Any], instead: str) -> None:
+    """Warn of flexible learners behind a method that is not doubly robust."""
+    if any(map(overfits, learners)):
+        warn(f"{method} inherits the bias of flexible learners, which its interval ignores. Report {instead} instead.")
 
 
 def _check(arguments: Mapping[str, Any], variances: Sequence[str]) -> None:

@@ -133,7 +133,7 @@ def censoring_response(time: np.ndarray, failed: np.ndarray) -> Response:
 def review_censoring(call: Call, floored: np.ndarray) -> None:
     """Say how many probabilities of staying uncensored were floored."""
     advice = "Few subjects like these are followed for so long. Try an earlier horizon."
-    report_trimming(call, floored, "censoring weight", f"capped at {1 / max(call['trim'], 1e-12):g}", advice)
+    report_trimming(call, floored, "censoring weight", f"capped at {1 / call.floor:g}", advice)
 
 
 def _model(

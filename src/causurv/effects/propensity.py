@@ -17,8 +17,6 @@ from causurv.learners.presets import describe, is_parametric
 from causurv.learners.training import Response, Training
 from causurv.results.diagnostics import effective_size
 
-# With trim=0, probabilities are still kept this far from zero, so that results stay finite.
-SMALLEST = 1e-12
 _LEAST_UNEXPLAINED = 0.25
 
 
@@ -30,7 +28,7 @@ class TreatmentModel:
     design: Design
     baseline: Baseline
     cluster: np.ndarray | None
-    trim: float
+    floor: float
 
     @classmethod
     def of(cls, call: Call, sample: Sample, baseline: Baseline, default: Any = None) -> "TreatmentModel":
@@ -47,7 +45,7 @@ class TreatmentModel:
                     f"treatment_model={type(learner).__name__}() gives no probabilities. Use a classifier with "
                     "predict_proba, a formula, or an array of known probabilities."
                 )
-        return cls(learner, design, baseline, sample.cluster, float(call["trim"]))
+        return cls(learner, design, baseline, sample.cluster, call.floor)
 
     def fit(self, weights: np.ndarray, split: Split) -> "Propensity":
         """Predict each subject's chance of treatment from the folds it is not in."""
@@ -61,15 +59,14 @@ class TreatmentModel:
             for fold, model in enumerate(models):
                 rows = split.rows(fold)
                 raw[rows] = adapters.probability(model, self.design if split.count == 1 else self.design.rows(rows))
-        bound = max(self.trim, SMALLEST)
+        bound = self.floor
         return Propensity(self, split, models, np.clip(raw, bound, 1 - bound), (raw < bound) | (raw > 1 - bound))
 
     def describe(self) -> str:
         """A clause for the methods paragraph."""
         source = "were known" if self.learner is None else f"came from {describe(self.learner)}"
-        return f"Propensities {source}" + (
-            f" and were clipped to [{self.trim:g}, {1 - self.trim:g}]." if self.trim else "."
-        )
+        clipped = f" and were clipped to [{self.floor:g}, {1 - self.floor:g}]" if self.floor > 1e-9 else ""
+        return f"Propensities {source}{clipped}."
 
 
 @dataclass(frozen=True)
@@ -108,7 +105,7 @@ class Propensity:
     def review(self, call: Call, weights: np.ndarray, *, inverse_weights: bool = True) -> None:
         """Say how many were clipped, and warn of poor overlap."""
         remedy = "Check diagnostics(), and restrict the cohort to subjects who could have had either treatment."
-        baseline, bound = self.model.baseline, max(self.model.trim, SMALLEST)
+        baseline, bound = self.model.baseline, self.model.floor
         action = f"clipped to [{bound:g}, {1 - bound:.12g}]"
         report_trimming(call, self.clipped, "propensity score", action, f"Overlap is poor. {remedy}")
         treated = np.average(baseline.arm, weights=weights)

@@ -46,7 +46,7 @@ def read(
     na : list of str
         Further cell values that mean missing, besides empty cells, "NA", "N/A", "NaN", "NULL" and ".".
     text : list of str
-        Columns to keep exactly as written: not turned into numbers, and with their letter case.
+        Columns to keep exactly as written: only empty cells are missing, and nothing becomes a number.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} is not known. Give '.' or ','.")

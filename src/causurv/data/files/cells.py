@@ -33,7 +33,8 @@ def tidy(table: pa.Table, dialect: Dialect, *, typed: bool = False, point_in_dou
     names = table.column_names
     if not names:
         raise InputError("the table is empty: it has no columns. Check the export.")
-    columns = list(thread_map(lambda column: _trimmed(column, dialect.missing), table.columns))
+    marks = [None if name.casefold() in verbatim else dialect.missing for name in names]
+    columns = list(thread_map(lambda pair: _trimmed(*pair), zip(table.columns, marks)))
     if not typed and all(column.null_count for column in columns):  # Blank rows, but not rows of NA.
         occupied = reduce(pc.or_, (pc.is_valid(_trimmed(column, None)) for column in table.columns))
         columns = [column.filter(occupied) for column in columns]

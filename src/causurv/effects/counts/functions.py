@@ -5,33 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import is_classifier
 
 from causurv.data import clock
 from causurv.data.recurrent import EventHistory, read_history
-from causurv.data.sample import Baseline
-from causurv.effects.arm_design import ArmDesign
-from causurv.effects.call import Call, run
+from causurv.effects.call import Call, run, warn_if_flexible
 from causurv.effects.censoring_check import ALARM, dependence
 from causurv.effects.counts.estimator import METHODS, Fits, MeanCount
 from causurv.effects.counts.marginal import Counting, Marginal, Payoffs
-from causurv.effects.counts.rate import IntervalModel
+from causurv.effects.counts.models import assemble
 from causurv.effects.counts.result import MeanCountResult
 from causurv.effects.hazard_model import censoring_response
 from causurv.effects.horizons import check_events, check_reach, check_size, seen_in_both_arms
 from causurv.effects.keywords import documented
-from causurv.effects.propensity import TreatmentModel, note_unused_features
 from causurv.errors import InputError, warn
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import infer
-from causurv.learners import adapters
-from causurv.learners.cox import Cox, RateModel
-from causurv.learners.forest.regression import RegressionForest
-from causurv.learners.logistic import Logistic
 from causurv.learners.presets import overfits
-from causurv.learners.pseudo_regression import PseudoRegression
-from causurv.learners.regressions import LeastSquares, Mean, Neighbours
-from causurv.learners.stack import Stack
 from causurv.results.curves import note_ratios
 from causurv.results.table import row_keys, tabulate
 from causurv.results.weighting import Weighting
@@ -158,7 +147,7 @@ def _build(call: Call) -> MeanCountResult:
     check_events(rows.stop[happened], horizons[-1])
     seen = seen_in_both_arms(rows.stop[happened], arm[rows.subject[happened]], horizons, baseline.arms, "an event")
 
-    estimator = _estimator(call, history, baseline, horizons)
+    estimator = assemble(call, history, baseline, horizons)
     variances = {method: _variance(call, estimator, method) for method in call.methods}
     plan = call.plan(sample, variances, max(estimator.folds.values()))
     estimates, fits = infer(estimator, sample, plan, arm_contrasts)
@@ -189,65 +178,12 @@ def _default_horizons(history: EventHistory, arm: np.ndarray) -> np.ndarray:
     return np.unique(np.linspace(0, last, 11)[1:])
 
 
-def _super_learner(linear: Any) -> Stack:
-    return Stack({"mean": Mean(), "linear": linear, "neighbours": Neighbours(), "forest": RegressionForest(100)})
-
-
-def _estimator(call: Call, history: EventHistory, baseline: Baseline, horizons: np.ndarray) -> MeanCount:
-    sample, given = history.sample, call["outcome_model"]
-    outcomes = {METHODS[method][1] for method in call.methods}
-    if given is not None and not isinstance(given, str):
-        if (
-            not hasattr(given, "predict")
-            or (adapters.is_hazard_learner(given) and not isinstance(given, Stack))
-            or _classifies(given)
-        ):
-            raise InputError("outcome_model must be a formula, or a regressor for the pseudo-observations.")
-        if "rate" in outcomes:
-            raise InputError("The rate model takes only a formula. For a learner use method='dr_pseudo'.")
-    if call["terminal_model"] is not None and (history.died is None or not isinstance(call["terminal_model"], str)):
-        raise InputError("terminal_model is a formula for the column named by terminal=. Give both, or leave it out.")
-    if "rate" in outcomes and baseline.features is not None and given is None and call["learners"] != "parametric":
-        raise InputError("The rate model has no penalty to cope with features. Use method='dr_pseudo'.")
-    note_unused_features(call, baseline, baseline.formulas.get("outcome_model"), "outcome_model")
-    design = ArmDesign.of(baseline, "outcome_model", add_treatment=True)
-    cluster = np.arange(len(sample)) if sample.cluster is None else sample.cluster
-    rate = IntervalModel("The rate model", RateModel(link=call["link"]), design, history.rows, baseline.arm, cluster)
-    death = None
-    if history.died is not None:
-        terms = (
-            design if call["terminal_model"] is None else ArmDesign.of(baseline, "terminal_model", add_treatment=True)
-        )
-        death = IntervalModel("The terminal model", Cox(), terms, history.spells, baseline.arm, cluster)
-    treatments = {"treatment": TreatmentModel.of(call, sample, baseline)}
-    if "dr_stack" in call.methods:
-        treatments["treatment_stack"] = TreatmentModel.of(call, sample, baseline, _super_learner(Logistic()))
-    regressors = {
-        "pseudo": call.learner(
-            given, PseudoRegression() if call["learners"] == "parametric" else call.preset.regression
-        ),
-        "stack": call.learner(given, _super_learner(LeastSquares())),
-    }
-    folds = {}
-    for method in call.methods:
-        treatment, outcome = ("treatment_stack", "stack") if method == "dr_stack" else ("treatment", "pseudo")
-        folds[method] = (
-            1 if method == "unadjusted" else call.folds(sample, [treatments[treatment].learner, regressors[outcome]])
-        )
-    models = treatments, design, regressors, rate, death
-    return MeanCount(history, baseline, Counting.of(history), horizons, *models, folds, call.seed)
-
-
-def _classifies(learner: Any) -> bool:
-    return hasattr(learner, "__sklearn_tags__") and bool(is_classifier(learner))
-
-
 def _variance(call: Call, estimator: MeanCount, method: str) -> str:
     treatment, outcome = METHODS[method]
     learners = [estimator.treatments[treatment].learner if treatment else None, estimator.regressors.get(outcome or "")]
     flexible = any(map(overfits, learners))
-    if flexible and not method.startswith("dr_"):
-        warn(f"{method} inherits the bias of flexible learners, which its interval ignores. Report dr_pseudo instead.")
+    if not method.startswith("dr_"):
+        warn_if_flexible(method, learners, "dr_pseudo")
     if not estimator.has_influence(method):
         if call["variance"] == "influence":
             raise InputError(

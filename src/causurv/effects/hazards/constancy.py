@@ -40,7 +40,7 @@ def cumulative_difference(
             rows = np.flatnonzero((arm == a) & ((cohort.time > left) | (cell == 0)))
             own = weights[rows]
             if dropout is not None and cell:
-                own = own / np.maximum(np.exp(-dropout[rows, cell - 1]), estimator.floor)
+                own = own / np.maximum(np.exp(-dropout[rows, cell - 1]), estimator.treatment.floor)
             stop = np.minimum(cohort.time[rows], right)
             points = np.unique(stop)
             risk, width = RiskSets.at(points, stop), np.diff(points, prepend=left)

@@ -13,7 +13,7 @@ from causurv.effects.hazard_model import FittedHazard, HazardModel
 from causurv.effects.hazards import equation
 from causurv.effects.hazards.equation import Breslow, Stratum
 from causurv.effects.hazards.sums import BlockSums, CumulativeSums
-from causurv.effects.propensity import SMALLEST, Propensity, TreatmentModel, require_both_arms
+from causurv.effects.propensity import Propensity, TreatmentModel, require_both_arms
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
@@ -79,11 +79,6 @@ class HazardDifference:
     def is_heavy(self) -> bool:
         """Whether threads help."""
         return len(self.cohort.time) > 5000 or self.needs_blocks or overfits(self.outcomes[0].learner)
-
-    @property
-    def floor(self) -> float:
-        """The least chance of staying uncensored."""
-        return max(self.treatment.trim, SMALLEST)
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
         """The right edges of the cells of time, and the point that stands for each."""
@@ -190,7 +185,7 @@ class HazardDifference:
             sums: CumulativeSums | BlockSums = CumulativeSums(risk)
             if self.needs_blocks:
                 flexible = [] if self.is_additive else fits.outcomes
-                models = flexible, fits.censoring, self.floor, "risk_set" in methods
+                models = flexible, fits.censoring, self.treatment.floor, "risk_set" in methods
                 sums = BlockSums(risk, rows, arm[rows], edges, fold, *models)
             if "orthogonal" in methods and split.count > 1 and self.is_additive:  # Hou, Bradic and Xu's (20).
                 others, whole = split.training(fold, weights), RiskSets(len(edges), exit)

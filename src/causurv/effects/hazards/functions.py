@@ -8,7 +8,7 @@ import numpy as np
 
 from causurv.data import clock
 from causurv.data.cohort import Cohort, read_cohort
-from causurv.effects.call import Call, run
+from causurv.effects.call import Call, run, warn_if_flexible
 from causurv.effects.censoring_check import ALARM, dependence
 from causurv.effects.hazard_model import (
     HazardModel,
@@ -163,8 +163,8 @@ def _variance(call: Call, estimator: HazardDifference, method: str) -> str:
         if estimator.is_additive and any(overfits(model.learner) for model in estimator.outcomes):
             warn("The penalised regression is biased and has no interval. Report a doubly robust method instead.")
             return "none"
-    if method == "ipw" and overfits(estimator.treatment.learner):
-        warn("ipw inherits the bias of flexible learners, which its interval ignores. Report 'balanced' instead.")
+    if method == "ipw":
+        warn_if_flexible(method, [estimator.treatment.learner], "balanced")
     if method not in SCORES and estimator.censoring is not None:
         call.notes.append("Only the doubly robust methods use the censoring model.")
     return str(call["variance"] or "influence") if method in SCORES or call["variance"] == "bootstrap" else "influence"
@@ -192,9 +192,9 @@ def _review(call: Call, estimator: HazardDifference, fits: Fits) -> Weighting:
     if fits.outcomes and (cells := len(estimator.grid()[0])) <= np.count_nonzero(np.diff(cohort.time)):
         call.notes.append(f"Times were grouped on a grid of {cells:,}; max_times=None is exact.")
     if fits.uncensored is not None:
-        review_censoring(call, floored := fits.uncensored < estimator.floor)
+        review_censoring(call, floored := fits.uncensored < call.floor)
         return replace(
-            weighting, censoring_survival=np.maximum(fits.uncensored, estimator.floor), floored=int(floored.sum())
+            weighting, censoring_survival=np.maximum(fits.uncensored, call.floor), floored=int(floored.sum())
         )
     if fits.outcomes:
         dropout = censoring_response(cohort.time, cohort.cause >= 0)

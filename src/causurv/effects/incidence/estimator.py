@@ -11,7 +11,7 @@ from causurv.effects.incidence.corrections import censoring_deviations, outcome_
 from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.scores import uncentred
 from causurv.effects.incidence.timeline import Timeline
-from causurv.effects.propensity import SMALLEST, Propensity, TreatmentModel, require_both_arms
+from causurv.effects.propensity import Propensity, TreatmentModel, require_both_arms
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners.cox import Cox, NelsonAalen
@@ -49,11 +49,6 @@ class Incidence:
     def is_heavy(self) -> bool:
         """Whether threads help."""
         return len(self.cohort.time) > 1000 or any(overfits(model.learner) for model in self.outcomes)
-
-    @property
-    def floor(self) -> float:
-        """The least chance of staying uncensored."""
-        return max(self.treatment.trim, SMALLEST)
 
     def has_influence(self, method: str) -> bool:
         """Whether the method's influence function is known for these learners."""
@@ -96,11 +91,11 @@ class Incidence:
                 for model in (*self.outcomes, self.censoring)
             )
             inverse = (weights.sum() / np.bincount(arm, weights))[arm]
-            return uncentred(self.timeline, arm, whole, causes, outcomes, (inverse, censoring, SMALLEST))
+            return uncentred(self.timeline, arm, whole, causes, outcomes, (inverse, censoring, 1e-300))
         correction = None
         if method != "g_formula":
             assert fits.propensity is not None and fits.censoring is not None
-            correction = fits.propensity.inverse(), fits.censoring, self.floor
+            correction = fits.propensity.inverse(), fits.censoring, self.treatment.floor
         return uncentred(self.timeline, arm, fits.split, causes, [] if method == "ipw" else fits.outcomes, correction)
 
     def _correction(
@@ -112,7 +107,7 @@ class Incidence:
         terms = values.reshape(len(weights), -1) * (weights / weights.sum())[:, None]
         correction = np.zeros_like(terms) + fits.propensity.deviations(weights, terms)
         if is_differentiable(self.censoring):
-            free = terms * (uncensored > self.floor)[:, None]
+            free = terms * (uncensored > self.treatment.floor)[:, None]
             correction += censoring_deviations(fits.censoring, self.timeline, weights, free)
         return np.asarray(correction.reshape(values.shape))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from causurv.data import clock
 from causurv.data.cohort import Cohort, read_cohort
-from causurv.effects.call import Call, run
+from causurv.effects.call import Call, run, warn_if_flexible
 from causurv.effects.hazard_model import censoring_model, outcome_models, review_censoring
 from causurv.effects.horizons import check_events, check_reach, check_size, seen_in_both_arms
 from causurv.effects.incidence.estimands import RESTRICTED_MEAN, RISK, TIME_LOST, Estimand
@@ -22,7 +22,7 @@ from causurv.errors import InputError, warn
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import infer
 from causurv.learners import adapters
-from causurv.learners.presets import is_parametric, overfits
+from causurv.learners.presets import is_parametric
 from causurv.results.curves import note_ratios
 from causurv.results.table import row_keys, tabulate
 from causurv.results.weighting import Weighting
@@ -115,8 +115,8 @@ def _build(estimand: Estimand, call: Call) -> IncidenceResult:
     weighting = Weighting(cohort.baseline, exact.time)
     if fits.propensity is not None:
         fits.propensity.review(call, sample.weights)
-        review_censoring(call, floored := fits.uncensored < estimator.floor)
-        clipped, uncensored = int(fits.propensity.clipped.sum()), np.maximum(fits.uncensored, estimator.floor)
+        review_censoring(call, floored := fits.uncensored < call.floor)
+        clipped, uncensored = int(fits.propensity.clipped.sum()), np.maximum(fits.uncensored, call.floor)
         weighting = Weighting(
             cohort.baseline, exact.time, fits.propensity.values, clipped, uncensored, int(floored.sum())
         )
@@ -149,8 +149,7 @@ def _variance(call: Call, estimator: Incidence, method: str) -> str:
         fixed = learners[0] is not None and not is_parametric(learners[0])
         if call["variance"] != "bootstrap" and (fixed or not is_differentiable(estimator.censoring)):
             call.notes.append("The standard errors of ipw take the weights from these learners as known.")
-    if any(map(overfits, learners)):
-        warn(f"{method} inherits the bias of flexible learners, which its interval ignores. Report aipw instead.")
+    warn_if_flexible(method, learners, "aipw")
     if estimator.has_influence(method):
         return str(call["variance"] or "influence")
     if call["variance"] == "influence":

@@ -9,7 +9,6 @@ from causurv.data.visits import Visits, read_visits
 from causurv.effects.call import Call, run
 from causurv.effects.hazard_model import review_censoring
 from causurv.effects.keywords import documented
-from causurv.effects.propensity import SMALLEST
 from causurv.effects.timing.decisions import Continuous, Discrete
 from causurv.effects.timing.diagnostics import diagnose
 from causurv.effects.timing.dropout import Dropout
@@ -89,7 +88,7 @@ def _build(call: Call) -> TreatmentTimingResult:
         clock: System.of(visits, Discrete.of(visits, call["steps"]) if clock == "discrete" else Continuous.of(visits))
         for clock in dict.fromkeys(map(clock_of, call.methods))
     }
-    dropout = None if visits.completed.all() else Dropout.of(visits, max(call["trim"], SMALLEST))
+    dropout = None if visits.completed.all() else Dropout.of(visits, call.floor)
     estimator = Timing(visits, systems, dropout)
     plan = call.plan(visits.sample, dict.fromkeys(call.methods, call["variance"] or "bootstrap"))
     with_slopes, fits = infer(estimator, visits.sample, plan)

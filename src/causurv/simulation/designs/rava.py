@@ -1,4 +1,8 @@
-"""Rava and Xu's eight scenarios: two causes, each with a hazard difference of 0.1."""
+"""Rava and Xu's eight scenarios: two causes, each with a hazard difference of 0.1.
+
+The paper's standard errors in scenarios 2 and 7 arise with covariates uniform on (0, 1), not the printed
+(0, 0.5). The designs named "-printed" have the latter.
+"""
 
 from functools import partial
 from typing import Any
@@ -23,7 +27,7 @@ _WRONG = {
 }
 
 
-def generate(scenario: int, n: int, rng: np.random.Generator) -> pd.DataFrame:
+def generate(scenario: int, n: int, rng: np.random.Generator, printed: bool = False) -> pd.DataFrame:
     """Draw a scenario, as in the paper's Tables 1 and 3."""
     if scenario in (3, 4, 8):
         z1 = rng.normal(size=n)
@@ -31,7 +35,7 @@ def generate(scenario: int, n: int, rng: np.random.Generator) -> pd.DataFrame:
         logit = 0.25 * (z1 - z2) + 0.5 * z1 * z2 - 1
         hazard = np.exp(z1 + z2) if scenario == 4 else 0.3 + np.abs(z1) + np.log1p(np.abs(z2))
     else:
-        z1, z2 = rng.uniform(0, 0.5, (2, n))
+        z1, z2 = rng.uniform(0, 1 if scenario in (2, 7) and not printed else 0.5, (2, n))
         logit = z1 - z2 if scenario in (1, 5) else 0.25 * (z1 - z2) - 0.5 * z1 * z2
         hazard = (1 if scenario in (1, 5) else 0.3) + z1 + z2
     a, unit = rng.binomial(1, expit(logit)), rng.exponential(size=n)
@@ -52,7 +56,7 @@ def _analyse(data: pd.DataFrame, seed: int, **options: Any) -> Any:
     )
 
 
-def _design(scenario: int) -> Design:
+def _design(scenario: int, printed: bool = False) -> Design:
     logistic = partial(
         _analyse, treatment_model="z1 * z2" if scenario in (3, 4, 8) else None, method=["balanced", "risk_set"]
     )
@@ -66,9 +70,9 @@ def _design(scenario: int) -> Design:
     }
     censoring = "independent" if scenario <= 4 else "dependent"
     return Design(
-        name=f"rava-{scenario}",
+        name=f"rava-{scenario}" + "-printed" * printed,
         description=f"Hazard differences, {censoring} censoring; wrong: {_WRONG[scenario]}",
-        generate=partial(generate, scenario),
+        generate=partial(generate, scenario, printed=printed),
         analyses=analyses,
         truth={f"cause {cause}": {"value": 0.1, "cause": cause} for cause in (1, 2)},
         usual={4: ["default", "martingale"]}.get(scenario, ["default"] if scenario < 4 else ["default", "censoring"]),
@@ -77,4 +81,4 @@ def _design(scenario: int) -> Design:
 
 def designs() -> list[Design]:
     """Scenarios 1 to 8."""
-    return [_design(scenario) for scenario in range(1, 9)]
+    return [_design(scenario) for scenario in range(1, 9)] + [_design(2, printed=True), _design(7, printed=True)]

@@ -76,7 +76,11 @@ def _analyses(test: bool) -> dict[str, Analysis]:
         name: partial(_analyse, test=test, method=methods, **models) for name, models in _MODELS.items()
     }
     right = partial(_analyse, test=test, **_MODELS["both-right"])
+    resampled = partial(_analyse, test=test, method=["dr_rate"], variance="bootstrap")
     return analyses | {
+        # The paper's wrong treatment model leaves out x3, which does not confound. This one leaves out x1.
+        "confounder-omitted": partial(right, method=methods, treatment_model="x2 + x3"),
+        **{f"bootstrap-{name}": partial(resampled, **_MODELS[name]) for name in ("outcome-wrong", "treatment-wrong")},
         "bootstrap": partial(right, method=["dr_rate"], variance="bootstrap"),
         "stack": partial(right, method=["dr_stack"], outcome_model=None),
     }
