@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -90,7 +90,7 @@ def paper_analysis(data):
     fit = cs.time_lost(
         data, **WEIBULL, learners="forest", treatment_model=RegressionForest(500, min_samples_leaf="sqrt"), **trees
     )
-    return replace(fit, _regression=RegressionForest(500, min_samples_leaf=10)).importance()
+    return fit.importance(learner=RegressionForest(500, min_samples_leaf=10))
 
 
 def fourteen_covariates(n, rng):

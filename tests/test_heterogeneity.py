@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
 from support import COHORT, COLUMNS, estimates, tied_cohort
 
 import causurv as cs
@@ -74,6 +75,12 @@ def test_importance_of_a_single_covariate_is_a_slope():
     row = fit.importance().iloc[0]
     assert (row["covariate"], row["term"]) == ("x", "np.exp(x)")
     assert row["estimate"] == pytest.approx(np.polyfit(np.exp(data["x"]), fit.influence[2], 1)[0])
+
+
+def test_importance_takes_any_regressor():
+    fit = cs.risk(tied_cohort(300), **COHORT, horizon=5)
+    default, linear = (fit.importance(learner=one).query("covariate == 'x'") for one in (None, LinearRegression()))
+    assert_allclose(linear["estimate"], default["estimate"], rtol=1e-6)
 
 
 def test_a_categorical_covariate_gets_one_test_whatever_its_reference():

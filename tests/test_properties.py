@@ -191,3 +191,17 @@ def test_a_keyword_has_one_default_everywhere():
             if one.default is not one.empty:
                 defaults.setdefault(one.name, set()).add(one.default)
     assert [name for name, found in defaults.items() if len(found) > 1] == ["method"]
+
+
+@pytest.mark.parametrize("n", [4, 8, 16])
+def test_tiny_data_gives_finite_numbers_or_an_input_error(question, n):
+    answered = 0
+    for first in range(0, 6 * n, n):
+        try:
+            fit = question.analyse(question.data[(first <= question.subject) & (question.subject < first + n)])
+        except cs.InputError:
+            continue
+        answered += 1
+        assert np.isfinite(numbers(fit, ["estimate", "std_error", "conf_low", "conf_high"])).all()
+        assert fit.finding() and str(fit.diagnostics())
+    assert answered or n < 16

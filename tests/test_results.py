@@ -1,11 +1,13 @@
 """Diagnostics, reports and stored results."""
 
 import json
+import lzma
 import pickle
 import re
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import COHORT, DATA, estimates, numbers, tied_cohort
@@ -113,6 +115,16 @@ def test_a_result_from_a_newer_format_is_refused(monkeypatch):
         stored = pickle.dumps(fit)
     with pytest.raises(cs.InputError, match="newer causurv"):
         pickle.loads(stored)
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 cannot open what pandas 3 pickled")
+def test_stored_results_of_version_1_open(tmp_path):
+    stored = pickle.loads(lzma.decompress((DATA / "stored" / "results-1.pickle.xz").read_bytes()))
+    for fit, values in stored:
+        assert_allclose(estimates(fit), values)
+        assert fit.influence.shape[1] == len(values) and fit.report(tmp_path / "report.html").stat().st_size
+    incidence, hazards, counts, timing = (fit for fit, _ in stored)
+    assert all(map(len, [incidence.importance(), hazards.constancy(), counts.test(), timing.effect(1)]))
 
 
 def test_stored_features_of_version_1_open():

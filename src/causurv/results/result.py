@@ -106,7 +106,8 @@ class Result:
         """Centred influence values: a row per subject in the data's order, a column per row of `to_frame()`.
 
         Without clusters, an influence-function standard error is the root of the column's sum of squares
-        over n. Methods without an influence function have no columns.
+        over n. Methods without an influence function have no columns. Under the martingale variance and Lin and
+        Ying's sandwich they are those variances' terms, which are not centred.
         """
         known = {m: one.by_subject for m, one in self._estimates.items() if one.by_subject is not None}
         if not known:

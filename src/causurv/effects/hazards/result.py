@@ -49,7 +49,7 @@ class HazardDifferenceResult(Result):
     def finding(self) -> str:
         """The main method's hazard differences, in plain words."""
         rows, arms = self._table[self._table["method"] == self._main], self._weighting.baseline.arms
-        scale = 1000 ** int(np.clip(np.ceil(-np.log10(rows["estimate"].abs().max() or 1) / 3), 0, 2))
+        scale = self._scale
         clauses = [
             f"the hazard{f' of {self._name(row.cause)}' if len(rows) > 1 else ''} by {number(scale * row.estimate, 3)} "
             f"events {self._per(scale)} ({interval(row, self._record.level, scale)})"
@@ -101,13 +101,14 @@ class HazardDifferenceResult(Result):
         labels = [
             f"{self._name(row.cause)}, {row.method}" if len(causes) > 1 else row.method for row in rows.itertuples()
         ]
-        label = f"Hazard difference (events {self._per(1)})"
-        ax = plots.whiskers(ax, rows, labels, [causes.index(cause) for cause in rows["cause"]], label)
+        label = f"Hazard difference (events {self._per(self._scale)})"
+        scaled = rows[["estimate", "conf_low", "conf_high"]] * self._scale
+        ax = plots.whiskers(ax, scaled, labels, [causes.index(cause) for cause in rows["cause"]], label)
         plots.reference(ax, x=0)
         return ax
 
     def _plot_constancy(self, table: pd.DataFrame, cause: Any, ax: Any) -> Any:
-        ax = plots.axes(ax, self._time_label, "Cumulative hazard difference (events per person)")
+        ax = plots.axes(ax, self._time_label, "Cumulative hazard difference")
         for colour, (label, rows) in enumerate(table.groupby("cause", sort=False)):
             if cause is None or label == self._cause(cause):
                 name = self._name(label) if len(self._estimator.cohort.causes) > 1 else "Observed"
@@ -123,6 +124,12 @@ class HazardDifferenceResult(Result):
     @property
     def _title(self) -> str:
         return f"Effect of {self._weighting.baseline.arms.column} on the hazard"
+
+    @property
+    def _scale(self) -> int:
+        """The amount of person-time for which the largest difference is at least one event."""
+        largest = np.abs(self._estimates[self._main].values).max() or 1
+        return int(1000 ** np.clip(np.ceil(-np.log10(largest) / 3), 0, 2))
 
     def _per(self, scale: int) -> str:
         unit = self._sample.time_unit

@@ -21,7 +21,6 @@ from causurv.effects.propensity import TreatmentModel
 from causurv.errors import InputError, warn
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import infer
-from causurv.learners import adapters
 from causurv.learners.presets import is_parametric
 from causurv.results.curves import note_ratios
 from causurv.results.table import row_keys, tabulate
@@ -138,7 +137,7 @@ def _build(estimand: Estimand, call: Call) -> IncidenceResult:
         _weighting=weighting,
         _estimator=estimator,
         _fits=fits,
-        _regression=adapters.fresh(call.preset.regression, call.seed),
+        _regression=call.preset.regression,
     )
 
 

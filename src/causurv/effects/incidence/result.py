@@ -15,6 +15,7 @@ from causurv.effects.incidence import heterogeneity
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.errors import InputError, warn
 from causurv.inference.estimate import Estimate, arm_contrasts, weighted_mean
+from causurv.learners import adapters
 from causurv.learners.presets import describe
 from causurv.results import plots
 from causurv.results.curves import CurveResult
@@ -107,20 +108,24 @@ class IncidenceResult(CurveResult):
         table = pd.concat(tables, ignore_index=True)
         return table[["group", "subjects", *table.columns[:-2]]]
 
-    def importance(self, horizon: float | None = None) -> pd.DataFrame:
+    def importance(self, horizon: float | None = None, *, learner: Any = None) -> pd.DataFrame:
         """How much each covariate modifies the effect, given the others, ranked by p-value within cause.
 
         `estimate` is Ziersen and Martinussen's Omega: the change in the effect per unit of `term`. `p_holm`
         is adjusted over the covariates of a cause. A covariate of several categories has only a joint test.
+        `learner` is a regressor to use in place of the preset's.
         """
         self._doubly_robust("importance()")
         place = self._horizon(horizon)
-        if place not in self._importance:
-            with budget(self._record.n_jobs), showing(self._record.progress):
-                self._importance[place] = heterogeneity.importance(
-                    self._estimator, self._fits, self._regression, place, self._causes, self._record.level
-                )
-        return self._importance[place].copy()
+        if learner is None and place in self._importance:
+            return self._importance[place].copy()
+        record = self._record
+        regression = adapters.fresh(self._regression if learner is None else learner, record.seed)
+        with budget(record.n_jobs), showing(record.progress):
+            table = heterogeneity.importance(self._estimator, self._fits, regression, place, self._causes, record.level)
+        if learner is None:
+            self._importance[place] = table.copy()
+        return table
 
     def plot_cate(self, ax: Any = None, *, cause: Any = None, horizon: float | None = None) -> Any:
         """A histogram of the subjects' conditional effects, for one cause."""
