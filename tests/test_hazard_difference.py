@@ -64,6 +64,22 @@ def test_cross_fitted_hdi_pools_the_folds_closed_forms():
     assert estimates(fit)[0] == pytest.approx(top / bottom)
 
 
+def test_the_cross_fitted_orthogonal_score_takes_its_baseline_from_the_other_folds():
+    data = tied_cohort(200, causes=1).assign(id=range(200))
+    fit = cs.hazard_difference(data, **COHORT, method="orthogonal", folds=3, id="id", trim=0)
+    fold = pd.Series(fit._fits.split.fold, fit._sample.labels).sort_index().to_numpy()
+    x, (a, time, event) = literal.dummies(data, ["a", "x", "g"]), data[["a", "time", "event"]].to_numpy().T
+    [theta], score = estimates(fit), 0
+    for k in range(3):
+        gamma = literal.lin_ying(x[fold != k], time[fold != k], event[fold != k] == 1)[0]
+        drift, pi = x @ [theta, *gamma[1:]], fit.models["treatment"][k].predict_proba(x[:, 1:])[:, 1]
+        for s in range(1, int(data[fold == k].groupby("a")["time"].max().min()) + 1):
+            train, test, jump = (fold != k) & (time >= s), (fold == k) & (time >= s), (time == s) * event
+            point, area = np.exp(a * theta * s), np.where(a, np.exp(theta * s) * -np.expm1(-theta) / theta, 1)
+            score += (a - pi)[test] @ (point * (jump - jump[train].mean()) - area * (drift - drift[train].mean()))[test]
+    assert score == pytest.approx(0, abs=1e-7)
+
+
 def test_a_list_of_methods_gives_each_ones_own_numbers():
     analyse = partial(cs.hazard_difference, tied_cohort(200), **COHORT, censoring_model="x", folds=3)
     methods = [*SCORES, "regression", "ipw", "unadjusted"]
