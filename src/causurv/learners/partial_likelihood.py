@@ -103,9 +103,10 @@ class PartialLikelihood:
         """Each row's weighted share of the score, centred in its risk sets."""
         jump, weighted = self.mass / point.at_risk, self.weights * point.relative
         scores = (self.events - weighted * self._exposure(jump))[:, None] * point.effective
-        scores += weighted[:, None] * self._exposure(point.mean * jump[:, None])
-        own = point.mean if self.step is None else self._merge(point.mean * self.share[:, None])
-        scores[self.failed] -= self.events[self.failed, None] * own[self.slot]
+        for score, mean in zip(scores.T, point.mean.T):  # Column by column, to keep the temporaries small.
+            score += weighted * self._exposure(mean * jump)
+            own = mean if self.step is None else self._merge(mean * self.share)
+            score[self.failed] -= self.events[self.failed] * own[self.slot]
         return np.asarray(scores)
 
     def through_baseline(self, point: Point, by_log_jump: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
