@@ -45,23 +45,29 @@ def test_ipw_has_the_robust_variance():
     assert_influence_is_derivative(analyse, tied_cohort())
 
 
-def test_cross_fitted_hdi_pools_the_folds_closed_forms():
-    data = tied_cohort(200, causes=1).assign(id=range(200))
-    fit = cs.hazard_difference(data, **COHORT, folds=3, id="id", trim=0)
+def test_cross_fitted_hdi_pools_the_folds_closed_forms_and_shares_their_baseline_in_the_sandwich():
+    data = tied_cohort(80, causes=1).assign(id=range(80))
+    fit = cs.hazard_difference(data, **COHORT, folds=8, id="id", trim=0)
     fold = pd.Series(fit._fits.split.fold, fit._sample.labels).sort_index().to_numpy()
-    top = bottom = 0
-    for k in range(3):
-        train, test = data[fold != k], data[fold == k]
-        x, a, time = (literal.dummies(data, ["x", "g"])[fold == k], test["a"].to_numpy(), test["time"].to_numpy())
-        gamma = literal.lin_ying(
-            literal.dummies(train, ["a", "x", "g"]), train["time"].to_numpy(), train["event"].to_numpy() == 1
-        )[0]
-        pi = fit.models["treatment"][k].predict_proba(x)[:, 1]
-        for s in range(1, int(test.groupby("a")["time"].max().min()) + 1):
-            residual = ((time == s) & (test["event"] == 1)) - x @ gamma[1:]
-            w, v = a * (1 - pi) * (time >= s), (1 - a) * pi * (time >= s)
-            top, bottom = top + v.sum() * (w @ residual) / w.sum() - v @ residual, bottom + v.sum()
-    assert estimates(fit)[0] == pytest.approx(top / bottom)
+    x, (a, time, event) = literal.dummies(data, ["a", "x", "g"]), data[["a", "time", "event"]].to_numpy().T
+    excess, pi, last = np.empty((3, 80))
+    for k in range(8):
+        train, test = fold != k, fold == k
+        gamma = literal.lin_ying(x[train], time[train], event[train] == 1)[0]
+        excess[test] = (x[test] * [0, *np.ones(len(gamma) - 1)] - x[train].mean(axis=0)) @ gamma
+        pi[test] = fit.models["treatment"][k].predict_proba(x[test, 1:])[:, 1]
+        last[test] = data[test].groupby("a")["time"].max().min()
+    assert len(set(last)) > 1
+    [theta], top, bottom, deviations = estimates(fit), 0, 0, np.zeros(80)
+    for s in range(1, int(last.max()) + 1):
+        at_risk, residual = np.minimum(time, last) >= s, (time == s) * event - excess
+        w, v = a * (1 - pi) * at_risk, (1 - a) * pi * at_risk
+        baseline = w @ (residual - theta) / w.sum()
+        for k in set(fold[at_risk]):
+            f = (fold == k) * (w * v[fold == k].sum() / w[fold == k].sum() - v)
+            top, bottom = top + f @ residual, bottom + f @ a
+            deviations += f * (residual - theta * a - baseline)
+    assert_allclose(numbers(fit)[0], [top / bottom, np.linalg.norm(deviations) / bottom])
 
 
 def test_the_cross_fitted_orthogonal_score_takes_its_baseline_from_the_other_folds():

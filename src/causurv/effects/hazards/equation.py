@@ -25,10 +25,27 @@ _REACH = 50.0
 
 
 class Breslow(NamedTuple):
-    """For each time: the baseline's jump for each cause, and the mean of (A, m) among those at risk."""
+    """For each time: the baseline's jump for each cause, the mean of (A, m) among those at risk, and their weight."""
 
     jumps: np.ndarray
     means: np.ndarray
+    at_risk: np.ndarray
+
+    @classmethod
+    def merged(cls, parts: Sequence["Breslow"]) -> "Breslow":
+        """The baseline of several folds together. Each follows the same times, up to its own last."""
+        longest = max(parts, key=lambda part: len(part.at_risk))
+        jumps, means, at_risk = map(np.zeros_like, longest)
+        for part in parts:
+            last = len(part.at_risk)
+            jumps[:last] += part.jumps * part.at_risk
+            means[:last] += part.means * part.at_risk
+            at_risk[:last] += part.at_risk
+        return cls(ratio(jumps, at_risk), ratio(means, at_risk), at_risk)
+
+    def first(self, times: int) -> "Breslow":
+        """The baseline at its first `times` times."""
+        return Breslow(*(part[:times] for part in self))
 
 
 class Residuals(NamedTuple):
@@ -98,10 +115,9 @@ class Stratum:
         unit = Separable(constant(np.ones(len(weights)), self.times), over_censoring)
         sums = self.sums.over_subjects(unit, np.column_stack([weights, weights[:, None] * self.excess, *other]))
         events = group_sum(self.risk.exit - 1, self.events * (weights * sums.own)[:, None], len(self.times))
-        means = ratio(sums.point, sums.point[:, :1])
-        return Breslow(ratio(events - sums.model, sums.point[:, :1]), means[:, 1 : 1 + self.excess.shape[1]]), means[
-            :, -1
-        ]
+        at_risk = sums.point[:, :1]
+        jumps, means = ratio(events - sums.model, at_risk), ratio(sums.point, at_risk)
+        return Breslow(jumps, means[:, 1 : 1 + self.excess.shape[1]], at_risk), means[:, -1]
 
 
 def solve(strata: Sequence[Stratum], method: str) -> tuple[np.ndarray, float]:
@@ -145,16 +161,24 @@ def _root(score: Callable[[float], float], start: float, slope: float, span: flo
 
 
 def sandwich(strata: Sequence[Stratum], method: str, beta: np.ndarray, total: float, subjects: int) -> np.ndarray:
-    """Deviations: each subject's integral of (f - mean f) dM, over the score's slope in beta."""
+    """Deviations: each subject's integral of (f - mean f) dM, over the score's slope in beta.
+
+    A fold's own baseline would absorb the events of its last few subjects at risk, and with them their share of
+    the variance. The score is the same under any baseline, so dM takes that of all folds.
+    """
     deviations, slope = np.zeros((subjects, len(beta))), 0.0
-    for one in strata:
-        weight, baseline = one.weight(method, total)
+    weights, baselines = zip(*(one.weight(method, total) for one in strata))
+    shared = Breslow.merged(baselines) if len(strata) > 1 else None
+    for one, weight, baseline in zip(strata, weights, baselines):
+        trained = baseline is one.trained
+        if shared is not None and not trained:
+            baseline = shared.first(len(one.times))
         own = one.residuals(weight, baseline)
-        slope += one.weights @ own.exposure
         observed, exposure = own.observed, own.exposure
         if method != "balanced":  # Its weight has mean zero by construction.
             mean = one.residuals(one.risk_set_mean(weight), baseline)
             observed, exposure = observed - mean.observed, exposure - mean.exposure
+        slope += one.weights @ (own.exposure if trained else exposure)
         deviations[one.subjects] = one.weights[:, None] * (observed - np.outer(exposure, beta))
     return deviations / slope
 

@@ -189,8 +189,9 @@ class HazardDifference:
                 sums = BlockSums(risk, rows, arm[rows], edges, fold, *models)
             if "orthogonal" in methods and split.count > 1 and self.is_additive:  # Hou, Bradic and Xu's (20).
                 others, whole = split.training(fold, weights), RiskSets(len(edges), exit)
-                jumps = ratio(group_sum(exit - 1, events * others[:, None], len(edges)), whole.total(others)[:, None])
-                trained = Breslow(jumps[:size], whole.mean(others, excess(fold, np.arange(len(arm))))[:size])
+                at_risk = whole.total(others)[:, None]
+                jumps = ratio(group_sum(exit - 1, events * others[:, None], len(edges)), at_risk)
+                trained = Breslow(jumps, whole.mean(others, excess(fold, np.arange(len(arm)))), at_risk).first(size)
             counted = events[rows] & (exit[rows] <= size)[:, None]
             data = weights[rows], counted, excess(fold, rows), fits.propensity.values[rows]
             strata.append(Stratum(rows, points[:size], risk, *data, sums, trained))
