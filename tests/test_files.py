@@ -11,7 +11,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
-from support import COHORT, EVENTS, VISITS, numbers, tied_cohort, tied_events, visits
+from support import COHORT, DATA, EVENTS, VISITS, numbers, tied_cohort, tied_events, visits
 
 import causurv as cs
 
@@ -116,6 +116,14 @@ def test_value_labels_replace_codes(kind, tmp_path):
     fit = cs.risk(path, **COHORT, horizon=5, censored="alive", treated="drug")
     assert fit.to_frame()["cause"].unique().tolist() == ["death", "relapse"]
     assert_allclose(numbers(fit)[4:], numbers(cs.risk(tied_cohort(), **COHORT, horizon=5))[:4])
+
+
+def test_a_sas_data_set_takes_its_labels_from_the_catalogue_beside_it(tmp_path):
+    zipfile.ZipFile(DATA / "sas.zip").extractall(tmp_path)
+    table = cs.read(tmp_path / "labelled.sas7bdat").fillna({"a": "-", "time": -1})
+    assert table.to_dict("list") == {"a": ["placebo", "drug", "-", "drug"], "time": [0.5, 1.5, 2.5, -1]}
+    (tmp_path / "formats.sas7bcat").unlink()
+    assert cs.read(tmp_path / "labelled.sas7bdat")["a"].dropna().tolist() == [0, 1, 1]
 
 
 def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch):
