@@ -72,7 +72,7 @@ def image(panels: Sequence[Callable[[Any], Any]], kind: str) -> bytes:
 def legend(ax: Any) -> None:
     """A legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(edgecolor="none", framealpha=0.85, fontsize="small")
+        ax.legend(frameon=False, fontsize="small")
 
 
 def reference(ax: Any, *, x: float | None = None, y: float | None = None) -> None:

@@ -78,7 +78,8 @@ class Stratum:
         """A method's f at B = `total`, and the baseline that goes with it."""
         arm = self.excess[:, 0]
         if method == "balanced":
-            return self._balanced
+            baseline, rho = self._balanced
+            return contrast(arm, self.propensity, self.times, rho, rho * np.diff(self.times, prepend=0)), baseline
         if method == "risk_set":
             return RiskSetWeight(arm, self._logit, total, self.times), self._pooled
         return contrast(arm, self.propensity, self.times, *growth(total, self.times)), self.trained or self._pooled
@@ -104,18 +105,17 @@ class Stratum:
         return self._breslow(self.weights, over_censoring=False)[0]
 
     @cached_property
-    def _balanced(self) -> tuple[Weight, Breslow]:
+    def _balanced(self) -> tuple[Breslow, np.ndarray]:
         arm = self.excess[:, 0]
         treated, control = (self.weights * arm * (1 - self.propensity), self.weights * (1 - arm) * self.propensity)
-        baseline, rho = self._breslow(treated, control, over_censoring=True)
-        return contrast(arm, self.propensity, self.times, rho, rho * np.diff(self.times, prepend=0)), baseline
+        return self._breslow(treated, control, over_censoring=True)
 
     def _breslow(self, weights: np.ndarray, *other: np.ndarray, over_censoring: bool) -> tuple[Breslow, np.ndarray]:
         """The baseline under `weights`, and the ratio of the risk set under `other` to theirs."""
         unit = Separable(constant(np.ones(len(weights)), self.times), over_censoring)
         sums = self.sums.over_subjects(unit, np.column_stack([weights, weights[:, None] * self.excess, *other]))
         events = group_sum(self.risk.exit - 1, self.events * (weights * sums.own)[:, None], len(self.times))
-        at_risk = sums.point[:, :1]
+        at_risk = sums.point[:, :1].copy()
         jumps, means = ratio(events - sums.model, at_risk), ratio(sums.point, at_risk)
         return Breslow(jumps, means[:, 1 : 1 + self.excess.shape[1]], at_risk), means[:, -1]
 

@@ -59,6 +59,7 @@ def _added(parts: Iterator[tuple[np.ndarray, ...]]) -> Sums:
     for part in parts:
         for total, more in zip(totals, part):
             total += more
+        del part, more  # Free them while the next part is made.
     return Sums(point, area, 0.0, own)
 
 
