@@ -1,0 +1,130 @@
+"""Run the simulation studies of docs/validation.md, and print its tables."""
+
+import argparse
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import causurv as cs
+
+
+class Run(NamedTuple):
+    """One study. Of its rows, the table shows `methods`, or all."""
+
+    design: str
+    analyses: str
+    methods: str = ""
+    replications: int = 500
+    n: int | None = None
+
+
+WRONG = "outcome-wrong,treatment-wrong"
+BOOTSTRAP = "bootstrap,bootstrap-outcome-wrong,bootstrap-treatment-wrong"
+SPARSITIES = ("2-1", "6-3", "15-1", "2-10", "30-1", "2-20", "E-1", "2-P", "2-D")
+
+TABLES = {
+    "time-lost": [
+        Run("ziersen", "correct,outcome-wrong,weights-wrong", "aipw", n=1000),
+        Run("ziersen", "correct,correct-cf", "aipw"),
+        Run("ziersen", "forest,deep-forest"),
+        Run("ziersen", "forest-cf,deep-forest-cf"),
+    ],
+    "hazard-difference": [
+        *(Run(f"rava-{k}", "default") for k in (1, 2, 3)),
+        Run("rava-4", "default,martingale"),
+        *(Run(f"rava-{k}", "default,censoring", "balanced,risk_set") for k in (5, 6, 7, 8)),
+        Run("rava-4", "forest,stack", replications=200),
+        Run("rava-7", "forest-censoring"),
+    ],
+    "lasso": [
+        *(Run(f"hou-{pair}", "one-shot,cross-fitted") for pair in SPARSITIES),
+        Run("hou-2-1-1500", "one-shot,cross-fitted", replications=200),
+    ],
+    "printed": [
+        *(Run(f"rava-{k}-printed", "default", "balanced") for k in (2, 7)),
+        *(Run(f"hou-{pair}-printed", "one-shot", "balanced") for pair in ("2-1", "15-1", "2-D")),
+    ],
+    "mean-count": [
+        Run("su-5", f"both-right,{WRONG},confounder-omitted"),
+        Run("su-5", BOOTSTRAP),
+        Run("su-5", "stack", replications=100),
+        Run("su-terminal", f"both-right,{WRONG}", "unadjusted,dr_rate,dr_pseudo"),
+    ],
+    "count-tests": [
+        *(Run(f"su-{name}-null", f"both-right,{WRONG}") for name in ("5", "5-poisson", "20", "20-poisson")),
+        *(Run(f"su-{name}-null", "bootstrap") for name in ("5", "20")),
+        Run("su-20-poisson-null", "both-right", n=3000),
+    ],
+    "timing": [
+        Run("yang-1", "right,treatment-wrong"),
+        Run("yang-2", "right,treatment-wrong,censoring-wrong,both-wrong", "preliminary,efficient"),
+        *(Run(f"yang-{k}", "bootstrap") for k in (1, 2)),
+        Run("yang-dropout", "default,censoring-wrong"),
+        Run("yang-irregular", "default,treatment-wrong"),
+        *(Run(f"yang-{name}", "default") for name in ("regular", "own-visits", "modifier")),
+        Run("yang-confounded", "default,sensitivity"),
+    ],
+}
+
+
+def cells(rows, *columns):
+    """Each column's values for the targets, with strokes between them."""
+    places = {column: 2 if column.endswith("coverage") else 3 for column in columns}
+    return [" / ".join(f"{round(v, p) + 0:.{p}f}" for v in rows[name] if not np.isnan(v)) for name, p in places.items()]
+
+
+def summary(run, folder):
+    settings = {"replications": run.replications, "n": run.n, "analyses": run.analyses.split(",")}
+    checkpoint = folder / f"{run.design}_{run.n}_{run.analyses}.jsonl"
+    table = cs.simulation.study(run.design, **settings, checkpoint=checkpoint).to_frame()
+    table = table[table["method"].isin(run.methods.split(","))] if run.methods else table
+    return table.assign(design=f"`{run.design}`" + (f", n = {run.n}" if run.n else ""))
+
+
+def runs(rows):
+    return f"{rows['runs'].min()}" + (f" ({failed} failed)" if (failed := rows["failed"].max()) else "")
+
+
+def estimates(table):
+    """A row for each method, unless an earlier analysis gave it the very same numbers."""
+    table = table.drop_duplicates(["method", "target", "bias", "mean_se"])
+    omega = table["target"].where(table["target"].str.startswith("Omega"))
+    table = table.assign(omega=omega, Method=omega.fillna(table["method"]))
+    table = table.sort_values("omega", na_position="first", kind="stable")
+    for (design, analysis, method), rows in table.groupby(["design", "analysis", "Method"], sort=False):
+        own = dict(zip(["Bias", "SD", "Mean SE", "Coverage"], cells(rows, "bias", "sd", "mean_se", "coverage")))
+        paper = "; ".join(filter(None, cells(rows, "paper_bias", "paper_sd", "paper_coverage")))
+        yield {"Design": design, "Analysis": analysis, "Method": method, "Runs": runs(rows), **own, "Paper": paper}
+
+
+def rejections(table):
+    """A row for each analysis, with the share that each method rejects, and the paper's in brackets."""
+    for (design, analysis), rows in table.groupby(["design", "analysis"], sort=False):
+        shares = {row.method: f"{1 - row.coverage:.3f} ({1 - row.paper_coverage:.3f})" for row in rows.itertuples()}
+        shares = {method: share.removesuffix(" (nan)") for method, share in shares.items()}
+        yield {"Design": design, "Analysis": analysis, "Runs": runs(rows), **shares}
+
+
+def markdown(rows):
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names), *([row.get(name, "") for name in names] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.validation", description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"Default: all of {', '.join(TABLES)}.")
+    parser.add_argument("--checkpoints", type=Path, required=True, help="A folder. Empty it when the code changes.")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(TABLES):
+        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    arguments.checkpoints.mkdir(parents=True, exist_ok=True)
+    for name in arguments.tables or TABLES:
+        form = rejections if name == "count-tests" else estimates
+        rows = [row for run in TABLES[name] for row in form(summary(run, arguments.checkpoints))]
+        print(f"\n{name}\n\n{markdown(rows)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
