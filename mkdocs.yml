@@ -2,6 +2,7 @@ site_name: causurv
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 nav:
   - index.md
   - Estimators:

@@ -72,7 +72,7 @@ def image(panels: Sequence[Callable[[Any], Any]], kind: str) -> bytes:
 def legend(ax: Any) -> None:
     """A legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(edgecolor="0.8", framealpha=0.9, fancybox=False, fontsize="small")
 
 
 def reference(ax: Any, *, x: float | None = None, y: float | None = None) -> None:
