@@ -177,7 +177,7 @@ def test_further_missing_values(tmp_path):
         ("a,b\n", "no rows"),
         ("", "empty"),
         (bytes(range(256)) * 4, "not a text file"),
-        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "damaged"),
+        (gzip.compress(b"a,b\n1,2\n" * 99, mtime=0)[:-9], "damaged"),
         (b"PAR1 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0 and no more", "damaged"),
         (b"<stata_dta> and no more", "damaged"),
