@@ -101,8 +101,10 @@ def estimates(table):
 def rejections(table):
     """A row for each analysis, with the share that each method rejects, and the paper's in brackets."""
     for (design, analysis), rows in table.groupby(["design", "analysis"], sort=False):
-        shares = {row.method: f"{1 - row.coverage:.3f} ({1 - row.paper_coverage:.3f})" for row in rows.itertuples()}
-        shares = {method: share.removesuffix(" (nan)") for method, share in shares.items()}
+        shares = {}
+        for row in rows.itertuples():
+            paper = "" if np.isnan(row.paper_coverage) else f" ({1 - row.paper_coverage:.3f})"
+            shares[row.method] = f"{1 - row.coverage:.3f}{paper}"
         yield {"Design": design, "Analysis": analysis, "Runs": runs(rows), **shares}
 
 

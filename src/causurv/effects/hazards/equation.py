@@ -115,7 +115,7 @@ class Stratum:
         unit = Separable(constant(np.ones(len(weights)), self.times), over_censoring)
         sums = self.sums.over_subjects(unit, np.column_stack([weights, weights[:, None] * self.excess, *other]))
         events = group_sum(self.risk.exit - 1, self.events * (weights * sums.own)[:, None], len(self.times))
-        at_risk = sums.point[:, :1].copy()
+        at_risk = sums.point[:, :1].copy()  # A view would keep all the columns alive.
         jumps, means = ratio(events - sums.model, at_risk), ratio(sums.point, at_risk)
         return Breslow(jumps, means[:, 1 : 1 + self.excess.shape[1]], at_risk), means[:, -1]
 
@@ -164,15 +164,16 @@ def sandwich(strata: Sequence[Stratum], method: str, beta: np.ndarray, total: fl
     """Deviations: each subject's integral of (f - mean f) dM, over the score's slope in beta.
 
     A fold's own baseline would absorb the events of its last few subjects at risk, and with them their share of
-    the variance. The score is the same under any baseline, so dM takes that of all folds.
+    the variance. The score is the same under any baseline, so dM takes that of all folds. The exception is a
+    score with a `trained` baseline, which depends on it and keeps it.
     """
     deviations, slope = np.zeros((subjects, len(beta))), 0.0
     weights, baselines = zip(*(one.weight(method, total) for one in strata))
-    shared = Breslow.merged(baselines) if len(strata) > 1 else None
+    trained = baselines[0] is strata[0].trained
+    if len(strata) > 1 and not trained:
+        shared = Breslow.merged(baselines)
+        baselines = tuple(shared.first(len(one.times)) for one in strata)
     for one, weight, baseline in zip(strata, weights, baselines):
-        trained = baseline is one.trained
-        if shared is not None and not trained:
-            baseline = shared.first(len(one.times))
         own = one.residuals(weight, baseline)
         observed, exposure = own.observed, own.exposure
         if method != "balanced":  # Its weight has mean zero by construction.
