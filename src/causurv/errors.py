@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -17,6 +17,25 @@ class FitWarning(UserWarning):
 
 # `warnings.catch_warnings` is process-wide, so fits on threads report through a context variable.
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
+_noted: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def note(message: str) -> None:
+    """Hand a remark that is no cause for alarm to the enclosing `noting`, if there is one."""
+    notes = _noted.get()
+    if notes is not None and message not in notes:
+        notes.append(message)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Gather the distinct remarks of the enclosed work."""
+    notes: list[str] = []
+    token = _noted.set(notes)
+    try:
+        yield notes
+    finally:
+        _noted.reset(token)
 
 
 def warn(message: str) -> None:
@@ -29,6 +48,14 @@ def warn(message: str) -> None:
         warnings.warn(message, FitWarning, stacklevel=level)
     elif message not in collected:
         collected.append(message)
+
+
+def retract(is_superseded: Callable[[str], bool]) -> bool:
+    """Withdraw gathered warnings whose true cause has since been found. Returns whether there were any."""
+    collected = _collected.get() or []
+    before = len(collected)
+    collected[:] = [message for message in collected if not is_superseded(message)]
+    return len(collected) < before
 
 
 @contextmanager
