@@ -4,14 +4,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import joblib
-from joblib.parallel import get_active_backend
+from joblib.parallel import MultiprocessingBackend, get_active_backend
 
 from causurv.errors import InputError, collect, warn
 from causurv.runtime import threads
 from causurv.runtime.progress import showing, track
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -21,13 +24,13 @@ _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
 
 @dataclass(frozen=True)
-class _Work:
+class _Work(Generic[T, R]):
     """A function together with the data it is bound to. Dask does not look inside it."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[T], R]
 
 
-def _run(work: _Work, item: Any) -> tuple[Any, list[str]]:
+def _run(work: _Work[T, R], item: T) -> tuple[R, list[str]]:
     token = _inside_task.set(True)
     try:
         with threads.budget(1), showing(False), collect() as messages:
@@ -50,11 +53,21 @@ def run_tasks(
     backend, _ = get_active_backend(prefer=prefer or "threads")
     client = getattr(backend, "client", None)
     n_jobs = 1 if prefer is None and getattr(backend, "uses_threads", False) else threads.available()
-    parallel = joblib.Parallel(n_jobs if client is None else -1, prefer=prefer or "threads", return_as="generator")
+    # multiprocessing can neither send a closure nor hand back results as they come. loky's processes do both.
+    instead = "loky" if isinstance(backend, MultiprocessingBackend) else None
+    streams = instead is not None or backend.supports_return_generator
+    parallel = joblib.Parallel(
+        n_jobs if client is None else -1,
+        backend=instead,
+        prefer=prefer or "threads",
+        return_as="generator" if streams else "list",
+    )
 
     def outcomes() -> Iterator[tuple[R, list[str]]]:
-        with nullcontext(_Work(function)) if client is None else _on_every_worker(client, _Work(function)) as work:
-            yield from parallel(joblib.delayed(_run)(work, item) for item in items)
+        work = _Work(function)
+        sending = nullcontext(work) if client is None else _on_every_worker(client, work)
+        with sending as sent:
+            yield from parallel(joblib.delayed(_run)(sent, item) for item in items)
 
     for result, messages in track(outcomes(), label, len(items)):
         for message in messages:
@@ -63,7 +76,7 @@ def run_tasks(
 
 
 @contextmanager
-def _on_every_worker(client: Any, work: _Work) -> Iterator[Any]:
+def _on_every_worker(client: "Client", work: _Work[T, R]) -> Iterator["Future"]:
     """Send `work` to each Dask worker, and keep the copies, so that losing a worker loses no data."""
     client.wait_for_workers(1, timeout=_WORKER_SECONDS)
     dropping_copies = client.amm.running()

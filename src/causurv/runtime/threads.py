@@ -4,16 +4,18 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
+Rows = TypeVar("Rows", np.ndarray, range, list[int])
 
 _budget: ContextVar[int | None] = ContextVar("thread_budget", default=None)
 
@@ -24,19 +26,19 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit: Any = None
+        self._limit = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                self._limit.close()
 
 
 _serial_blas = _SerialBlas()
@@ -53,7 +55,12 @@ def available() -> int:
 def budget(n_jobs: int | None) -> Iterator[None]:
     """Allow `n_jobs` threads (negative counts back from all), but never more than the caller has."""
     outer = available()
-    wanted = outer if n_jobs is None else n_jobs if n_jobs > 0 else max(outer + 1 + n_jobs, 1)
+    if n_jobs is None:
+        wanted = outer
+    elif n_jobs > 0:
+        wanted = n_jobs
+    else:
+        wanted = max(outer + 1 + n_jobs, 1)
     threads = wanted if _budget.get() is None else min(wanted, outer)
     token = _budget.set(threads)
     try:
@@ -85,7 +92,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
             yield running.popleft().result()
 
 
-def blocks(rows: Any, size: int) -> list[Any]:
+def blocks(rows: Rows, size: int) -> list[Rows]:
     """Cut a sequence into consecutive blocks of at most `size`."""
     size = max(size, 1)
     return [rows[first : first + size] for first in range(0, len(rows), size)]

@@ -98,6 +98,7 @@ def test_a_worker_killed_midway_changes_nothing(client):
         remote = analyse()
     assert killed.is_set()
     assert_array_equal(numbers(remote), numbers(analyse()))
+    client.wait_for_workers(2, timeout=60)  # The other tests share this cluster, and may run later.
 
 
 def test_an_unreachable_scheduler_is_a_clear_error():

@@ -1,0 +1,100 @@
+"""What large cohorts rely on: the recursion's leaps, the memory check and progress."""
+
+import time
+
+import numpy as np
+import pytest
+
+import causurv as cs
+from causurv.data import cohort
+from causurv.data.design import Design
+from causurv.data.grid import reached
+from causurv.effects.incidence.recursion import Axis, Hazards, sweep
+from causurv.nuisance import balance
+from causurv.nuisance.closure import review_closure
+from causurv.runtime import memory, progress
+from causurv.simulation.designs import ziersen
+
+
+@pytest.mark.parametrize("causes", [1, 2, 3])
+@pytest.mark.parametrize("integrated", [False, True])
+def test_leaps_equal_single_steps(causes, integrated):
+    rng, rows, times = np.random.default_rng(0), 700, 90
+    table, scale = rng.random((causes + 1, times, 1)) / 40, rng.lognormal(size=(causes + 1, rows))
+    table[:, 50] = 0.4  # Chances that sum to more than 1.
+    axis = Axis(np.arange(1.0, times + 1), np.array([0.5, 21.0, 90.0]), np.array([0, 21, 90]), integrated)
+    exit = np.sort(rng.choice([0, 33, 34, 77, 90], rows, p=[0.02, 0.2, 0.2, 0.3, 0.28]))
+    subjects = rng.random(rows), 1 + rng.random(rows), exit, rng.integers(-1, causes, rows), 0.05
+    whole = table * scale[:, None]
+    factored = sweep(Hazards(table[1:], scale[1:]), Hazards(table[:1], scale[:1]), axis, *subjects)
+    stepwise = sweep(Hazards(whole[1:], scale[1:]), Hazards(whole[:1], scale[:1]), axis, *subjects)
+    for found, expected in zip(factored, stepwise):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+
+
+def test_closure_is_found_in_a_large_cohort():
+    rng = np.random.default_rng(0)
+    data = ziersen.generate(60_000, rng)[["x1"]].assign(entry=rng.random(60_000))
+    event, end = rng.exponential(10, 60_000), 10 - 9 * data["entry"].to_numpy()
+    with pytest.warns(cs.FitWarning, match="entry >="):
+        review_closure(data, np.minimum(event, end), event < end, 8)
+
+
+def test_work_that_cannot_fit_is_refused_with_a_remedy(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda: 1e8)
+    data = ziersen.generate(150_000, np.random.default_rng(0))
+    call = {"time": "time", "event": "event", "treatment": "a", "covariates": ziersen.COVARIATES}
+    with pytest.raises(cs.InputError, match=r"0\.10 GB is free\. Use learners='parametric'"):
+        cs.risk(data, **call, horizon=30, learners="forest")
+    with pytest.raises(cs.InputError, match="fewer horizons"):
+        cs.risk(data, **call, horizon=np.arange(1, 31))
+
+
+def test_free_memory_is_the_tightest_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_PROC", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.free_bytes() == np.inf
+    steps = [
+        ({"meminfo": "MemAvailable:  1000 kB\nSwapFree: 0 kB\n"}, 1_024_000),
+        ({"self/cgroup": "0::/job/step\n", "job/step/memory.max": "max\n", "job/memory.max": "9000\n"}, 9000),
+        ({"job/memory.current": "5000\n", "job/memory.stat": "anon 4000\nfile_mapped 7\nfile 1000\n"}, 5000),
+        ({"self/limits": "Max address space   4096   unlimited  bytes\n", "self/status": "VmSize:\t 1 kB\n"}, 3072),
+    ]
+    for files, expected in steps:
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+        assert memory.free_bytes() == expected
+
+
+def test_a_stage_is_named_only_if_it_is_long(monkeypatch, capsys):
+    with progress.showing(True), progress.stage("Short"):
+        pass
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    with progress.showing(True), progress.stage("Long"):
+        time.sleep(0.3)
+    said = capsys.readouterr().err
+    assert "Long" in said and "Short" not in said
+
+
+def test_sorting_the_keys_first_finds_the_same_places():
+    times, keys = np.arange(40_000.0), np.random.default_rng(0).integers(-5, 80_010, 5000) / 2
+    np.testing.assert_array_equal(reached(times, keys), np.searchsorted(times, keys, "right"))
+
+
+def test_imbalance_is_found_in_a_thinned_cohort(monkeypatch):
+    monkeypatch.setattr(balance, "_ENOUGH_IN_ARM", 1000)
+    rng, arm = np.random.default_rng(0), np.arange(8000) % 2
+    columns = np.column_stack([rng.random(8000) < 0.3, rng.random(8000) < 0.3 + 0.2 * arm]).astype(float)
+    with pytest.warns(cs.FitWarning, match="leaves 'uneven' further"):
+        balance.review_balance(Design(columns, ("even", "uneven")), arm, np.full((8000, 2), 0.5), np.ones(8000), None)
+
+
+def test_a_frame_that_shares_the_design_is_the_same_frame(monkeypatch):
+    data = ziersen.generate(500, np.random.default_rng(0))
+    call = {"time": "time", "event": "event", "treatment": "a", "covariates": ziersen.COVARIATES, "horizon": 30}
+    apart = cs.risk(data, **call)._estimator.cohort.baseline
+    monkeypatch.setattr(cohort, "_LARGE_COHORT", 0)
+    shared = cs.risk(data, **call)._estimator.cohort.baseline
+    assert shared.frame.equals(apart.frame)
+    assert np.shares_memory(shared.frame["x1"].to_numpy(), shared.covariates.matrix)
