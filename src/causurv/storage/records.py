@@ -1,0 +1,148 @@
+"""Version 2 of a pickled result: each of our objects is a record of its kind and its fields.
+
+The pickle names one thing of ours, `causurv._restore`. Arrays, tables and other people's learners are left to the
+pickler in use, so joblib can still map arrays and cloudpickle can still carry a learner from a notebook.
+"""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Collection
+from typing import TypedDict, TypeVar
+
+from causurv.errors import InputError
+from causurv.storage.kinds import KINDS, class_of, is_ours, kind_of
+
+FORMAT_VERSION = 2
+_NEWER = "This result was saved by a newer causurv. Upgrade to open it."
+
+T = TypeVar("T")
+
+
+class State(TypedDict):
+    """What is stored of one object."""
+
+    format_version: int
+    kind: str
+    fields: dict[str, object]
+
+
+Reduced = tuple[Callable[[State], object], tuple[State]]
+
+
+def _restore(state: State) -> object:
+    """Rebuild one object of a pickled result. Users' files call this as `causurv._restore`."""
+    check_version(state["format_version"])
+    if state["kind"] not in KINDS:
+        raise InputError(_NEWER)
+    own = class_of(state["kind"])
+    if issubclass(own, tuple):
+        return own(**state["fields"])
+    restored: object = object.__new__(own)
+    vars(restored).update(state["fields"])
+    fill_defaults(restored)
+    return restored
+
+
+_restore.__module__ = "causurv"
+
+
+def reduce(result: object) -> Reduced:
+    """The value of `__reduce__` for a result."""
+    return _Packer().record(result).__reduce__()
+
+
+def shallow_copy(result: T) -> T:
+    """The value of `__copy__`, which cannot go through `reduce`: only a deep copy turns records back into objects."""
+    copied = object.__new__(type(result))
+    vars(copied).update(vars(result))
+    return copied
+
+
+def check_version(version: object) -> None:
+    """Refuse what a later release wrote."""
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(_NEWER)
+
+
+def fill_defaults(value: object) -> None:
+    """Give an object the fields, or a learner the parameters, that were added after it was stored."""
+    held = vars(value)
+    if dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            if field.default is not dataclasses.MISSING:
+                held.setdefault(field.name, field.default)
+            elif field.default_factory is not dataclasses.MISSING and field.name not in held:
+                held[field.name] = field.default_factory()
+    elif hasattr(value, "get_params"):
+        for name, parameter in inspect.signature(type(value)).parameters.items():
+            if parameter.default is not parameter.empty:
+                held.setdefault(name, parameter.default)
+
+
+def parts(value: object) -> Collection[object]:
+    """What a value holds that may be ours or lead to ours: items of containers, and attributes of learners."""
+    import numpy as np
+
+    if isinstance(value, dict):
+        return value.values()
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, np.ndarray):  # A search keeps its candidates in arrays of objects.
+        return list(np.asarray(value).flat) if value.dtype == object else ()
+    learns = hasattr(type(value), "fit") or type(value).__module__.startswith("sklearn.")  # Scorers hold learners.
+    if is_ours(value) or (learns and hasattr(value, "__dict__")):
+        return vars(value).values()
+    return ()
+
+
+class _Record:
+    """Stands in for one of our objects while it is pickled or copied, and comes back as that object."""
+
+    def __init__(self, kind: str, fields: dict[str, object]) -> None:
+        self.state = State(format_version=FORMAT_VERSION, kind=kind, fields=fields)
+
+    def __reduce__(self) -> Reduced:
+        return _restore, (self.state,)
+
+
+class _Packer:
+    """Puts records in the place of our objects, changing no original. What was shared stays shared."""
+
+    def __init__(self) -> None:
+        self._packed: dict[int, object] = {}
+
+    def record(self, value: object) -> _Record:
+        kind = kind_of(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+        return _Record(kind, {name: self._pack(part) for name, part in fields.items()})
+
+    def _pack(self, value: object) -> object:
+        if isinstance(value, str | int | float):
+            return value
+        if id(value) not in self._packed:
+            self._packed[id(value)] = value  # Ends the descent if a user's learner refers to itself.
+            self._packed[id(value)] = self.record(value) if is_ours(value) else self._holder(value)
+        return self._packed[id(value)]
+
+    def _holder(self, value: object) -> object:
+        """The value itself, or a copy with records if it holds anything of ours."""
+        import numpy as np
+
+        held = parts(value)
+        packed = [self._pack(part) for part in held]
+        if all(new is old for new, old in zip(packed, held)):
+            return value
+        if isinstance(value, tuple):
+            return tuple.__new__(type(value), packed)
+        copied = copy.copy(value)
+        if isinstance(copied, dict):
+            copied.update(zip(list(copied), packed))
+        elif isinstance(copied, list):
+            copied[:] = packed
+        elif isinstance(copied, np.ndarray):
+            for place, part in zip(np.ndindex(copied.shape), packed):
+                np.asarray(copied)[place] = part
+        else:
+            vars(copied).update(zip(vars(value), packed))
+        return copied

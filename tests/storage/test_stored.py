@@ -1,0 +1,208 @@
+"""The stored form of results, and checkpoints across versions."""
+
+import copy
+import dataclasses
+import inspect
+import json
+import lzma
+import pickle
+import pickletools
+import shutil
+import subprocess
+import sys
+from functools import cache, partial
+from importlib import import_module
+
+import joblib
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from support import COHORT, DATA, VISITS, estimates, load, tied_cohort
+
+import causurv as cs
+from causurv.learners.presets import _PRESETS
+from causurv.simulation.fingerprint import fingerprint
+from causurv.storage import kinds, version1
+
+STORED = DATA / "stored"
+RISK = COHORT | {"horizon": 5, "n_jobs": 1}
+COUNTS = {"id": "id", "time": "months", "event": "recurrence", "terminal": "death", "treatment": "treatment"}
+COUNTS |= {"treated": "thiotepa", "covariates": ["number", "size"], "horizon": 12, "variance": "influence", "n_jobs": 1}
+needs_pandas_3 = pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 cannot open what pandas 3 pickled")
+
+
+@cache
+def fits():
+    return [
+        cs.risk(tied_cohort(), **RISK, outcome_model="a * x + C(g)"),
+        cs.hazard_difference(tied_cohort(), **COHORT, censoring_model=True, n_jobs=1),
+        cs.mean_count(cs.datasets.bladder(), **COUNTS, method=["dr_rate", "dr_pseudo"]),
+        cs.treatment_timing(load("visits_1000.csv").query("id < 150"), **VISITS, n_jobs=1),
+    ]
+
+
+def fields(kind):
+    """Each field of a kind, and whether it has a default."""
+    own = kinds.class_of(kind)
+    if not dataclasses.is_dataclass(own) and not issubclass(own, tuple):
+        return {}
+    return {name: one.default is not one.empty for name, one in inspect.signature(own).parameters.items()}
+
+
+def write_version_2():
+    """Write the files that later releases must open. Not to be run again once version 2 is released."""
+    stored = [(fit, estimates(fit)) for fit in fits()]
+    (STORED / "results-2.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
+    lines = [f"{json.dumps(kind)}: {json.dumps(list(fields(kind)))}" for kind in kinds.KINDS]
+    (STORED / "kinds-2.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (STORED / "study-2.jsonl").unlink(missing_ok=True)
+    cs.simulation.study(bound_design(), replications=2, n_jobs=1, checkpoint=STORED / "study-2.jsonl")
+
+
+def assert_plain(fit):
+    """The pickle names only the entry point, and gives the same result back."""
+    stream = pickle.dumps(fit, protocol=3)  # The last protocol to spell out every global in its opcode.
+    named = {argument for code, argument, _ in pickletools.genops(stream) if code.name == "GLOBAL"}
+    assert {name for name in named if name.startswith("causurv")} == {"causurv _restore"}
+    restored = pickle.loads(stream)
+    assert restored.to_json() == fit.to_json()
+    pd.testing.assert_frame_equal(restored.coefficients(), fit.coefficients())
+    return restored
+
+
+def assert_whole(stored):
+    for fit, values in stored:
+        assert_allclose(estimates(fit), values)
+    incidence, hazards, counts, timing = (fit for fit, _ in stored)
+    tables = [incidence.importance(), incidence.cate(), incidence.bands(), hazards.constancy(), counts.test()]
+    assert all(map(len, [*tables, timing.effect(1)]))
+
+
+def test_every_kind_of_result_names_only_the_entry_point():
+    for fit in fits():
+        assert_plain(fit)
+
+
+@pytest.mark.parametrize("preset", _PRESETS)
+def test_every_preset_names_only_the_entry_point(preset):
+    assert_plain(cs.risk(tied_cohort(causes=1), **RISK, learners=preset, folds=2))
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"outcome_model": "a + bs(x, df=4) + strata(g)", "treatment_model": "scale(x) + I(x > x.mean())"},
+        {"features": cs.code_matrix(tied_cohort().assign(id=range(80)), id="id", code="g", min_subjects=1), "id": "id"},
+        {"treatment_model": make_pipeline(StandardScaler(), cs.Logistic()), "per_arm": True, "cluster": "id"},
+    ],
+)
+def test_formulas_features_and_pipelines_name_only_the_entry_point(keywords):
+    assert_plain(cs.risk(tied_cohort().assign(id=range(80)), **RISK, **keywords))
+
+
+@pytest.mark.parametrize("keywords", [{"censoring_model": True}, {"method": "dr_stack", "folds": 2}])
+def test_other_models_of_counts_name_only_the_entry_point(keywords):
+    assert_plain(cs.mean_count(cs.datasets.bladder(), **COUNTS, **keywords))
+
+
+def test_our_learners_inside_a_search_are_records():
+    pipeline = make_pipeline(StandardScaler(), cs.Logistic())
+    search = GridSearchCV(pipeline, {"logistic": [cs.Logistic()]}, cv=2)
+    fit = cs.risk(tied_cohort(), **RISK, treatment_model=search, folds=1)
+    for one in (assert_plain(fit), fit):
+        model = one.models["treatment"]
+        assert type(model.best_estimator_[-1]) is type(model.cv_results_["param_logistic"][0]) is cs.Logistic
+
+
+def test_copies_share_what_the_original_shares(tmp_path):
+    fit = fits()[0]
+    joblib.dump(fit, tmp_path / "fit")
+    for copied in (copy.copy(fit), copy.deepcopy(fit), pickle.loads(pickle.dumps(fit)), joblib.load(tmp_path / "fit")):
+        assert copied._sample is copied._estimator.cohort.sample
+        pd.testing.assert_frame_equal(copied.cate(), fit.cate())
+    twice = pickle.dumps([fit, fit._sample.weights])
+    restored, weights = pickle.loads(twice)
+    assert restored._sample.weights is weights
+
+
+def test_a_record_without_a_newer_field_gets_its_default():
+    restore, (state,) = fits()[0].__reduce__()
+    del state["fields"]["_importance"]
+    assert len(restore(copy.deepcopy(state)).importance())
+    assert restore({"format_version": 2, "kind": "Cox", "fields": {}}).get_params() == cs.Cox().get_params()
+    with pytest.raises(cs.InputError, match="newer causurv"):
+        restore(state | {"kind": "NotYetInvented"})
+
+
+def test_an_unregistered_class_is_named(monkeypatch):
+    monkeypatch.delitem(kinds._BY_PATH, kinds.class_of("Sample").__module__ + ".Sample")
+    with pytest.raises(TypeError, match="Sample has no stored form. Add a line"):
+        pickle.dumps(fits()[0])
+
+
+def test_stored_fields_keep_their_names_and_new_ones_have_defaults():
+    for kind, stored in json.loads((STORED / "kinds-2.json").read_text()).items():
+        now = fields(kind)
+        assert set(stored) <= set(now), f"{kind} has lost a field that users' files hold"
+        assert all(now[name] for name in now.keys() - set(stored)), f"{kind} has a new field without a default"
+
+
+def test_each_path_of_version_1_gives_the_class_of_its_kind():
+    for module, classes in version1.PATHS.items():
+        for name, kind in classes.items():
+            assert getattr(import_module(module), name) is kinds.class_of(kind)
+
+
+@needs_pandas_3
+def test_stored_results_of_version_2_open(tmp_path):
+    stored = pickle.loads(lzma.decompress((STORED / "results-2.pickle.xz").read_bytes()))
+    assert_whole(stored)
+    assert stored[0][0].report(tmp_path / "report.html").stat().st_size
+
+
+@needs_pandas_3
+def test_version_1_opens_in_a_fresh_process_and_is_stored_again():
+    code = "import lzma, pickle, sys; pickle.dump(pickle.load(lzma.open(sys.argv[1])), sys.stdout.buffer)"
+    run = subprocess.run([sys.executable, "-c", code, STORED / "results-1.pickle.xz"], capture_output=True)
+    assert not run.returncode, run.stderr.decode()
+    assert_whole([(assert_plain(fit), values) for fit, values in pickle.loads(run.stdout)])
+
+
+def analyse(estimator, data, seed):
+    return estimator(data, time="time", event="event", treatment="a", covariates=["x"], horizon=5)
+
+
+def bound_design(estimator=cs.risk):
+    truth = {"effect": {"value": 0, "term": "difference"}}
+    analyses = {"bound": partial(analyse, estimator)}
+    return cs.simulation.Design(name="own", generate=draw, analyses=analyses, truth=truth, n=80)
+
+
+def draw(n, rng):
+    columns = {"time": rng.exponential(8, n), "a": rng.integers(2, size=n), "x": rng.normal(size=n)}
+    return pd.DataFrame(columns).assign(event=rng.binomial(1, 0.8, n))
+
+
+def test_library_functions_count_by_name():
+    risk, time_lost = (fingerprint(bound_design(one), ["bound"]) for one in (cs.risk, cs.time_lost))
+    assert risk[0] != time_lost[0] and risk[1]
+    assert not fingerprint(bound_design(draw), ["bound"])[1]
+
+
+def test_checkpoints_of_a_design_that_binds_the_library_resume(tmp_path):
+    path = shutil.copy(STORED / "study-2.jsonl", tmp_path / "study.jsonl")
+    study = partial(cs.simulation.study, replications=3, n_jobs=1, checkpoint=path)
+    assert study(bound_design()).to_frame()["runs"].unique().tolist() == [3]
+    with pytest.raises(cs.InputError, match="code has changed"):
+        study(bound_design(cs.time_lost))
+
+    header, *lines = path.read_text().splitlines(keepends=True)
+    old = {"causurv_study_version": 1, "settings": json.loads(header)["settings"] | {"code": "0" * 64}}
+    path.write_text("".join([json.dumps(old) + "\n", *lines]))
+    with pytest.warns(cs.FitWarning, match="cannot be checked"):
+        assert study(bound_design()).to_frame()["runs"].unique().tolist() == [3]
+    with pytest.raises(cs.InputError, match="code has changed"):
+        study(bound_design(draw))
