@@ -1,18 +1,21 @@
 """Open a data file as its author saw it, or say what is in doubt."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from causurv.data.files import delimited, sources, stored
+from causurv.data.files import delimited, encodings, sources, stored, workbooks
 from causurv.data.files.cells import Dialect, tidy
+from causurv.data.files.missing import Missing
 from causurv.errors import InputError
+from causurv.runtime.signatures import checked_keywords
 
 __all__ = ["read"]
 
 
+@checked_keywords
 def read(
     path: str | os.PathLike[str],
     *,
@@ -21,7 +24,7 @@ def read(
     encoding: str | None = None,
     skip: int | None = None,
     sheet: str | int | None = None,
-    na: Sequence[str] = (),
+    na: Sequence[str | float] = (),
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet, Excel, Stata, SAS or SPSS file into a pandas table.
@@ -42,9 +45,10 @@ def read(
     skip : int, optional
         The number of lines or spreadsheet rows above the header.
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 1.
-    na : list of str
+        A workbook's sheet or a SAS transport file's table, by name or by position from 1.
+    na : list of str or numbers
         Further cell values that mean missing, besides empty cells, "NA", "N/A", "NaN", "NULL" and ".".
+        A number matches however it is written or stored, and a labelled value by its code or its label.
     text : list of str
         Columns to keep exactly as written: only empty cells are missing, and nothing becomes a number.
     """
@@ -52,25 +56,30 @@ def read(
         raise InputError(f"decimal={decimal!r} is not known. Give '.' or ','.")
     if skip is not None and (not isinstance(skip, int) or skip < 0):
         raise InputError(f"skip={skip!r} cannot be used. Give the number of lines above the header.")
+    if encoding:
+        encodings.check(encoding)
+    dialect = Dialect(decimal, Missing(_listed(na), decimal), _listed(text))
+    source = "Standard input" if path == "-" else os.fspath(path)
     content, name = sources.load(os.fspath(path))
-    dialect = Dialect(decimal, _listed(na), _listed(text))
     try:
         kind = sources.kind(content, name)
         if kind == "text":
-            table, separator = delimited.read(content, sep, encoding, skip)
-            frame = tidy(table, dialect, point_in_doubt=separator == ";")
+            cells = delimited.read(content, sep, encoding, skip)
         elif kind == "workbook":
-            frame = tidy(stored.workbook(content, sheet, skip, decimal), dialect)
+            cells = workbooks.read(content, sheet, skip, dialect)
         elif kind == "arrow":
-            frame = tidy(stored.arrow(content), dialect, typed=True)
+            cells = stored.arrow(content, encoding)
         else:
-            frame = tidy(stored.statistical(content, kind, Path(name), encoding), dialect, typed=True)
+            cells = stored.statistical(content, kind, Path(name).expanduser(), encoding, sheet)
+        frame = tidy(cells, dialect)
     except InputError as error:
-        raise InputError(f"{'Standard input' if path == '-' else os.fspath(path)}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
     if path != "-":
         frame.attrs["causurv_source"] = str(Path(path).expanduser().absolute())
     return frame
 
 
-def _listed(values: Sequence[str]) -> tuple[str, ...]:
-    return (values,) if isinstance(values, str) else tuple(map(str, values))
+def _listed(values: object) -> tuple[str, ...]:
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return tuple(map(str, values))
+    return () if values is None else (str(values),)

@@ -6,30 +6,24 @@ import io
 import itertools
 import re
 from collections import Counter
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from causurv.data.files import encodings
+from causurv.data.files.cells import Cells
 from causurv.data.files.header import column_names, find_header
 from causurv.errors import InputError, warn
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "mac_roman"]
 _DECLARED = re.compile(rb'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SEPARATORS = "\t;|,"
 _SNIFFED_ROWS = 100
 
 
-def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None) -> tuple[pa.Table, str]:
-    """The file's cells as text, and its separator."""
-    content = _as_utf8(content, encoding).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None) -> Cells:
+    """The file's cells as text."""
+    content = encodings.as_utf8(content, encoding).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     first = _after_lines(content, 0, skip or 0)
@@ -51,7 +45,7 @@ def read(content: bytes, sep: str | None, encoding: str | None, skip: int | None
             cells = ["", *cells]
     elif widths == {len(cells) - 1} and not cells[-1].strip():
         cells = cells[:-1]
-    return _parse(content, _after_lines(content, first, ends[line]), sep, column_names(cells)), sep
+    return Cells(_parse(content, _after_lines(content, first, ends[line]), sep, column_names(cells)), separator=sep)
 
 
 def _after_lines(content: bytes, offset: int, lines: int) -> int:
@@ -68,52 +62,6 @@ def _has_row_names(rows: list[list[str]]) -> bool:
     """
     first = [row[0] for row in rows if row]
     return all(cell.isdigit() for cell in first) and len(set(first)) == len(first)
-
-
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:4096]
-    if encoding is None and b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
-            raise InputError("this is not a text file or any known format. Export it as CSV or Parquet.")
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        return content if encoding is None and content.isascii() else content.decode(encoding or "utf-8").encode()
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(
-                f"the text is not valid as {encoding} ({error}). Name the encoding with encoding= (--encoding)."
-            ) from None
-        lenient = content.decode(errors="replace")
-        if len(re.findall("[^\\0-\\x7f]", lenient)) > 2 * lenient.count("\ufffd"):
-            line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-            raise InputError(
-                f"the file is UTF-8 except for stray bytes, first on line {line}. Correct them, or name the "
-                "encoding with encoding= (--encoding)."
-            ) from None
-    guess = _code_page(content)
-    warn(
-        f"The file is not UTF-8 and was read as {guess}. Numbers are not affected; if letters look wrong, "
-        "name the encoding with encoding= (--encoding)."
-    )
-    return content.decode(guess).encode()
-
-
-def _code_page(content: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    words = b" ".join(list(dict.fromkeys(re.findall(rb"[\w ]{0,30}[\x80-\xff][\w \x80-\xff]*", content[: 2**20]))))
-    # Western text has lone accents among plain letters; detectors are unreliable on so little evidence.
-    guesses = ["cp1252"] if not re.search(rb"[\x80-\xff]{3}", words) else []
-    guesses += [found.encoding for found in from_bytes(words, cp_isolation=_CODE_PAGES)]
-    for guess in [*guesses, "cp1252"]:
-        try:
-            content.decode(guess)
-        except UnicodeError:
-            continue
-        return guess
-    raise InputError("the text is not UTF-8 and its encoding is unclear. Name it with encoding= (--encoding).")
 
 
 def _rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
@@ -155,9 +103,9 @@ def _parse(content: bytes, first: int, sep: str, names: list[str]) -> pa.Table:
     if quoted and sep != " " and content.find(f'{sep} "'.encode(), first) >= 0:
         padding = rb'("(?:[^"]|"")*")|(?<=' + re.escape(sep.encode()) + rb') +(?=")'
         content = content[:first] + re.sub(padding, lambda found: found[1] or b"", content[first:])
-    ragged: list[Any] = []
+    ragged: list[pyarrow.csv.InvalidRow] = []
 
-    def on_ragged(row: Any) -> str:
+    def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
         if not row.text.replace(sep, "").strip():
             return "skip"
         ragged.append(row)

@@ -1,6 +1,7 @@
 """Find the row of column names below titles and blank rows."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from causurv.data import limits
@@ -41,5 +42,5 @@ def column_names(cells: Sequence[str]) -> list[str]:
             f"the file has {len(cells):,} columns; the limit is {limits.FILE_COLUMNS:,}. Store wide data as "
             "a long table of codes and use 'causurv codes'."
         )
-    names = [" ".join(cell.replace("\ufeff", "").split()) for cell in cells]
+    names = [" ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").split()) for cell in cells]
     return [name or f"column_{place + 1}" for place, name in enumerate(names)]

@@ -4,18 +4,23 @@ import bz2
 import gzip
 import io
 import lzma
+import shutil
 import sys
 import zipfile
 import zlib
+from collections.abc import Callable
+from io import BufferedIOBase
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import pyarrow as pa
 
 from causurv.data import limits
 from causurv.errors import InputError, listing
 
-_PACKED: dict[bytes, Any] = {
+DAMAGED = "the file cannot be read ({}). It may be damaged or locked with a password; export it again."
+_KEPT_UNMEASURED = 2**28
+_PACKED: dict[bytes, Callable[..., BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
@@ -41,9 +46,8 @@ def load(path: str) -> tuple[bytes, str]:
     except OSError as error:
         raise InputError(f"Cannot open {path!r}: {error.strerror}. Check the name and the folder.") from None
     try:
-        for signature, unpack in _PACKED.items():
-            if content.startswith(signature):
-                return _bounded(unpack(io.BytesIO(content))), str(Path(path).with_suffix(""))
+        if unpack := next((unpack for signature, unpack in _PACKED.items() if content.startswith(signature)), None):
+            return _bounded(lambda: unpack(io.BytesIO(content))), str(Path(path).with_suffix(""))
         if content.startswith(b"PK\x03\x04"):
             return _unzip(content, path)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
@@ -58,27 +62,55 @@ def kind(content: bytes, name: str) -> str:
             return found
     if content[:4] in (b"RDX2", b"RDX3", b"X\n\0\0"):
         raise InputError("R's own formats cannot be read. Save the table with write.csv or as Parquet.")
+    if content.startswith(b"**COMPRESSED**"):
+        raise InputError("only SAS can read a file from PROC CPORT. Export the table with the XPORT engine or as CSV.")
     return {".dta": "dta", ".por": "por"}.get(Path(name).suffix.lower(), "text")
 
 
 def _unzip(content: bytes, path: str) -> tuple[bytes, str]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()))
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
         if {"[Content_Types].xml", "mimetype"} & set(names):
             return content, path
         if len(names) != 1:
             raise InputError(f"{path!r} holds the files {listing(names)}. Unpack it and give one of them.")
-        return _bounded(archive.open(names[0])), names[0]
+        return _bounded(lambda: archive.open(names[0])), names[0]
 
 
-def _bounded(stream: Any) -> bytes:
-    content = io.BytesIO()
-    with stream:
+def _bounded(opened: Callable[[], BufferedIOBase | IO[bytes]]) -> bytes:
+    """A stream's bytes. A large one is measured before any of it is kept."""
+    with opened() as stream:
+        chunks, size = [], 0
         while chunk := stream.read(2**24):
-            content.write(chunk)
-            if content.tell() > limits.FILE_BYTES:
-                raise InputError(
-                    f"The file unpacks to more than {limits.FILE_BYTES // 2**30} GiB. Keep only the columns "
-                    "you need, or save it as Parquet."
-                )
+            size += len(chunk)
+            _check_size(size)
+            if size <= _KEPT_UNMEASURED:
+                chunks.append(chunk)
+    if size <= _KEPT_UNMEASURED:
+        return b"".join(chunks)
+    chunks.clear()
+    content = io.BytesIO()
+    with opened() as stream:
+        shutil.copyfileobj(stream, content, 2**24)
     return content.getvalue()
+
+
+def _check_size(size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise InputError(
+            f"The file unpacks to more than {limits.FILE_BYTES // 2**30} GiB. Keep only the columns "
+            "you need, or save it as Parquet."
+        )
+
+
+def choose_table(names: list[str], sheet: str | int | None, offer: str) -> int:
+    """The position of the table that `sheet` gives by name or by number from 1."""
+    if sheet in names:
+        return names.index(str(sheet))
+    if str(sheet).isdecimal() and 1 <= int(str(sheet)) <= len(names):
+        return int(str(sheet)) - 1
+    alike = [place for place, name in enumerate(names) if name.strip().casefold() == str(sheet).strip().casefold()]
+    if sheet is None or len(alike) != 1:
+        raise InputError(f"{offer} {listing(names, 20)}. Choose one with sheet= (--sheet).")
+    return alike[0]
