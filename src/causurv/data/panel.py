@@ -1,0 +1,179 @@
+"""A row per subject and decision: the treatment and covariates then in force, and what the step brought."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causurv.data import limits
+from causurv.data.coding import Arms
+from causurv.data.courses import Courses, Form, read_courses
+from causurv.data.formulas import Terms
+from causurv.data.horizons import check_events
+from causurv.data.panel_frame import Layout, panel_frame
+from causurv.data.panel_terms import PanelTerms
+from causurv.data.sample import Sample
+from causurv.data.steps import count_steps
+from causurv.data.table import Table, refuse_imputation
+from causurv.errors import InputError, count, note, warn
+from causurv.options import Adjustment, Columns
+from causurv.protocols import Column, Data, Label, Times
+
+_OWN_COLUMNS = 8  # The arrays that a panel needs beside its frame.
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A row for each decision at which a subject is at risk, sorted by decision and then by subject.
+
+    Subjects are sorted by id, and the first decision has them all. `arm` is the treatment in force, and `previous`
+    that at the decision before, or 0. `frame` has neither, but the covariates, the decision's time, and the lagged
+    and baseline values that `terms` use. `cause` is the event within the step, as a position in `causes`, or -1.
+
+    Follow-up without an event ends either inside a step, whose outcome is then unknown (`left_within`), or exactly
+    at the end of one that is not the last (`left_after`). `followed` and `ended` are each subject's last time and
+    cause. `carried` counts the measurements carried forward, and `changes_within` the events that follow a change
+    of treatment within their step.
+    """
+
+    sample: Sample
+    step: float
+    offsets: np.ndarray
+    subject: np.ndarray
+    arms: Arms
+    arm: np.ndarray
+    previous: np.ndarray
+    frame: pd.DataFrame
+    cause: np.ndarray
+    causes: tuple[Label, ...]
+    left_within: np.ndarray
+    left_after: np.ndarray
+    terms: Mapping[str, Terms]
+    carried: int
+    changes_within: int
+    followed: np.ndarray
+    ended: np.ndarray
+    measured: tuple[Column, ...] = ()  # The columns of `frame` that are the data's own and that `terms` draw on.
+
+    @property
+    def steps(self) -> int:
+        """The number of decisions."""
+        return len(self.offsets) - 1
+
+    def rows(self, k: int) -> slice:
+        """The rows of decision `k`."""
+        return slice(int(self.offsets[k]), int(self.offsets[k + 1]))
+
+
+def read_panel(
+    data: Data,
+    columns: Columns,
+    adjustment: Adjustment,
+    step: float,
+    horizon: Times,
+    extra: Sequence[str] = (),
+    all_columns: bool = False,
+) -> Panel:
+    """Validate the data of a call.
+
+    `extra` are conditions, which become the terms "condition 0" and so on. With `all_columns`, the frame also has
+    every other column that is known at a decision and can be coded.
+    """
+    refuse_imputation("strategy_risk", data, columns.missing)
+    steps, step = count_steps(step, horizon), float(step)
+    table = Table.of(data)
+    form = Form.resolve(table, columns, adjustment)
+    clocks = ["start"] if form.start is None else ["start", form.start]
+    terms = PanelTerms(table, adjustment, extra, form.treatment_name, clocks, form.outcomes)
+    courses = read_courses(table, form, columns, adjustment, terms.measured, step, steps)
+    _check_reach(courses, step, steps)
+    check_events(courses.followed[courses.ended >= 0], steps * step)
+
+    others = _other_columns(table, form, terms) if all_columns else []
+    decisions = np.clip(np.ceil(courses.exit), 1, steps).astype(np.int64)
+    _check_size(int(decisions.sum()), len(terms.measured) + len(terms.earlier) + len(others), step)
+    layout = Layout.of(courses, decisions, steps)
+    frame, carried = panel_frame(table, courses, layout, terms, step, others)
+    if carried:
+        note(f"Carried the last known value forward to {count(carried, 'missing measurement')}.")
+
+    arm = courses.arm[layout.interval]
+    final = np.zeros(len(decisions), dtype=np.int64)
+    np.maximum.at(final, layout.subject, np.arange(len(arm)))
+    has_event, censored = (courses.ended >= 0) & (courses.exit <= steps), (courses.ended < 0) & (courses.exit < steps)
+    cause = np.full(len(arm), -1)
+    cause[final[has_event]] = courses.ended[has_event]
+    left_within, left_after = np.zeros((2, len(arm)), dtype=bool)
+    left_within[final[censored & (courses.exit < decisions)]] = True
+    left_after[final[censored & (courses.exit == decisions)]] = True
+    return Panel(
+        sample=courses.sample,
+        step=step,
+        offsets=layout.offsets,
+        subject=layout.subject,
+        arms=courses.arms,
+        arm=arm,
+        previous=layout.earlier_arm(arm, 1),
+        frame=frame,
+        cause=cause,
+        causes=courses.causes,
+        left_within=left_within,
+        left_after=left_after,
+        terms=terms.terms,
+        carried=carried,
+        changes_within=_review_changes(arm[final[has_event]], courses.arm[courses.last][has_event], step),
+        followed=courses.followed,
+        ended=courses.ended,
+        measured=tuple(terms.measured),
+    )
+
+
+def _other_columns(table: Table, form: Form, terms: PanelTerms) -> list[Column]:
+    taken = {*terms.measured, *terms.supplied, *form.outcomes.values()}
+    names = table.frame.columns
+    return [name for name in names[~names.duplicated(keep=False)] if name not in taken]
+
+
+def _check_reach(courses: Courses, step: float, steps: int) -> None:
+    """The last step needs someone whose outcome in it is known."""
+    known = np.where(courses.ended >= 0, np.maximum(np.ceil(courses.exit), 1), np.floor(courses.exit))
+    latest = courses.exit == courses.exit.max()
+    reach = int(known[latest].min())
+    if steps > reach:
+        remedy = f"The largest usable horizon is {reach * step:.12g}." if reach else "Give a smaller step and horizon."
+        raise InputError(
+            f"horizon={steps * step:g} is beyond follow-up, which ends at {courses.followed.max():g} (column "
+            f"{courses.sample.time_name!r}). {remedy}"
+        )
+
+
+def _check_size(rows: int, columns: int, step: float) -> None:
+    cells = rows * (columns + _OWN_COLUMNS)
+    if cells > limits.DENSE_CELLS:
+        raise InputError(
+            f"With step={step:g} the subjects are at risk at {rows:,} decisions, whose data alone would take "
+            f"{math.ceil(cells * 8 / 1e9):,} GB; the limit is {limits.DENSE_CELLS * 8 / 1e9:g} GB. Give a larger step, "
+            "an earlier horizon or fewer covariates."
+        )
+
+
+def _review_changes(decided: np.ndarray, at_event: np.ndarray, step: float) -> int:
+    """Count the events under another treatment than that of their step's decision.
+
+    They matter if they are many beside all events, or beside those under the treatment that loses them.
+    """
+    changed = decided != at_event
+    changes = int(changed.sum())
+    if changes:
+        said = (
+            f"{changes:,} of {count(len(changed), 'event')} followed a start or change of treatment within the same "
+            "step, and counted under the treatment at the step's beginning."
+        )
+        lost, events = np.bincount(at_event, changed), np.bincount(at_event)
+        if (changes >= 3 and changes > 0.05 * len(changed)) or ((lost >= 3) & (lost > 0.1 * events)).any():
+            warn(f"{said} That can bias the comparison: give a smaller step than {step:g}.")
+        else:
+            note(said)
+    return changes
