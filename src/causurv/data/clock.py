@@ -1,19 +1,23 @@
 """Times since the start of follow-up, from numbers, durations or dates."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.table import Table
+from causurv.data import coding, rounding, sentinels
+from causurv.data.table import Table, fold
 from causurv.errors import InputError, choose, count, listing
+from causurv.protocols import Column
 
 _DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?")
 _YEAR_LAST = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{4}( \d{1,2}:\d\d(:\d\d)?)?")
+_WHOLE_DATE = r"\d{8}|\d+[-/. ]+\d+[-/. ]+\d+|\d\W*[^\W\d]{3,}\W*\d|[^\W\d]{3,}\W*\d+\w*\W+\d"
+_INFINITE = ("inf", "+inf", "infinity", "+infinity")
 _NAMED_MONTH = ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
 
 
@@ -21,13 +25,17 @@ _NAMED_MONTH = ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %
 class Clock:
     """How to read time columns: as numbers, or as dates counted from the `entry` column."""
 
-    entry: Any = None
+    entry: Column = None
     unit: str | None = None
     date_format: str | None = None
 
-    def read(self, table: Table, name: Any, role: str) -> np.ndarray:
-        """The column in time units, NaN where missing, never negative."""
+    def read(self, table: Table, name: Column, role: str, *, endless: bool = False) -> np.ndarray:
+        """The column in time units, NaN where missing, never negative, and infinite only if `endless`."""
         column = table.frame[name]
+        infinite = _is_infinite(column) if endless else np.zeros(len(column), dtype=bool)
+        if infinite.any():
+            column = column.mask(infinite)
+        is_plain = self.entry is None and not pd.api.types.is_timedelta64_dtype(column)
         if self.entry is not None:
             column = (self._dates(column) - self._dates(table.frame[self.entry])).rename(name)
             if (early := column < pd.Timedelta(0)).any():
@@ -43,7 +51,14 @@ class Clock:
                 f"Column {name!r} ({role}) holds dates. Name the column with the date on which follow-up "
                 "starts with entry= (--entry), and the unit with time_unit= (--time-unit)."
             )
-        return coding.numbers(column, role, negative=False)
+        times = coding.numbers(column, role)
+        if (below := times < 0).any():
+            times[below] = rounding.onto(times[below], np.zeros(1), rounding.precision(times) * np.nanmax(times))
+            coding.numbers(pd.Series(times, name=name), role, negative=False)
+        if is_plain:
+            sentinels.review(times, name, role)
+        times[infinite] = np.inf
+        return times
 
     def unit_of(self, column: pd.Series) -> str | None:
         """The unit's name, if the user gave it or the column implies it."""
@@ -65,6 +80,7 @@ class Clock:
             column = column.round().astype("Int64")
         text = column.astype("string").str.strip()
         known = text.dropna()
+        self._refuse_partial(pd.Series(known.unique(), name=column.name, dtype=object))
         if self.date_format is not None:
             formats = [self.date_format]
         elif _YEAR_FIRST.fullmatch(known.iloc[0]):
@@ -93,6 +109,26 @@ class Clock:
             )
         return whole[0]
 
+    def _refuse_partial(self, texts: pd.Series) -> None:
+        """pandas would read '2020-03' as the first of the month, and 'today' as the day of the analysis."""
+        partial = texts.str.lower().isin(["now", "today"])
+        if self.date_format in (None, "ISO8601", "mixed"):
+            partial |= ~texts.str.contains(_WHOLE_DATE)
+        elif re.fullmatch(r"(%[Ymd]){3}", str(self.date_format)):  # A number loses the zero that leads a day or month.
+            partial |= texts.str.len() < (8 if str(self.date_format).startswith("%Y") else 7)
+        if partial.any():
+            raise InputError(
+                f"Column {texts.name!r} has values that do not read as dates with a day, month and year: "
+                f"{listing(texts[partial], 3)}. Write them in full, or, if all are written alike, give the format, "
+                "as in date_format='%Y-%m' (--date-format)."
+            )
+
+
+def _is_infinite(column: pd.Series) -> np.ndarray:
+    if coding.is_numeric(column):
+        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan) == np.inf)
+    return np.asarray(column.isin([value for value in column.dropna().unique() if fold(value) in _INFINITE]))
+
 
 def _looks_like_dates(column: pd.Series) -> bool:
     if coding.is_numeric(column) or column.isna().all():
@@ -101,10 +137,11 @@ def _looks_like_dates(column: pd.Series) -> bool:
     return bool(_YEAR_FIRST.fullmatch(first) or _YEAR_LAST.fullmatch(first))
 
 
-def horizons(horizon: Any) -> np.ndarray:
+def horizons(horizon: object) -> np.ndarray:
     """A time or a list of times as a sorted array without repeats."""
     try:
-        times = np.unique(np.asarray(horizon if np.isscalar(horizon) else list(horizon), dtype=float))
+        given = horizon if np.isscalar(horizon) else list(cast(Iterable[float], horizon))
+        times = np.unique(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
         times = np.array([])
     if len(times) == 0 or not np.isfinite(times).all() or times[0] < 0:
@@ -115,7 +152,12 @@ def horizons(horizon: Any) -> np.ndarray:
     return times
 
 
-def horizon(value: Any) -> float:
+def given_horizons(horizon: object) -> np.ndarray:
+    """Like `horizons`, but None is no time at all."""
+    return np.empty(0) if horizon is None else horizons(horizon)
+
+
+def horizon(value: object) -> float:
     """One positive time."""
     times = horizons(value)
     if len(times) > 1 or times[0] == 0:

@@ -1,15 +1,19 @@
-"""Turn single columns into numbers, arms, causes and categories."""
+"""Turn single columns into numbers, arms and categories."""
 
 import re
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causurv.data import limits
+from causurv.data import limits, sentinels
 from causurv.data.table import fold
 from causurv.errors import InputError, count, listing
+from causurv.protocols import Column, Label
+
+ValueLabels = Mapping[Label, str]
 
 _YES_NO = ({"0": 0, "1": 1}, {"false": 0, "true": 1}, {"no": 0, "yes": 1})
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+)*|\.\d+)([eE][-+]?\d+)?")
@@ -45,7 +49,7 @@ def numbers(column: pd.Series, role: str, *, negative: bool = True) -> np.ndarra
     return values
 
 
-def levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def levels(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
     """Codes and the distinct values that occur, sorted, or in a categorical's own order."""
     try:
         codes, found = pd.factorize(column, sort=True)
@@ -57,7 +61,7 @@ def levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes.astype(np.int64), labels
 
 
-def match(value: Any, labels: list[Any]) -> int | None:
+def match(value: object, labels: list[Label]) -> int | None:
     """Where `value` is among `labels`, allowing for '1' against 1 and for letter case."""
     for spelling in (lambda label: label, _spelling):
         found = [place for place, label in enumerate(labels) if spelling(label) == spelling(value)]
@@ -66,85 +70,101 @@ def match(value: Any, labels: list[Any]) -> int | None:
     return None
 
 
-def _spelling(label: Any) -> str:
-    return re.sub(r"^(\d+)\.0+$", r"\1", fold(label))
+def matches(value: object, labels: list[Label], named: ValueLabels) -> list[int]:
+    """Like `match`, but `value` may also be the code of a label in `named`, or the label of its codes."""
+    if (place := match(value, labels)) is not None:
+        return [place]
+    pairs = [*named.items(), *((label, code) for code, label in named.items())]
+    places = (match(other, labels) for one, other in pairs if _spelling(one) == _spelling(value))
+    return sorted({place for place in places if place is not None})
 
 
-def _truth(labels: list[Any]) -> list[int] | None:
-    """0 or 1 for each label, if they are 0/1, true/false or yes/no."""
-    spelt = [_spelling(label) for label in labels]
-    return next(([scheme[s] for s in spelt] for scheme in _YES_NO if set(spelt) <= scheme.keys()), None)
+def _spelling(label: object) -> str:
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", fold(label))
 
 
-def indicator(column: pd.Series, role: str) -> np.ndarray:
-    """A yes-or-no column as booleans."""
+def truth(labels: list[Label], named: ValueLabels) -> list[int] | None:
+    """0 or 1 for each label, if they, or else their codes, are 0/1, true/false or yes/no."""
+    codes = {_spelling(label): code for code, label in named.items()}
+    as_labels = [named.get(label, label) for label in labels]
+    for reading in (as_labels, [codes.get(_spelling(label), label) for label in as_labels]):
+        spelt = [_spelling(label) for label in reading]
+        for scheme in _YES_NO:
+            if set(spelt) <= scheme.keys():
+                return [scheme[one] for one in spelt]
+    return None
+
+
+def indicator(column: pd.Series, role: str, named: ValueLabels) -> np.ndarray:
+    """A yes-or-no column as booleans. A blank is no."""
     codes, labels = levels(column)
-    if (truth := _truth(labels)) is None:
+    if (meanings := truth(labels, named)) is None:
         raise InputError(
             f"Column {column.name!r} ({role}) holds {listing(labels)}. Recode it as 0/1, true/false or yes/no."
         )
-    return np.array(truth, dtype=bool)[codes]
+    return np.array([*meanings, 0], dtype=bool)[codes]
+
+
+ARM_NAMES: ContextVar[Callable[[Column, Label], str] | None] = ContextVar("arm_names", default=None)
 
 
 @dataclass(frozen=True)
 class Arms:
-    """The treatment column's name and its control and treated levels."""
+    """The treatment column's name and its levels. Arm 0 is the control."""
 
-    column: Any
-    labels: tuple[Any, Any]
+    column: Column
+    labels: tuple[Label, ...]
+
+    @property
+    def count(self) -> int:
+        """The number of arms."""
+        return len(self.labels)
 
     def describe(self, arm: int) -> str:
-        """Name an arm as the user's data does."""
-        return f"{self.column} = {self.labels[arm]}"
+        """Name an arm as the user's data does, or as the labels of a report or plot do."""
+        named = ARM_NAMES.get()
+        return f"{self.column} = {self.labels[arm]}" if named is None else named(self.column, self.labels[arm])
 
 
-def arms(column: pd.Series, treated: Any) -> tuple[np.ndarray, Arms]:
-    """The treatment as 0/1."""
+def arms(column: pd.Series, treated: Label, reference: Label, named: ValueLabels) -> tuple[np.ndarray, Arms]:
+    """The treatment as 0 for the control, and 1, 2 and so on for the other arms in their order."""
     codes, labels = levels(column)
-    if len(labels) != 2:
-        remedy = "Both arms must be present" if len(labels) < 2 else "Keep two arms, or merge levels"
+    holds = f"Column {column.name!r} (treatment) has {count(len(labels), 'level')}, {listing(labels)}"
+    if len(labels) < 2:
+        raise InputError(f"{holds}, but at least two arms are compared. Both arms must be present.")
+    if len(labels) > limits.ARMS:
+        raise InputError(f"{holds}, but at most {limits.ARMS} arms can be compared. Merge levels.")
+    if len(labels) > 2 and (reference is None or treated is not None):
+        unwanted = "" if treated is None else ", and leave out treated="
         raise InputError(
-            f"Column {column.name!r} (treatment) has {count(len(labels), 'level')}, {listing(labels)}, "
-            f"but exactly two arms are compared. {remedy}."
+            f"{holds}. Say which is the control arm, as in reference={labels[0]!r} (--reference){unwanted}. "
+            "If some levels are misspelt or stand for missing, correct them."
         )
-    if treated is None:
-        truth = _truth(labels)
-        place = truth.index(1) if truth and sum(truth) == 1 else None
+    if reference is None:
+        control = 1 - _treated_level(column, labels, treated, named)
+    elif len(places := matches(reference, labels, named)) != 1:
+        raise InputError(f"{holds}, and none is reference={reference!r}. Name one of them.")
     else:
-        place = match(treated, labels)
-    if place is None:
+        control = places[0]
+        if treated is not None and _treated_level(column, labels, treated, named) == control:
+            raise InputError(f"treated={treated!r} and reference={reference!r} are the same arm. Give only one.")
+    order = [control, *(place for place in range(len(labels)) if place != control)]
+    return np.argsort(order)[codes], Arms(column.name, tuple(labels[place] for place in order))
+
+
+def _treated_level(column: pd.Series, labels: list[Label], treated: Label, named: ValueLabels) -> int:
+    if treated is None:
+        meanings = truth(labels, named)
+        places = [meanings.index(1)] if meanings and sum(meanings) == 1 else []
+    else:
+        places = matches(treated, labels, named)
+    if len(places) != 1:
         given = "" if treated is None else f", and none is {treated!r}"
         raise InputError(
             f"Column {column.name!r} (treatment) has the levels {listing(labels)}{given}. "
             f"Say which is the treated one, as in treated={labels[1]!r} (--treated)."
         )
-    return (codes == place).astype(np.int64), Arms(column.name, (labels[1 - place], labels[place]))
-
-
-def causes(column: pd.Series, censored: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Each row's cause as a position in the returned labels, or -1 for no event."""
-    codes, labels = levels(column)
-    if len(labels) > limits.CAUSES + 1:
-        raise InputError(
-            f"Column {column.name!r} (event) has {len(labels):,} distinct values, such as {listing(labels, 3)}; "
-            f"at most {limits.CAUSES} causes are supported. Is it the right column?"
-        )
-    if censored is not None:
-        place = match(censored, labels)
-        if place is None:
-            raise InputError(
-                f"Column {column.name!r} (event) holds {listing(labels, 12)}, and no row has "
-                f"censored={censored!r}. Say which value means no event (--censored), or give "
-                "censored=None (--no-censoring) if nobody is censored."
-            )
-        del labels[place]
-        codes = np.where(codes == place, -1, codes - (codes > place))
-    if not labels:
-        raise InputError(
-            f"Column {column.name!r} (event) has no events: every row is {censored!r}, the censored value. "
-            "Check censored= and the column."
-        )
-    return codes, tuple(labels)
+    return places[0]
 
 
 def covariate(column: pd.Series, *, categorical: bool = False) -> np.ndarray | pd.Categorical:
@@ -153,6 +173,8 @@ def covariate(column: pd.Series, *, categorical: bool = False) -> np.ndarray | p
         values = numbers(column, "covariate")
         if categorical:
             _check_levels(column, len(np.unique(values)))
+        else:
+            sentinels.review(values, column.name, "covariate")
         return values
     if pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date", "timedelta64", "timedelta"):
         raise InputError(
@@ -165,7 +187,7 @@ def covariate(column: pd.Series, *, categorical: bool = False) -> np.ndarray | p
     return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
 
 
-def _check_stray_words(column: pd.Series, codes: np.ndarray, labels: list[Any]) -> None:
+def _check_stray_words(column: pd.Series, codes: np.ndarray, labels: list[Label]) -> None:
     numeric = np.array([_NUMBER.fullmatch(str(label).strip()) is not None for label in labels])
     words = [label for label, is_number in zip(labels, numeric) if not is_number]
     graded = numeric.sum() <= 10 and all(re.search(r"\d", str(word)) for word in words)  # 0, 1-2, 3+
@@ -191,11 +213,12 @@ def _check_levels(column: pd.Series, distinct: int) -> None:
         )
 
 
-def groups(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def groups(values: pd.Series) -> tuple[np.ndarray, list[Label]]:
     """Group codes and labels. A number with many values is cut at its quartiles."""
     if values.isna().any():
         raise InputError(f"The subgroups {values.name!r} have missing values. Give those subjects a label.")
     if is_numeric(values) and values.nunique() > 10:
+        sentinels.review(values.to_numpy(dtype=float), values.name, "subgroups")
         quartile = pd.qcut(values, 4, labels=False, duplicates="drop")
         ranges = values.groupby(quartile).agg(["min", "max"])
         return levels(quartile)[0], [f"{low:.4g} to {high:.4g}" for low, high in ranges.to_numpy()]

@@ -1,15 +1,21 @@
 """A row per subject: a time, a cause and a baseline."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from causurv.data import coding
-from causurv.data.sample import Baseline, BaselineColumns, Sample, SharedColumns, tie_breaker
+from causurv.data import clock, long_tables, rounding
+from causurv.data.columns import BaselineColumns, SharedColumns
+from causurv.data.events import EventColumn
+from causurv.data.sample import Baseline, Sample, tie_breaker
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
+from causurv.options import Adjustment, Columns
+from causurv.protocols import Column, Data, Label, Times
+from causurv.runtime.progress import stage
+
+_LARGE_COHORT = 50_000
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,7 @@ class Cohort:
     baseline: Baseline
     time: np.ndarray
     cause: np.ndarray
-    causes: tuple[Any, ...]
+    causes: tuple[Label, ...]
 
     def censored_at(self, end: float) -> "Cohort":
         """End everyone's follow-up at `end`."""
@@ -31,30 +37,59 @@ class Cohort:
         return self.baseline.arm * (len(self.causes) + 1) + self.cause + 1
 
 
-def read_cohort(call: Mapping[str, Any], formulas: Mapping[str, str]) -> Cohort:
-    """Validate the data of a call. `formulas` are the model formulas, by keyword."""
-    table = Table.of(call["data"])
-    shared = SharedColumns.resolve(table, call, needs_id=False)
-    event = table.resolve(call["event"], "event")
-    if shared.id is not None and len(repeated := _repeated(table, shared.id)):
+@stage("Reading the cohort")
+def read_cohort(data: Data, columns: Columns, adjustment: Adjustment, horizon: Times | None) -> Cohort:
+    """Validate the data of a call."""
+    table = whole = Table.of(data)
+    shared = SharedColumns.resolve(table, columns, adjustment, needs_id=False)
+    event = table.resolve(columns.event, "event")
+    weighted, position = shared.weighted(table)
+    if shared.id is not None and len(repeated := _repeated(weighted, shared.id)):
         raise InputError(
             f"Column {shared.id!r} (id) is missing or repeats: {listing(repeated)}. Give one row per subject; "
-            "for repeated events use mean_count, and for related subjects use cluster=."
+            "for treatment or covariates that change use strategy_risk, for repeated events use mean_count, and for "
+            "related subjects use cluster=."
         )
-    columns = BaselineColumns(table, call, formulas, {"time": shared.time, "event": event, "id": shared.id})
-    table = table.only([*shared.used, event, *columns.used])
-    table, position, dropped = shared.usable(table, table.frame.isna(), call["missing"])
+    measured = BaselineColumns(table, adjustment, {"time": shared.time, "event": event, "id": shared.id})
+    table = weighted.only([*shared.used, event, *measured.used])
+    events = EventColumn.of(table, event, columns.censored)
+    advice = shared.advice | events.advice
+    table, position, dropped = shared.complete(
+        table, position, events.gaps(table), columns.missing, advice, measured.imputable
+    )
 
-    time = shared.clock.read(table, shared.time, "time")
-    cause, causes = coding.causes(table.frame[event], call["censored"])
-    baseline = columns.read(table, position)
+    [time] = rounding.reconcile([shared.clock.read(table, shared.time, "time")], clock.given_horizons(horizon))
+    long_tables.review(whole, time, position, [*shared.used, event, measured.treatment])
+    cause, causes = events.read(table)
+    baseline = measured.read(table, shared.roster, position)
+    order = _order(time, cause, baseline)
+    table = table.only(shared.used).take(order)
+    sample = shared.sample(table, position[order], dropped)
+    return Cohort(sample, _reordered(baseline, order), time[order], cause[order], causes)
+
+
+def _order(time: np.ndarray, cause: np.ndarray, baseline: Baseline) -> np.ndarray:
+    """By time, and within a time in a way that does not depend on the order of the table."""
     order = np.argsort(time)
-    if (np.diff(time[order]) == 0).any():
-        order = np.lexsort((tie_breaker(baseline), baseline.arm + 2 * cause, time))
-    sample = shared.sample(table.take(order), position[order], dropped)
-    return Cohort(sample, baseline.rows(order), time[order], cause[order], causes)
+    same = np.diff(time[order]) == 0
+    if same.any():
+        places = np.append(same, False) | np.append(False, same)
+        tied = np.sort(order[places])
+        outcome = baseline.arm[tied] + baseline.arms.count * cause[tied]
+        order[places] = tied[np.lexsort((tie_breaker(baseline)[tied], outcome, time[tied]))]
+    return order
 
 
-def _repeated(table: Table, id: Any) -> Any:
-    ids = table.frame[id]
+def _reordered(baseline: Baseline, order: np.ndarray) -> Baseline:
+    """If a long frame and its design hold the same numbers, they are kept once."""
+    frame = baseline.frame
+    is_same = baseline.encoder.terms.formula is None and tuple(frame.columns) == baseline.covariates.names
+    if len(frame) < _LARGE_COHORT or not is_same or not (frame.dtypes == np.float64).all():
+        return baseline.rows(order)
+    moved = replace(baseline, frame=frame[[]]).rows(order)
+    return replace(moved, frame=pd.DataFrame(moved.covariates.dense(), columns=frame.columns, copy=False))
+
+
+def _repeated(table: Table, id: Column) -> np.ndarray:
+    ids = table.only([id]).frame[id]
     return ids[ids.duplicated() | ids.isna()].unique()

@@ -2,9 +2,10 @@
 
 import io
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,12 @@ from scipy import sparse
 
 from causurv.data import coding, limits
 from causurv.data.design import Design
+from causurv.data.pairing import keys
 from causurv.data.table import Table
 from causurv.errors import InputError, count, listing, warn
+from causurv.protocols import Data, Label, Matrix
 from causurv.runtime.output import PathLike, write_atomically
+from causurv.runtime.signatures import checked_keywords
 
 FORMAT_VERSION = 1
 
@@ -34,13 +38,20 @@ class Features:
         The column of the cohort that holds those ids, unless the estimator is given its own `id`.
     """
 
-    matrix: Any
-    names: Any
-    subjects: Any = None
+    matrix: Matrix | pd.DataFrame
+    names: Sequence[str] | None
+    subjects: Collection[Label] | None = None
     id: str | None = None
+    _sources: tuple[Path, ...] = field(default=(), repr=False, kw_only=True)
 
     def save(self, path: PathLike) -> None:
-        """Write a NumPy archive that `Features.load`, `features=` and `--features` open."""
+        """Write a NumPy archive that `Features.load`, `features=` and `--features` open.
+
+        An existing file is replaced only if it is such an archive.
+        """
+        target = Path(path).expanduser()
+        if target.is_file() and target.stat().st_size and not _is_archive(target):
+            raise InputError(f"Will not write {str(path)!r}: that file does not hold features. Choose another name.")
         matrix, buffer = sparse.csr_array(self.matrix), io.BytesIO()
         np.savez_compressed(
             buffer,
@@ -51,7 +62,7 @@ class Features:
             indices=matrix.indices,
             indptr=matrix.indptr,
             names=np.array(self.names, dtype=str),
-            subjects=np.array([] if self.subjects is None else _keys(self.subjects), dtype=str),
+            subjects=np.array([] if self.subjects is None else list(keys(self.subjects)), dtype=str),
             id=self.id or "",
         )
         write_atomically(path, buffer.getvalue())
@@ -59,12 +70,13 @@ class Features:
     @classmethod
     def load(cls, path: PathLike) -> "Features":
         """Open an archive written by `save` or by `scipy.sparse.save_npz`."""
+        file = Path(path).expanduser().absolute()
         try:
-            matrix = sparse.csr_array(sparse.load_npz(path))
+            matrix = sparse.csr_array(sparse.load_npz(file))
             matrix.check_format()
-            with np.load(path, allow_pickle=False) as stored:
+            with np.load(file, allow_pickle=False) as stored:
                 if "causurv_features_version" not in stored:
-                    return cls(matrix, _numbered(matrix.shape[1]))
+                    return cls(matrix, numbered(matrix.shape[1]), _sources=(file,))
                 version = int(stored["causurv_features_version"])
                 names, subjects, column = (stored[key].tolist() for key in ("names", "subjects", "id"))
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -74,10 +86,13 @@ class Features:
             ) from None
         if version > FORMAT_VERSION:
             raise InputError(f"{str(path)!r} was written by a newer causurv. Upgrade to open it.")
-        return cls(matrix, tuple(names), subjects or None, column or None)
+        return cls(matrix, tuple(names), subjects or None, column or None, _sources=(file,))
 
 
-def code_matrix(data: Any, *, id: str, code: str, subjects: Any = None, min_subjects: int = 10) -> Features:
+@checked_keywords
+def code_matrix(
+    data: Data, *, id: str, code: str, subjects: Iterable[Label] | None = None, min_subjects: int = 10
+) -> Features:
     """Turn a long table of (subject, code) into a sparse 0/1 matrix with its names.
 
     Parameters
@@ -101,13 +116,13 @@ def code_matrix(data: Any, *, id: str, code: str, subjects: Any = None, min_subj
     from causurv.data.files import read
 
     table = Table.of(read(data, text=[code]) if isinstance(data, str | Path) else data)
-    id, code = table.resolve(id, "id"), table.resolve(code, "code")
+    id, code = cast(str, table.resolve(id, "id")), cast(str, table.resolve(code, "code"))
     frame = table.only([id, code]).frame.dropna(subset=[code])
     if frame[id].isna().any():
         raise InputError(f"Column {id!r} (id) is missing in {count(frame[id].isna().sum(), 'row')}. Fill it in.")
     holder, holders = coding.levels(frame[id])
     everyone = holders if subjects is None else list(dict.fromkeys(pd.Series(subjects).tolist()))
-    row = pd.Index(_keys(everyone)).get_indexer(_keys(holders))[holder]
+    row = keys(everyone).get_indexer(keys(holders))[holder]
     if (row < 0).all():
         raise InputError(
             f"No id in column {id!r}, such as {listing(holders, 3)}, is among the subjects, such as "
@@ -122,26 +137,19 @@ def code_matrix(data: Any, *, id: str, code: str, subjects: Any = None, min_subj
     common = np.flatnonzero(held.sum(axis=0) >= min_subjects)
     if len(common) == 0:
         raise InputError(f"No code in column {code!r} is held by {min_subjects} subjects. Lower min_subjects.")
-    return Features(held[:, common], tuple(str(codes[place]) for place in common), everyone, str(id))
+    names, sources = tuple(str(codes[place]) for place in common), () if table.source is None else (table.source,)
+    return Features(held[:, common], names, everyone, str(id), _sources=sources)
 
 
-def as_features(given: Any, role: str) -> Features | None:
-    """Check anything that `features=` accepts."""
-    if given is None:
-        return None
-    if isinstance(given, str | Path):
-        given = Features.load(given)
-    if not isinstance(given, Features):
-        given = Features(given, getattr(given, "columns", None))
-    design = as_design(given.matrix, role)
-    names = design.names if given.names is None else tuple(map(str, given.names))
-    if len(names) != len(design.names) or (given.subjects is not None and len(given.subjects) != len(design)):
-        raise InputError(f"{role} has shape {design.matrix.shape}, which its names or subjects do not match.")
-    return Features(design.matrix, names, given.subjects, given.id)
-
-
-def as_design(matrix: Any, role: str = "X") -> Design:
+def as_design(matrix: object, role: str = "X") -> Design:
     """Check a table, array or sparse matrix of numbers."""
+    if isinstance(matrix, Design):
+        return matrix
+    return finite_design(numeric_design(matrix, role), role)
+
+
+def numeric_design(matrix: object, role: str) -> Design:
+    """Like `as_design`, but cells may still be missing."""
     if isinstance(matrix, Design):
         return matrix
     names = getattr(matrix, "column_names", None) or getattr(matrix, "columns", None)
@@ -159,7 +167,12 @@ def as_design(matrix: Any, role: str = "X") -> Design:
         raise InputError(
             f"{role} has shape {values.shape}. Give a row per subject and at most {limits.FEATURE_COLUMNS:,} columns."
         )
-    names = _numbered(values.shape[1]) if names is None else tuple(map(str, names))
+    return Design(values, numbered(values.shape[1]) if names is None else tuple(map(str, names)))
+
+
+def finite_design(design: Design, role: str) -> Design:
+    """Refuse missing and infinite cells."""
+    values, names = design.matrix, design.names
     broken = ~np.isfinite(values.data if sparse.issparse(values) else values)
     if broken.any():
         columns = np.unique(values.indices[broken] if sparse.issparse(values) else np.nonzero(broken)[1])
@@ -167,34 +180,17 @@ def as_design(matrix: Any, role: str = "X") -> Design:
             f"{role} has NaN or infinite values in the columns {listing(names[c] for c in columns)}. "
             "Fill them in, with 0 where a code is absent."
         )
-    return Design(values, names)
+    return design
 
 
-def feature_rows(features: Features, role: str, ids: pd.Series | None, subjects: int) -> np.ndarray:
-    """The row of `features` for each of the table's subjects, in order of first appearance."""
-    if features.subjects is None or ids is None:
-        if features.matrix.shape[0] != subjects:
-            raise InputError(
-                f"{role} has {features.matrix.shape[0]:,} rows but the data has {subjects:,} subjects. "
-                "Give one row per subject, in the data's order."
-            )
-        return np.arange(subjects)
-    known = pd.Index(_keys(features.subjects))
-    if not known.is_unique:
-        raise InputError(f"{role} repeats the subjects {listing(known[known.duplicated()])}. Give each one row.")
-    rows = known.get_indexer(_keys(ids))
-    if (absent := (rows < 0) & ids.notna().to_numpy()).any():
-        raise InputError(
-            f"{role} has no row for {count(absent.sum(), 'subject')} of column {ids.name!r}: "
-            f"{listing(ids[absent])}. Build it with the whole cohort as subjects= (--subjects)."
-        )
-    return rows
+def _is_archive(file: Path) -> bool:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
 
 
-def _keys(ids: Any) -> list[str]:
-    """Ids as text, so that 7, 7.0 and '7' are one subject."""
-    return [str(int(one) if isinstance(one, float) and one.is_integer() else one) for one in ids]
-
-
-def _numbered(columns: int) -> tuple[str, ...]:
+def numbered(columns: int) -> tuple[str, ...]:
+    """The names of columns that have none."""
     return tuple(f"feature_{column}" for column in range(columns))

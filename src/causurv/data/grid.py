@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_CACHED_TIMES = 2**15
+
 
 def cell_edges(times: np.ndarray, most: int) -> np.ndarray:
     """Right edges of about `most` cells that share the sorted `times` evenly.
@@ -28,3 +30,15 @@ def cell_means(times: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.
     behind = np.bincount(cell, weights * (edges[cell] - times), len(edges))
     means = edges - behind / np.where(mass > 0, mass, 1)
     return np.maximum(means, np.nextafter(np.append(-np.inf, edges[:-1]), np.inf))
+
+
+def reached(times: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """How many of the sorted `times` are at or before each key.
+
+    Among many times, searches for keys in no order miss the cache, so it pays to sort the keys first.
+    """
+    if len(times) < _CACHED_TIMES or np.count_nonzero(keys[1:] < keys[:-1]) < len(keys) / 100:
+        return np.asarray(np.searchsorted(times, keys, "right"))
+    order, found = np.argsort(keys), np.empty(len(keys), np.int64)
+    found[order] = np.searchsorted(times, keys[order], "right")
+    return found

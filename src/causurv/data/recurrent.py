@@ -1,23 +1,17 @@
 """A row per event: who had recurrent events when, and when they were at risk."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from causurv.data import coding
-from causurv.data.sample import (
-    Baseline,
-    BaselineColumns,
-    Sample,
-    SharedColumns,
-    constant_within,
-    distinct_roles,
-    refuse_subjects,
-)
+from causurv.data import clock, coding, rounding
+from causurv.data.columns import BaselineColumns, SharedColumns, constant_within, distinct_roles, refuse_subjects
+from causurv.data.events import EventColumn
+from causurv.data.sample import Baseline, Sample
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
+from causurv.options import Adjustment, Columns
+from causurv.protocols import Data, Label, Times
 
 
 @dataclass(frozen=True)
@@ -39,58 +33,90 @@ class EventHistory:
     spells: Intervals
     followed: np.ndarray
     died: np.ndarray | None
+    causes: tuple[Label, ...] = ()
+
+    @property
+    def entered(self) -> np.ndarray:
+        """When each subject's first spell starts, which is just below 0 for those observed from the start."""
+        return np.asarray(self.spells.start[np.searchsorted(self.spells.subject, np.arange(len(self.followed)))])
+
+    @property
+    def ended_by_death(self) -> np.ndarray:
+        """`died`, which is nobody if no column marks deaths."""
+        return np.zeros(len(self.followed), dtype=bool) if self.died is None else self.died
+
+    @property
+    def has_absences(self) -> bool:
+        """Whether anyone enters late or has a gap."""
+        return bool((self.spells.start >= 0).any())
 
 
-def read_history(call: Mapping[str, Any], formulas: Mapping[str, str] | None) -> tuple[EventHistory, Baseline | None]:
-    """Validate the data of a call. With `formulas=None` there is no treatment and no covariate."""
-    table = Table.of(call["data"])
-    shared = SharedColumns.resolve(table, call, needs_id=True)
-    roles = {"id": shared.id, "time": shared.time, "event": table.resolve(call["event"], "event")}
-    roles |= {role: table.optional(call[role], role) for role in ("start", "terminal")}
+def read_history(
+    data: Data, columns: Columns, adjustment: Adjustment | None, horizon: Times | None
+) -> tuple[EventHistory, Baseline | None]:
+    """Validate the data of a call. Without `adjustment` there is no treatment and no covariate."""
+    table = Table.of(data)
+    shared = SharedColumns.resolve(table, columns, adjustment, needs_id=True)
+    roles = {"id": shared.id, "time": shared.time, "event": table.resolve(columns.event, "event")}
+    roles |= {"start": table.optional(columns.start, "start"), "terminal": table.optional(columns.terminal, "terminal")}
     distinct_roles(roles)
-    columns = None if formulas is None else BaselineColumns(table, call, formulas, roles)
-    baseline_columns = [] if columns is None else columns.used
+    measured = None if adjustment is None else BaselineColumns(table, adjustment, roles)
+    baseline_columns = [] if measured is None else measured.used
+    table, position = shared.weighted(table)
     table = table.only([*shared.used, *roles.values(), *baseline_columns])
-    table, position, dropped = shared.usable(table, table.frame.isna(), call["missing"])
+    events, terminal = EventColumn.of(table, roles["event"], columns.censored), roles["terminal"]
+    gaps, advice = events.gaps(table), shared.advice | events.advice
+    if terminal is not None:
+        advice[terminal] = f"If a blank in {terminal!r} means alive, write that as on the other rows."
+        if coding.truth(coding.levels(table.frame[terminal])[1], table.value_labels.get(terminal, {})) == [1]:
+            gaps[terminal] = False  # Only the deaths are marked.
+    imputable = [] if measured is None else measured.imputable
+    table, position, dropped = shared.complete(table, position, gaps, columns.missing, advice, imputable)
 
     subject = coding.levels(table.frame[shared.id])[0]
-    stop = shared.clock.read(table, shared.time, "time")
-    given = None if roles["start"] is None else shared.clock.read(table, roles["start"], "start")
+    times = [shared.clock.read(table, roles[role], role) for role in ("time", "start") if roles[role] is not None]
+    stop, *starts = rounding.reconcile(times, clock.given_horizons(horizon))
+    given = starts[0] if starts else None
     order = np.lexsort((stop, subject) if given is None else (given, stop, subject))
     table, subject, stop = table.take(order), subject[order], stop[order]
     constant_within(table, shared.id, subject, [*baseline_columns, shared.weights, shared.cluster, shared.clock.entry])
     first = np.append(True, subject[1:] != subject[:-1])
     previous = np.where(first, 0, np.roll(stop, 1))
-    start = previous if given is None else given[order]
+    start = previous
+    if given is not None:
+        noise = rounding.precision(*times) * stop
+        start = rounding.onto(given[order], previous, noise)
+        start = np.where(start > stop, rounding.onto(start, stop, noise), start)
     ids, both = table.frame[shared.id], f"columns {roles['start']!r} and {shared.time!r}"
     refuse_subjects(ids, start > stop, f"has an interval that ends before it starts ({both}). Correct those rows.")
     refuse_subjects(ids, start < previous, f"has overlapping intervals ({both}). Start each where the last one ended.")
 
     followed, died = stop[np.roll(first, -1)], None
-    if roles["terminal"] is not None:
-        dying = coding.indicator(table.frame[roles["terminal"]], "terminal")
+    if terminal is not None:
+        dying = coding.indicator(table.frame[terminal], "terminal", table.value_labels.get(terminal, {}))
         refuse_subjects(
             ids,
             dying & (stop < followed[subject]),
-            f"has events or follow-up after death (column {roles['terminal']!r}). Mark death on the last row only.",
+            f"has events or follow-up after death (column {terminal!r}). Mark death on the last row only.",
         )
         died = np.bincount(subject, dying) > 0
-    rows = _distinct(Intervals(subject, start, stop, _events(table, roles["event"], call["censored"])), first)
+    counts, causes = _events(table, events)
+    rows = _distinct(Intervals(subject, start, stop, counts), first)
     subjects, position = table.take(np.flatnonzero(first)), position[order][first]
     history = EventHistory(
-        shared.sample(subjects, position, dropped), rows, _spells(rows, followed, died), followed, died
+        shared.sample(subjects, position, dropped), rows, _spells(rows, followed, died), followed, died, causes
     )
-    return history, None if columns is None else columns.read(subjects, position)
+    return history, None if measured is None else measured.read(subjects, shared.roster, position)
 
 
-def _events(table: Table, column: Any, censored: Any) -> np.ndarray:
-    cause, causes = coding.causes(table.frame[column], censored)
+def _events(table: Table, events: EventColumn) -> tuple[np.ndarray, tuple[Label, ...]]:
+    cause, causes = events.read(table)
     if len(causes) > 1:
         raise InputError(
-            f"Column {column!r} (event) has several kinds of event, {listing(causes)}, but one kind is counted. "
-            "Recode it as 0/1 with a row for each event, and mark death in another column, named by terminal=."
+            f"Column {events.name!r} (event) has several kinds of event, {listing(causes)}, but one kind is counted. "
+            "List the other kinds in censored=, and mark any deaths in another column, named by terminal=."
         )
-    return (cause >= 0).astype(float)
+    return (cause >= 0).astype(float), causes
 
 
 def _distinct(rows: Intervals, first: np.ndarray) -> Intervals:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from causurv.data.grid import reached
 from causurv.runtime.kernels import floats, integers, kernel
 
 
@@ -18,8 +19,8 @@ class RiskSets:
     @classmethod
     def at(cls, times: np.ndarray, stop: np.ndarray, start: np.ndarray | None = None) -> "RiskSets":
         """Rows at risk on (start, stop], or up to `stop`, among sorted `times`."""
-        entry = None if start is None else integers(np.searchsorted(times, start, "right"))
-        return cls(len(times), integers(np.searchsorted(times, stop, "right")), entry)
+        entry = None if start is None else integers(reached(times, start))
+        return cls(len(times), integers(reached(times, stop)), entry)
 
     def total(self, weights: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """For each time, the sum over rows at risk of `weights`, or of `weights` times `values`."""

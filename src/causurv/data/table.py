@@ -2,57 +2,54 @@
 
 import difflib
 import os
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+import unicodedata
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causurv.data.files import read
-from causurv.errors import InputError, choose, count, listing, warn
+from causurv.errors import InputError, count, listing, note, warn
+from causurv.protocols import Column, Label
 
 
 def fold(label: object) -> str:
-    """A name or label without its letter case and stray spaces."""
-    return " ".join(str(label).split()).casefold()
+    """A name or label without its letter case, stray spaces and Unicode form."""
+    return unicodedata.normalize("NFC", " ".join(str(label).split())).casefold()
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table with positions for an index. `labels` keeps the user's own index."""
+    """A table with positions for an index. `labels` keeps the user's own index.
+
+    `value_labels` has, by column, the label of each code in the file that the table came from.
+    """
 
     frame: pd.DataFrame
     labels: pd.Index
     source: Path | None = None
+    value_labels: Mapping[Column, Mapping[Label, str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Any) -> "Table":
+    def of(cls, data: object) -> "Table":
         """Accept a pandas, polars or Arrow table, or a path."""
-        if isinstance(data, str | os.PathLike):
-            data = read(data)
-        elif hasattr(data, "collect") and hasattr(data, "lazy"):
-            return cls.of(data.collect())
-        elif not isinstance(data, pd.DataFrame):
-            if not hasattr(data, "to_pandas"):
-                raise InputError(
-                    f"data is a {type(data).__name__}. Give a pandas, polars or Arrow table, or a file's path."
-                )
-            data = data.to_pandas()
-        if len(data) == 0:
+        given = as_pandas(data)
+        if len(given) == 0:
             raise InputError("The table is empty: it has no rows. Check the file or the filter that made it.")
-        source = data.attrs.get("causurv_source")
-        return cls(data.reset_index(drop=True), data.index, Path(source) if source else None)
+        source = given.attrs.get("causurv_source")
+        frame = given.reset_index(drop=True)
+        frame.attrs = {}  # pandas would copy them at every step.
+        return cls(frame, given.index, Path(source) if source else None, given.attrs.get("causurv_labels", {}))
 
-    def find(self, name: Hashable) -> Any | None:
+    def find(self, name: Column) -> Column:
         """The column called `name`, or else the only one that differs by case or spaces."""
         if name in self.frame.columns:
             return name
         matches = {column for column in self.frame.columns if fold(column) == fold(name)}
         return matches.pop() if len(matches) == 1 else None
 
-    def resolve(self, name: Any, role: str) -> Any:
+    def resolve(self, name: Column, role: str) -> Column:
         """Like `find`, but a missing or repeated column is an error."""
         if name is None or not isinstance(name, Hashable) or isinstance(name, tuple):
             raise InputError(f"{role} must be the name of a column, not a {type(name).__name__}.")
@@ -68,31 +65,69 @@ class Table:
             raise InputError(f"More than one column is called {column!r} ({role}). Rename or remove one.")
         return column
 
-    def optional(self, name: Any, role: str) -> Any | None:
+    def optional(self, name: Column, role: str) -> Column:
         """Resolve a keyword that may be left out."""
         return None if name is None else self.resolve(name, role)
+
+    def numbering(self) -> Column:
+        """The column by which mice or SAS numbers the completed tables, if this is a stack of several."""
+        found = (self.optional(self.find(name), "imputation column") for name in (".imp", "_Imputation_"))
+        return next((name for name in found if name is not None and self.frame[name].nunique() > 1), None)
+
+    def refuse_stack(self) -> None:
+        """Refuse to read several completed tables as one."""
+        if (column := self.numbering()) is not None:
+            raise InputError(
+                f"Column {column!r} numbers completed tables, which this function cannot pool. Give one table, or "
+                "rename the column if it means something else."
+            )
 
     def take(self, rows: np.ndarray) -> "Table":
         """Select or reorder rows."""
         return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), labels=self.labels[rows])
 
-    def only(self, columns: Iterable[Any]) -> "Table":
+    def only(self, columns: Iterable[Column]) -> "Table":
         """Keep the columns in use, with blank text as missing. `None` entries are skipped."""
         used = dict.fromkeys(column for column in columns if column is not None)
         frame = pd.DataFrame({column: _plain(self.frame[column]) for column in used}, index=self.frame.index)
         return replace(self, frame=frame)
 
-    def complete(self, gaps: pd.DataFrame, missing: str, subject: Any = None) -> tuple["Table", np.ndarray, int]:
-        """Refuse or drop the subjects with a gap. Returns the table, its rows and the number dropped."""
-        choose("missing", missing, ["raise", "drop"])
+    def complete(
+        self,
+        gaps: pd.DataFrame,
+        missing: str,
+        subject: Column,
+        advice: Mapping[Column, str],
+        imputable: Collection[Column] = (),
+    ) -> tuple["Table", np.ndarray, int]:
+        """Refuse or drop the subjects with a gap. Returns the table, its rows and the number dropped.
+
+        `advice` is for the columns whose blanks can mean something, so that dropping them would be a bias.
+        `imputable` are the columns that `missing="impute"` would have filled before this.
+        """
         incomplete = gaps.to_numpy().any(axis=1)
         if not incomplete.any():
+            if missing == "impute":
+                note("No covariate has a missing value, so nothing was imputed.")
             return self, np.arange(len(incomplete)), 0
         where = ", ".join(f"{name!r} ({count(int(n), 'row')})" for name, n in gaps.sum().items() if n)
-        if missing == "raise":
+        caution = "".join(f"{text} " for name, text in advice.items() if name in gaps and gaps[name].any())
+        if missing == "impute":
             raise InputError(
-                f"Missing values in {where}. Fill them in, or leave those subjects out with "
-                "missing='drop' (--missing drop)."
+                f"Missing values in {where}. {caution}missing='impute' fills in baseline covariates only, never "
+                "times, events, treatment, weights, ids or clusters. Fill those in, or remove those subjects from "
+                "the data."
+            )
+        if missing == "raise" and all(name in imputable for name in gaps.columns[gaps.any()]):
+            raise InputError(
+                f"Missing values in {where}. Impute them with missing='impute' (--missing impute), or leave those "
+                "subjects out with missing='drop' (--missing drop), which can bias the estimates."
+            )
+        if missing == "raise":
+            remedy = f"{caution}Dropping such subjects biases the estimates. If the values are unknown, fill"
+            raise InputError(
+                f"Missing values in {where}. {remedy if caution else 'Fill'} them in, or leave those subjects out "
+                "with missing='drop' (--missing drop)."
             )
         dropped = int(incomplete.sum())
         if subject is not None:
@@ -100,13 +135,46 @@ class Table:
             affected = ids[incomplete].unique()
             incomplete, dropped = ids.isin(affected).to_numpy(), len(affected)
         if incomplete.all():
-            raise InputError(f"Every subject has a missing value: {where}. Leave out the emptiest column.")
+            raise InputError(
+                f"Every subject has a missing value: {where}. {caution or 'Leave out the emptiest column.'}".strip()
+            )
         warn(
-            f"Dropped {count(dropped, 'subject')} with missing values in {where}. The estimates describe "
+            f"Dropped {count(dropped, 'subject')} with missing values in {where}. {caution}The estimates describe "
             "the remaining subjects; impute the values if those differ from the rest."
         )
         kept = np.flatnonzero(~incomplete)
         return self.take(kept), kept, dropped
+
+
+def is_list(data: object) -> bool:
+    """Whether `data` is several tables."""
+    return isinstance(data, list | tuple)
+
+
+def refuse_imputation(function: str, data: object, missing: str) -> None:
+    """For the functions that neither impute nor pool."""
+    if missing == "impute":
+        raise InputError(
+            f"{function} does not take missing='impute', which is for the estimators with baseline covariates. "
+            "Fill the values in, or leave those subjects out with missing='drop' (--missing drop)."
+        )
+    if is_list(data):
+        raise InputError(f"{function} does not pool a list of completed tables. Give one table as data.")
+
+
+def as_pandas(data: object) -> pd.DataFrame:
+    """One table of any accepted kind, with its own index and attrs."""
+    if isinstance(data, str | os.PathLike):
+        from causurv.data.files import read
+
+        return read(data)
+    if hasattr(data, "collect") and hasattr(data, "lazy"):
+        return as_pandas(data.collect())
+    if isinstance(data, pd.DataFrame):
+        return data
+    if not hasattr(data, "to_pandas"):
+        raise InputError(f"data is a {type(data).__name__}. Give a pandas, polars or Arrow table, or a file's path.")
+    return data.to_pandas()
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -118,7 +186,11 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_categories([level for level in column.cat.categories if fold(level) == ""])
+        column = column.cat.remove_categories([level for level in column.cat.categories if fold(level) == ""])
+        if changed := _composed(column.cat.categories):
+            merged = dict.fromkeys(changed.get(level, level) for level in column.cat.categories)
+            return column.astype(object).replace(changed).astype(pd.CategoricalDtype(list(merged), column.cat.ordered))
+        return column
     if pd.api.types.is_float_dtype(column):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
     if column.dtype == object or pd.api.types.is_string_dtype(column):
@@ -127,6 +199,19 @@ def _plain(column: pd.Series) -> pd.Series:
             return column.where(column.notna(), np.nan).astype(float)
         if kind in ("integer", "boolean"):
             return column.convert_dtypes()
-        if kind == "string" and (blank := [label for label in column.dropna().unique() if not label.strip()]):
-            return column.mask(column.isin(blank))
+        if kind == "string":
+            labels = column.dropna().unique().tolist()
+            if blank := [label for label in labels if not label.strip()]:
+                column = column.mask(column.isin(blank))
+            if changed := _composed(labels):
+                column = column.mask(column.isin(list(changed)), column.map(changed))
     return column
+
+
+def _composed(labels: Iterable[Label]) -> dict[str, str]:
+    """The usual Unicode form of each label that is in another."""
+    return {
+        label: unicodedata.normalize("NFC", label)
+        for label in labels
+        if isinstance(label, str) and not unicodedata.is_normalized("NFC", label)
+    }

@@ -72,7 +72,7 @@ def test_a_bad_table_is_refused_with_its_cause(function, name):
         ({"method": []}, "Choose from 'aipw'"),
         ({"learners": "boost"}, "Choose from 'parametric'"),
         ({"variance": "martingale"}, "Choose from 'influence'"),
-        ({"missing": "impute"}, "Choose from 'raise'"),
+        ({"missing": "fill"}, "Choose from 'raise'"),
         ({"level": 95}, "between 0 and 1"),
         ({"trim": 0.5}, "below 0.5"),
         ({"folds": 81}, "fewer folds"),
