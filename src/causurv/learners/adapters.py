@@ -1,21 +1,31 @@
 """Fit and query any learner, ours or another library's, in one way."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard, TypeVar, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
 from causurv.data.design import Design
-from causurv.errors import InputError
+from causurv.errors import InputError, listing
+from causurv.learners import composite
 from causurv.learners.training import Response
+from causurv.protocols import Classifier, CurveLearner, HazardLearner, Learner, Predictors, Regressor
+
+L = TypeVar("L", bound=Learner)
 
 
-def fresh(learner: Any, seed: int) -> Any:
+@overload
+def fresh(learner: L, seed: int) -> L: ...
+@overload
+def fresh(learner: object, seed: int) -> Learner: ...
+def fresh(learner: object, seed: int) -> Learner:
     """An unfitted copy, with `seed` wherever the user left the seed open."""
     if isinstance(learner, type):
         raise InputError(f"Give an instance of the learner, {learner.__name__}(), not the class.")
@@ -26,80 +36,144 @@ def fresh(learner: Any, seed: int) -> Any:
     return copy
 
 
-def is_hazard_learner(learner: Any) -> bool:
+def is_classifier(learner: Learner) -> TypeGuard[Classifier]:
+    """Whether `learner` gives probabilities, which may depend on its settings or on what it has learnt."""
+    return hasattr(learner, "predict_proba")
+
+
+def is_multiclass(learner: Learner) -> bool:
+    """Whether `learner` is another library's classifier that takes more than two classes."""
+    if _is_ours(learner) or _is_ours(cast(Learner, composite.final(learner))):
+        return False
+    return is_classifier(learner) and _tag(learner, "classifier_tags", "multi_class")
+
+
+def is_hazard_learner(learner: object) -> bool:
     """Whether `learner` follows our protocol or scikit-survival's."""
-    last = learner[-1] if isinstance(learner, Pipeline) else learner
-    return hasattr(learner, "hazard_increments") or hasattr(type(last), "predict_cumulative_hazard_function")
+    last = composite.final(learner)
+    return hasattr(last, "hazard_increments") or hasattr(type(last), "predict_cumulative_hazard_function")
 
 
-def fit(
-    learner: Any, design: Design, response: Response, weights: np.ndarray, cluster: np.ndarray | None = None
-) -> Any:
-    """Fit a copy of `learner` on the rows of positive weight."""
+def fit(learner: L, design: Design, response: Response, weights: np.ndarray, cluster: np.ndarray | None = None) -> L:
+    """Fit a copy of `learner` on the rows of positive weight.
+
+    A regressor of one column, given several, comes back as a stand-in that only `predict` can query.
+    """
     model = clone(learner, safe=False)
     if _is_ours(model):
-        clustered = cluster is not None and has_fit_parameter(model, "cluster")
-        return model.fit(design, response, weights, **({"cluster": cluster} if clustered else {}))
+        if cluster is not None and has_fit_parameter(model, "cluster"):
+            return model.fit(design, response, weights, cluster=cluster)
+        return model.fit(design, response, weights)
     if response.values.ndim == 2 and not _tag(model, "target_tags", "multi_output"):
-        return _PerColumn([fit(learner, design, Response(column), weights) for column in response.values.T])
+        models: list[Learner] = [fit(learner, design, Response(column), weights) for column in response.values.T]
+        return cast(L, _PerColumn(models))
     if not design.names:
         raise InputError(f"{type(model).__name__} needs at least one covariate. Add one, or leave the model out.")
     rows, options = _weighted_rows(model, weights)
-    model.fit(_matrix(model, design.rows(rows)), _target(model, response.rows(rows)), **options)
+    design, target = design.rows(rows), _target(model, response.rows(rows))
+    with config_context(enable_metadata_routing=False):
+        if not composite.selections(model):
+            try:
+                model.fit(_matrix(model, design), target, **options)
+                return model
+            except (IndexError, AttributeError, TypeError):  # A step of the user's own may want names.
+                if not any(isinstance(part, Pipeline) for part in composite.parts(model)):
+                    raise
+        return _fit_by_name(model, design, target, options)
+
+
+def _fit_by_name(model: L, design: Design, target: np.ndarray, options: dict[str, np.ndarray]) -> L:
+    frame = composite.named_frame(design, composite.selections(model))
+    try:
+        model.fit(frame, target, **options)
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"{type(model).__name__} cannot be fitted to the columns {listing(frame.columns, 20)}: {error}. "
+            "Select among those, or add to the covariates."
+        ) from error
+    model._causurv_by_name = True  # type: ignore[attr-defined]
     return model
 
 
-def predict(model: Any, design: Design) -> np.ndarray:
+def predict(model: Learner, design: Design) -> np.ndarray:
     """A regressor's prediction."""
-    return _finite(model, model.predict(_matrix(model, design)))
+    return _finite(model, cast(Regressor, model).predict(_matrix(model, design)))
 
 
-def probability(model: Any, design: Design) -> np.ndarray:
+def probability(model: Learner, design: Design) -> np.ndarray:
     """A classifier's probability of 1, or a regressor's prediction kept within 0 and 1."""
-    if not hasattr(model, "predict_proba"):
+    if not is_classifier(model):
         return np.clip(predict(model, design), 0, 1)
     return _finite(model, model.predict_proba(_matrix(model, design)))[:, -1]
 
 
-def increments(model: Any, design: Design, times: np.ndarray) -> np.ndarray:
+def class_probabilities(model: Learner, design: Design, count: int) -> np.ndarray:
+    """A classifier's probabilities of the classes 0 to `count` - 1, whatever the order of its `classes_`."""
+    found = _finite(model, cast(Classifier, model).predict_proba(_matrix(model, design)))
+    classes = np.asarray(getattr(model, "classes_", range(count)))
+    if found.shape != (len(design), count) or sorted(classes) != list(range(count)):
+        raise InputError(
+            f"{type(model).__name__} did not give a probability for each of the {count} arms. Choose another "
+            "classifier, or merge small arms."
+        )
+    return found[:, np.argsort(classes)]
+
+
+def increments(model: Learner, design: Design, times: np.ndarray) -> np.ndarray:
     """A hazard learner's increments, as rows by times."""
     if _is_ours(model):
-        return np.asarray(model.hazard_increments(design, times))
+        return np.asarray(cast(HazardLearner, model).hazard_increments(design, times))
+    model, X = _innermost(model, _matrix(model, design))
     if hasattr(model, "hazard_increments"):
-        found = _finite(model, model.hazard_increments(_matrix(model, design), times))
+        found = _finite(model, model.hazard_increments(X, times))
         if found.shape != (len(design), len(times)):
             raise InputError(f"{type(model).__name__}.hazard_increments must return rows by times, not {found.shape}.")
         return found
-    curves = model.predict_cumulative_hazard_function(_matrix(model, design))
+    curves = cast(CurveLearner, model).predict_cumulative_hazard_function(X)
     reached = np.searchsorted(curves[0].x, times, "right")
     cumulative = [np.append(0, curve.a * curve.y + curve.b)[reached] for curve in curves]
     return np.diff(_finite(model, cumulative), axis=1, prepend=0)
+
+
+def _innermost(model: Learner, X: Predictors) -> tuple[Learner, Predictors]:
+    """The hazard learner within any fitted searches and pipelines, and `X` as it reaches that learner."""
+    if hasattr(model, "hazard_increments"):
+        return model, X
+    if composite.is_search(model):
+        return _innermost(model.best_estimator_, X)
+    if isinstance(model, Pipeline):
+        if len(model) > 1:
+            X = model[:-1].transform(X)
+        return _innermost(model[-1], X)
+    return model, X
 
 
 @dataclass(frozen=True)
 class _PerColumn:
     """One fit for each column of the response."""
 
-    models: list[Any]
+    models: list[Learner]
 
     def predict(self, design: Design) -> np.ndarray:
         return np.column_stack([predict(model, design) for model in self.models])
 
 
-def _is_ours(model: Any) -> bool:
-    return type(model).__module__.startswith("causurv.")
+def _is_ours(model: Learner) -> bool:
+    return type(model).__module__.startswith("causurv.") and not isinstance(model, Pipeline)
 
 
-def _tag(model: Any, group: str, name: str) -> bool:
+def _tag(model: Learner, group: str, name: str) -> bool:
     try:
         return bool(getattr(getattr(get_tags(model), group), name))
     except AttributeError:
         return False
 
 
-def _matrix(model: Any, design: Design) -> Any:
+def _matrix(model: Learner, design: Design) -> Predictors:
     if _is_ours(model):
         return design
+    if getattr(model, "_causurv_by_name", False):
+        return composite.named_frame(design, composite.selections(model))
     if not sparse.issparse(design.matrix) or not _tag(model, "input_tags", "sparse"):
         return design.dense()
     matrix = design.matrix
@@ -108,28 +182,30 @@ def _matrix(model: Any, design: Design) -> Any:
     )
 
 
-def _target(model: Any, response: Response) -> np.ndarray:
+def _target(model: Learner, response: Response) -> np.ndarray:
     if response.time is None:
-        return response.values.astype(int) if hasattr(model, "predict_proba") else response.values
+        return response.values.astype(int) if is_classifier(model) else response.values
     y = np.empty(len(response.time), dtype=[("event", bool), ("time", float)])
     y["event"], y["time"] = response.values > 0, np.maximum(response.time, 0)
     return y
 
 
-def _weighted_rows(model: Any, weights: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+def _weighted_rows(model: Learner, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The rows to fit on and the keyword that weights them. Without one, whole weights repeat rows."""
     rows = np.flatnonzero(weights)
     if (weights[rows] == weights[rows[0]]).all():
         return rows, {}
-    prefix, last = (f"{model.steps[-1][0]}__", model[-1]) if isinstance(model, Pipeline) else ("", model)
-    if has_fit_parameter(last, "sample_weight"):
+    if (last := composite.unweighted_part(model)) is None:
+        composite.route_weights(model)
+        # A subclass of Pipeline, such as imbalanced-learn's, takes its steps' keywords by their names.
+        prefix = f"{model.steps[-1][0]}__" if isinstance(model, Pipeline) else ""
         return rows, {f"{prefix}sample_weight": weights[rows] / weights[rows].mean()}
     if (weights % 1).any() or weights.mean() > 100:
         raise InputError(f"{type(last).__name__} takes no sample_weight. Choose another learner, or drop weights=.")
     return np.repeat(rows, weights[rows].astype(np.int64)), {}
 
 
-def _finite(model: Any, predictions: Any) -> np.ndarray:
+def _finite(model: Learner, predictions: ArrayLike) -> np.ndarray:
     values = np.asarray(predictions, dtype=float)
     if not np.isfinite(values).all():
         raise InputError(f"{type(model).__name__} predicted NaN or infinity. Check its settings or choose another.")

@@ -1,7 +1,5 @@
 """Lin and Ying's additive hazards regression."""
 
-from typing import Any
-
 import numpy as np
 
 from causurv.data.risk_sets import RiskSets, group_sum
@@ -9,7 +7,8 @@ from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, independent, invert
-from causurv.learners.training import Response, Training, right_censored, survival_response
+from causurv.learners.training import Response, Target, Training, right_censored, survival_response
+from causurv.protocols import Predictors, Times
 
 
 class AdditiveHazards(HazardPredictions, LinearLearner):
@@ -36,11 +35,11 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
 
     _loss = Loss.ADDITIVE
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Predictors) -> np.ndarray:
         """The excess hazard x'b, which is 0 at the mean of the training rows."""
         return self._predictor(X)
 
-    def hazard_increments(self, X: Any, times: Any) -> np.ndarray:
+    def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
         """The cumulative hazard gained up to each of `times`. It is flat after follow-up ends."""
         times = increasing(times)
         followed = np.clip(times, 0, self._times[-1])
@@ -48,7 +47,7 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
         baseline = regroup(self._times, self._jumps, times) - np.diff(drift, prepend=0)
         return np.asarray(baseline + np.outer(self._predictor(X), np.diff(followed, prepend=0)))
 
-    def _response(self, y: Any) -> Response:
+    def _response(self, y: Target) -> Response:
         return right_censored(survival_response(y), "AdditiveHazards")
 
     def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:

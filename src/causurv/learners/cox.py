@@ -1,19 +1,23 @@
 """Cox regression, and its special and general cases: Nelson-Aalen and the rate model."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
 from causurv.data.design import Design
+from causurv.data.packed import PackedDesign
 from causurv.errors import InputError, choose, listing, warn
+from causurv.learners.blockwise import climb, is_large, standardise
+from causurv.learners.blockwise_likelihoods import CoxBlocks
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
-from causurv.learners.linear import LinearLearner
+from causurv.learners.linear import ColumnChoice, LinearLearner
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
-from causurv.learners.training import Response, Training, right_censored, survival_response
+from causurv.learners.training import Response, Target, Training, right_censored, survival_response
+from causurv.protocols import Label, Labels, Numbers, Predictors, Times
 
 
 class Cox(HazardPredictions, LinearLearner):
@@ -48,7 +52,7 @@ class Cox(HazardPredictions, LinearLearner):
         ties: str = "breslow",
         penalty: float | str | None = None,
         l1_ratio: float = 1.0,
-        unpenalized: Any = None,
+        unpenalized: ColumnChoice | None = None,
         folds: int = 10,
         random_state: int | None = None,
     ) -> None:
@@ -57,7 +61,15 @@ class Cox(HazardPredictions, LinearLearner):
         )
         self.ties = ties
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None) -> Self:
+    def fit(
+        self,
+        X: Predictors,
+        y: Target,
+        sample_weight: Numbers | None = None,
+        *,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+    ) -> Self:
         """Fit the model. `strata` labels rows that share a baseline, and `cluster` related rows."""
         choose("ties", self.ties, ["breslow", "efron"])
         if self.penalty is not None and (strata is not None or self.ties != "breslow"):
@@ -69,27 +81,31 @@ class Cox(HazardPredictions, LinearLearner):
         self._fit_freely(training, training.codes(cluster, "cluster"), training.codes(strata, "strata"))
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Predictors) -> np.ndarray:
         """The linear predictor, which is 0 at the mean of the training rows."""
         return self._predictor(X)
 
-    def hazard_increments(self, X: Any, times: Any, *, stratum: Any = None) -> np.ndarray:
+    def hazard_increments(self, X: Predictors, times: Times, *, stratum: Label = None) -> np.ndarray:
         """The relative hazard of each row times the baseline's growth up to each of `times`."""
         return np.outer(relative_hazard(self, X), baseline_increments(self, increasing(times), stratum))
 
-    def predict_cumulative_hazard(self, X: Any, times: Any, *, stratum: Any = None) -> np.ndarray:
+    def predict_cumulative_hazard(self, X: Predictors, times: Times, *, stratum: Label = None) -> np.ndarray:
         """The cumulative hazard at the increasing `times`, in one stratum if the fit had strata."""
         return np.cumsum(self.hazard_increments(X, times, stratum=stratum), axis=1)
 
-    def predict_survival(self, X: Any, times: Any, *, stratum: Any = None) -> np.ndarray:
+    def predict_survival(self, X: Predictors, times: Times, *, stratum: Label = None) -> np.ndarray:
         """exp(-cumulative hazard). With competing risks this is not one minus the risk."""
         return np.asarray(np.exp(-self.predict_cumulative_hazard(X, times, stratum=stratum)))
 
-    def _response(self, y: Any) -> Response:
+    def _response(self, y: Target) -> Response:
         response = survival_response(y)
         return response if self.penalty is None else right_censored(response, "A penalised Cox model")
 
     def _fit_freely(self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None) -> None:
+        plain = strata is None and training.response.start is None and (self.ties, self.link) == ("breslow", "exp")
+        if plain and is_large(training) and training.response.values.any():
+            self._fit_in_blocks(training, cluster)
+            return
         total = training.weights.sum()
         likelihood = PartialLikelihood(training.response, training.weights / total, strata, self.ties, self.link)
         scaling = Scaling.of(training.design, training.weights, centred=self.link == "exp")
@@ -103,16 +119,42 @@ class Cox(HazardPredictions, LinearLearner):
         coef, point, unsettled = maximise(lambda coef: likelihood.at(matrix, coef), first)
         self._keep(training.design, scaling, coef)
         self._keep_baseline(likelihood, point)
-        if events := len(likelihood.failed):
+        self._review(len(likelihood.failed), unsettled)
+        inverse = invert(point.information)
+        self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale))
+
+    def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
+        if (training.response.stop[1:] < training.response.stop[:-1]).any():
+            order = np.argsort(training.response.stop, kind="stable")
+            training, cluster = training.subset(order), None if cluster is None else cluster[order]
+        design, response, total = PackedDesign.of(training.design), training.response, training.weights.sum()
+        weights = training.weights / total
+        scaling = standardise(design, weights)
+        likelihood = CoxBlocks(design, scaling, response.stop, response.values, weights)
+        first = likelihood.at(np.zeros(len(scaling.kept)))
+        estimable = independent(first.information, likelihood.mass.sum())
+        if len(estimable) < len(first.score):
+            scaling = scaling.only(estimable)
+            likelihood = CoxBlocks(design, scaling, response.stop, response.values, weights)
+            first = likelihood.at(np.zeros(len(estimable)))
+        coef, point, unsettled = climb(likelihood, first)
+        self._keep(design, scaling, coef)
+        risk, inverse = likelihood.risk(coef), invert(point.information)
+        self.event_times_, self._jumps, self._shift = likelihood.times, risk.jumps, risk.shift
+        self._stratum = np.zeros(len(risk.jumps), dtype=np.int64)
+        self._review(int(np.count_nonzero(response.values)), unsettled)
+        robust = inverse @ likelihood.spread(risk, cluster) @ inverse
+        self._keep_covariance(robust, inverse / total, np.diag(1 / scaling.scale))
+
+    def _review(self, events: int, unsettled: np.ndarray) -> None:
+        if events:
             self._report_dropped()
             warn_unsettled(
                 [name for name, loose in zip(self._terms()[0], unsettled) if loose],
                 "some group of subjects has no events" if self.link == "exp" else "try link='exp'",
             )
-            if events <= len(coef):
-                warn(f"{len(coef)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.")
-        inverse = invert(point.information)
-        self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale))
+            if events <= len(unsettled):
+                warn(f"{len(unsettled)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.")
 
     def _finish(self, training: Training, offset: float) -> None:
         likelihood = PartialLikelihood(training.response, training.weights, None, "breslow", "exp")
@@ -136,12 +178,22 @@ class NelsonAalen(Cox):
     def __init__(self) -> None:
         super().__init__()
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, strata: Any = None) -> Self:
+    def fit(
+        self,
+        X: Predictors,
+        y: Target,
+        sample_weight: Numbers | None = None,
+        *,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+    ) -> Self:
         """Fit one curve, or one for each of `strata`. `X` may be None."""
         return super().fit(None, y, sample_weight, cluster=cluster, strata=strata)
 
-    def _predictor(self, X: Any) -> np.ndarray:
-        return np.zeros(1 if X is None else len(X) if isinstance(X, Design) else np.shape(X)[0])
+    def _predictor(self, X: Predictors) -> np.ndarray:
+        if X is None:
+            return np.zeros(1)
+        return np.zeros(len(X) if isinstance(X, Design) else np.shape(cast(np.ndarray, X))[0])
 
 
 class RateModel(Cox):
@@ -152,7 +204,7 @@ class RateModel(Cox):
         self.link = choose("link", link, LINKS)
 
 
-def relative_hazard(model: Cox, X: Any) -> np.ndarray:
+def relative_hazard(model: Cox, X: Predictors) -> np.ndarray:
     """Each row's factor on `baseline_increments`."""
     log_relative = log_link(model.link, model._predictor(X))[0]
     if np.isnan(log_relative).any():
@@ -160,7 +212,7 @@ def relative_hazard(model: Cox, X: Any) -> np.ndarray:
     return np.asarray(np.exp(np.clip(log_relative - model._shift, -LOG_RANGE, LOG_RANGE)))
 
 
-def baseline_increments(model: Cox, times: np.ndarray, stratum: Any = None) -> np.ndarray:
+def baseline_increments(model: Cox, times: np.ndarray, stratum: Label = None) -> np.ndarray:
     """The baseline hazard gained from just after one of `times` to the next."""
     labels = getattr(model, "strata_", None)
     if labels is None:

@@ -1,22 +1,29 @@
 """What Cox, logistic and additive hazards regression share: the penalty and the coefficient table."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
 
 from causurv.data.design import Design
+from causurv.data.packed import PackedDesign
 from causurv.data.risk_sets import group_sum
 from causurv.errors import InputError, listing, warn
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Problem
 from causurv.learners.lasso.search import Solution, cross_fit, solve
 from causurv.learners.newton import Scaling
-from causurv.learners.training import Response, Training, prediction_matrix
+from causurv.learners.training import Response, Target, Training, prediction_matrix
+from causurv.protocols import Labels, Numbers, Predictors
 
 _FEWEST_FOLDS_TO_SHARE = 5
+
+# One column or several, each by its name or its position.
+ColumnChoice: TypeAlias = str | int | Iterable[str | int]
 
 
 class LinearLearner(BaseEstimator):
@@ -29,7 +36,7 @@ class LinearLearner(BaseEstimator):
         *,
         penalty: float | str | None = None,
         l1_ratio: float = 1.0,
-        unpenalized: Any = None,
+        unpenalized: ColumnChoice | None = None,
         folds: int = 10,
         random_state: int | None = None,
     ) -> None:
@@ -39,7 +46,9 @@ class LinearLearner(BaseEstimator):
         self.folds = folds
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None) -> Self:
+    def fit(
+        self, X: Predictors, y: Target, sample_weight: Numbers | None = None, *, cluster: Labels | None = None
+    ) -> Self:
         """Fit the model. `cluster` labels rows whose errors are related, for the robust errors."""
         training = Training.of(X, self._response(y), sample_weight)
         if self.penalty is None:
@@ -49,6 +58,11 @@ class LinearLearner(BaseEstimator):
             solution = solve(self._problem(training), self.penalty, self.folds, training.codes(cluster, "cluster"), rng)
             self._adopt(training, solution)
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.required = True
+        return tags
 
     def _fit_each_fold(self, X: Design, y: Response, weights: np.ndarray, fold: np.ndarray) -> list[Self] | None:
         """One fit without each fold, tuned on the other folds; None if that saves no work."""
@@ -80,9 +94,14 @@ class LinearLearner(BaseEstimator):
         kept = self._scaling.kept
         return [self.feature_names_in_[column] for column in kept], self.coef_[kept]
 
-    def _predictor(self, X: Any) -> np.ndarray:
+    def _predictor(self, X: Predictors) -> np.ndarray:
         """The linear predictor, measured from the training centre."""
-        matrix, scaling = prediction_matrix(self, X).matrix, self._scaling
+        design, scaling = prediction_matrix(self, X), self._scaling
+        if isinstance(design, PackedDesign):
+            origin = np.zeros(len(self.coef_))
+            origin[scaling.kept] = scaling.centre
+            return design.times(self.coef_, origin)
+        matrix = design.matrix
         if sparse.issparse(matrix):
             return np.asarray(matrix @ self.coef_ - scaling.centre @ self.coef_[scaling.kept])
         return np.asarray((matrix[:, scaling.kept] - scaling.centre) @ self.coef_[scaling.kept])
@@ -111,7 +130,11 @@ class LinearLearner(BaseEstimator):
         """Store errors from each row's effect on the standardised coefficients."""
         if cluster is not None:
             deviations = group_sum(cluster, deviations, int(cluster.max()) + 1)
-        self.covariance_ = unscale @ (deviations.T @ deviations) @ unscale.T
+        self._keep_covariance(deviations.T @ deviations, model_covariance, unscale)
+
+    def _keep_covariance(self, robust: np.ndarray, model_covariance: np.ndarray | None, unscale: np.ndarray) -> None:
+        """Store errors from the covariances of the standardised coefficients."""
+        self.covariance_ = unscale @ robust @ unscale.T
         self._model_error = np.full(len(unscale), np.nan)
         if model_covariance is not None:
             self._model_error = np.sqrt(np.maximum(np.diag(unscale @ model_covariance @ unscale.T), 0))
@@ -122,7 +145,9 @@ class LinearLearner(BaseEstimator):
         names = training.design.names
         free = np.zeros(len(names), dtype=bool)
         wanted = [] if self.unpenalized is None else self.unpenalized
-        for column in [wanted] if isinstance(wanted, str | int) else wanted:
+        if isinstance(wanted, str | int):
+            wanted = [wanted]
+        for column in wanted:
             if column not in (names if isinstance(column, str) else range(len(names))):
                 raise InputError(f"unpenalized names {column!r}, but the columns are {listing(names)}.")
             free[names.index(column) if isinstance(column, str) else column] = True
@@ -136,7 +161,7 @@ class LinearLearner(BaseEstimator):
         self.cv_ = solution.curve
         self._finish(training, solution.offset)
 
-    def _response(self, y: Any) -> Response:
+    def _response(self, y: Target) -> Response:
         raise NotImplementedError
 
     def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:

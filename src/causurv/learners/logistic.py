@@ -1,17 +1,24 @@
 """Logistic regression."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import column_or_1d
 
 from causurv.data.design import Design
+from causurv.data.packed import PackedDesign
 from causurv.errors import InputError, listing
+from causurv.learners.blockwise import climb, is_large, standardise
+from causurv.learners.blockwise_likelihoods import LogisticBlocks
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
-from causurv.learners.training import Response, Training
+from causurv.learners.training import Response, Target, Training
+from causurv.protocols import Predictors
 
 
 class _Point(NamedTuple):
@@ -51,25 +58,51 @@ class Logistic(ClassifierMixin, LinearLearner):
     _loss = Loss.LOGISTIC
     classes_ = np.array([0, 1])
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def decision_function(self, X: Predictors) -> np.ndarray:
+        """The log odds of `classes_[1]`."""
+        return np.asarray(self._predictor(X) + self._offset)
+
+    def predict_proba(self, X: Predictors) -> np.ndarray:
         """The probability of each class, the second column being that of `classes_[1]`."""
-        logit = self._predictor(X) + self._offset
+        logit = self.decision_function(X)
         return np.column_stack([special.expit(-logit), special.expit(logit)])
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Predictors) -> np.ndarray:
         """The likelier class."""
         return np.asarray(self.classes_[self.predict_proba(X).argmax(axis=1)])
 
-    def _response(self, y: Any) -> Response:
+    def _response(self, y: Target) -> Response:
         if isinstance(y, Response):
             return y
-        classes, codes = np.unique(np.asarray(y), return_inverse=True)
-        if len(classes) != 2 or np.ndim(y) != 1:
-            raise InputError(f"y must be one column with two classes, but it holds {listing(classes)}.")
+        labels = np.asarray(y)
+        if labels.shape[1:] == (1,):
+            labels = column_or_1d(labels, warn=True)
+        if labels.ndim != 1:
+            raise InputError(f"y should be a 1d array, one column with two classes, but its shape is {labels.shape}.")
+        if pd.isna(labels).any() or (labels.dtype.kind == "f" and np.isinf(labels).any()):
+            raise InputError("y has NaN or infinite values. Remove those rows.")
+        classes, codes = np.unique(labels, return_inverse=True)
+        if len(classes) != 2:
+            continuous = labels.dtype.kind == "f" and (labels % 1).any()
+            found = "continuous values" if continuous else "the classes"
+            if len(classes) == 1:
+                found = "one class"
+            raise InputError(
+                "Only binary classification is supported. "
+                f"y must be one column with two classes, but it holds {found}: {listing(classes)}."
+            )
         self.classes_ = classes
         return Response(codes.astype(float))
 
     def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:
+        if is_large(training):
+            self._fit_in_blocks(training, cluster)
+            return
         y, total = training.response.values, training.weights.sum()
         weights = training.weights / total
         scaling = Scaling.of(training.design, weights)
@@ -80,6 +113,26 @@ class Logistic(ClassifierMixin, LinearLearner):
         coef, point, unsettled = maximise(
             lambda coef: _point(matrix, y, weights, coef), _point(matrix, y, weights, np.zeros(len(estimable)))
         )
+        unscale, inverse = self._conclude(training, scaling, coef, unsettled), invert(point.information)
+        self._keep_errors(point.residual[:, None] * (matrix @ inverse), inverse / total, cluster, unscale)
+
+    def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
+        design, y, total = PackedDesign.of(training.design), training.response.values, training.weights.sum()
+        weights = training.weights / total
+        scaling = standardise(design, weights)
+        likelihood = LogisticBlocks(design, scaling, y, weights)
+        first = likelihood.at(np.zeros(len(scaling.kept) + 1))
+        estimable = independent(first.information, 0.25)  # At zero every row has the variance 1/4.
+        if len(estimable) < len(first.score):
+            scaling = scaling.only(estimable[1:] - 1)
+            likelihood = LogisticBlocks(design, scaling, y, weights)
+            first = likelihood.at(np.zeros(len(estimable)))
+        coef, point, unsettled = climb(likelihood, first)
+        unscale, inverse = self._conclude(training, scaling, coef, unsettled), invert(point.information)
+        self._keep_covariance(inverse @ likelihood.spread(coef, cluster) @ inverse, inverse / total, unscale)
+
+    def _conclude(self, training: Training, scaling: Scaling, coef: np.ndarray, unsettled: np.ndarray) -> np.ndarray:
+        """Store and review the coefficients. Returns the matrix that takes them to the columns' own units."""
         self._keep(training.design, scaling, coef[1:])
         self._finish(training, coef[0])
         self._report_dropped()
@@ -89,8 +142,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         )
         unscale = np.diag(np.append(1, 1 / scaling.scale))
         unscale[0, 1:] = -scaling.centre / scaling.scale
-        inverse = invert(point.information)
-        self._keep_errors(point.residual[:, None] * (matrix @ inverse), inverse / total, cluster, unscale)
+        return unscale
 
     def _terms(self) -> tuple[list[str], np.ndarray]:
         names, estimates = super()._terms()

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from causurv.data import limits
 from causurv.data.design import Design
-from causurv.errors import InputError, listing, warn
+from causurv.errors import listing, warn
 
 _ALIASED = 1e-10
 _MOST_STEPS = 60
@@ -29,14 +29,32 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-def maximise(evaluate: Callable[[np.ndarray], P], first: P) -> tuple[np.ndarray, P, np.ndarray]:
-    """Climb from zero, where the likelihood is `first`. Also returns which coefficients never settled."""
+def maximise(
+    evaluate: Callable[[np.ndarray], P],
+    first: P,
+    *,
+    limit: float = np.inf,
+    start: np.ndarray | None = None,
+    enough: float = 1e-19,
+) -> tuple[np.ndarray, P, np.ndarray]:
+    """Climb from zero, where the likelihood is `first`. Also returns which coefficients never settled.
+
+    It gives up once a coefficient has run beyond `limit`, and stops when a step would gain less than `enough`.
+    It begins at `start` instead if the likelihood is higher there.
+    """
     coef, point = np.zeros(len(first.score)), first
+    if start is not None:
+        with np.errstate(all="ignore"):
+            trial = evaluate(start)
+        if trial.value > first.value and np.isfinite(trial.information).all():
+            coef, point = start, trial
     step = coef
     for _ in range(_MOST_STEPS):
         step = invert(point.information) @ point.score
         gain = step @ point.score
-        if gain < 1e-19 or (gain < 1e-12 and np.abs(step).max() > 1e-3):
+        if gain < enough or (gain < 1e-12 and np.abs(step).max() > 1e-3):
+            break
+        if np.abs(coef).max() > limit:
             break
         for halving in range(40):
             with np.errstate(all="ignore"):
@@ -69,6 +87,14 @@ def independent(gram: np.ndarray, size: float | np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diag(factor))
 
 
+def varying(low: np.ndarray, high: np.ndarray, rows: int) -> np.ndarray:
+    """The columns whose ends differ. Refuses more of them than can be fitted without a penalty."""
+    kept = np.flatnonzero(high - low > 1e-14 * np.maximum(abs(low), abs(high)))
+    if len(kept) >= max(rows, 10) or len(kept) > limits.UNPENALISED_COLUMNS:
+        raise limits.too_many_unpenalised(rows, len(kept))
+    return kept
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The columns in use, and the centre and scale that make them comparable."""
@@ -84,13 +110,7 @@ class Scaling:
         low, high = (matrix.min(axis=0), matrix.max(axis=0)) if design.names else (np.empty(0),) * 2
         if sparse.issparse(low):
             low, high = low.toarray().ravel(), high.toarray().ravel()  # type: ignore[union-attr]
-        kept = np.flatnonzero(high - low > 1e-14 * np.maximum(abs(low), abs(high)))
-        if len(kept) >= max(len(design), 10) or len(kept) > limits.UNPENALISED_COLUMNS:
-            raise InputError(
-                f"{len(kept):,} columns are too many for an unpenalised model of {len(design):,} rows (it needs "
-                f"fewer columns than rows, and at most {limits.UNPENALISED_COLUMNS:,}). Use learners='lasso', "
-                "or a learner with penalty='cv'."
-            )
+        kept = varying(low, high, len(design))
         dense = _dense_columns(design, kept)
         centre = weights @ dense / weights.sum()
         scale = np.sqrt(weights @ (dense - centre) ** 2 / weights.sum())

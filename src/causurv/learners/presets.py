@@ -1,12 +1,12 @@
 """The learners behind `learners=`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from sklearn.pipeline import Pipeline
 
 from causurv.errors import choose
 from causurv.learners.additive import AdditiveHazards
+from causurv.learners.composite import parts
 from causurv.learners.cox import Cox
 from causurv.learners.forest.hazard import HazardForest
 from causurv.learners.forest.regression import RegressionForest
@@ -14,27 +14,41 @@ from causurv.learners.linear import LinearLearner
 from causurv.learners.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares
 from causurv.learners.stack import Stack
+from causurv.protocols import Learner
 
 
 @dataclass(frozen=True)
 class Preset:
     """An unfitted learner for each kind of nuisance. `additive` is the outcome model of hazard differences."""
 
-    probability: Any
-    hazard: Any
-    additive: Any
-    regression: Any
+    probability: Learner
+    hazard: Learner
+    additive: Learner
+    regression: Learner
 
 
-_RIGID = {"LogisticRegression", "LinearRegression", "CoxPHSurvivalAnalysis", "DummyClassifier", "PseudoRegression"}
+_RIGID = {
+    "LogisticRegression",
+    "LinearRegression",
+    "CoxPHSurvivalAnalysis",
+    "DummyClassifier",
+    "PseudoRegression",
+    "StratifiedCox",
+}
+# Steps that recode or rescale columns without looking at the response, and those that only hold other steps.
+_RIGID_STEPS = {
+    *("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler", "Normalizer", "PowerTransformer"),
+    *("SimpleImputer", "OneHotEncoder", "OrdinalEncoder", "FunctionTransformer", "VarianceThreshold", "PCA"),
+    *("Pipeline", "ColumnTransformer", "FeatureUnion"),
+}
 _PRESETS = {
     "parametric": Preset(Logistic(), Cox(), AdditiveHazards(), Expanded(LeastSquares(), "splines")),
     "lasso": Preset(Logistic(penalty="cv"), Cox(penalty="cv"), AdditiveHazards(penalty="cv"), LassoRegression()),
     # Propensities are divided by, so their leaves are large: small ones give wild weights and a worse fit.
     "forest": Preset(
-        RegressionForest(min_samples_leaf="sqrt"),
-        HazardForest(),
-        HazardForest(),
+        RegressionForest("auto", min_samples_leaf="sqrt", max_samples="auto"),
+        HazardForest("auto", max_samples="auto"),
+        HazardForest("auto", max_samples="auto"),
         RegressionForest(100, min_samples_leaf=10),
     ),
     "stack": Preset(Stack(), Stack(), Stack(), Stack()),
@@ -46,22 +60,26 @@ def preset(name: str) -> Preset:
     return _PRESETS[choose("learners", name, _PRESETS)]
 
 
-def is_parametric(learner: Any) -> bool:
+def is_parametric(learner: Learner | None) -> bool:
     """Whether `learner` is an unpenalised model of ours, whose effect on an estimate can be derived."""
     return isinstance(learner, LinearLearner) and learner.penalty is None
 
 
-def overfits(learner: Any) -> bool:
+def overfits(learner: Learner | None) -> bool:
     """Whether predictions for the training rows may be too good, so that cross-fitting is needed."""
-    last = learner[-1] if isinstance(learner, Pipeline) else learner
-    return not (last is None or is_parametric(last) or type(last).__name__ in _RIGID)
+    if isinstance(learner, Pipeline):
+        steps = parts(learner.steps[:-1])
+        return overfits(learner[-1]) or any(type(step).__name__ not in _RIGID_STEPS for step in steps)
+    return not (learner is None or is_parametric(learner) or type(learner).__name__ in _RIGID)
 
 
-def describe(learner: Any) -> str:
+def describe(learner: Learner | None) -> str:
     """A learner in a few words, for the methods paragraph."""
     names = {
         "Logistic": "logistic regression",
         "Cox": "Cox regression",
+        "StratifiedCox": "stratified Cox regression",
+        "GroupedCox": "proportional hazards regression for grouped times",
         "NelsonAalen": "the Nelson-Aalen estimator",
         "RateModel": "a multiplicative rate model",
         "AdditiveHazards": "additive hazards regression",
@@ -72,5 +90,7 @@ def describe(learner: Any) -> str:
         "Stack": "a cross-validated stack of learners",
     }
     name = names.get(type(learner).__name__, type(learner).__name__)
-    penalised = isinstance(learner, LinearLearner) and learner.penalty is not None
-    return f"{name} with {'a lasso' if learner.l1_ratio == 1 else 'an elastic-net'} penalty" if penalised else name
+    if not isinstance(learner, LinearLearner) or learner.penalty is None:
+        return name
+    kind = "a lasso" if learner.l1_ratio == 1 else "an elastic-net"
+    return f"{name} with {kind} penalty"

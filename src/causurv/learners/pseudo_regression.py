@@ -1,13 +1,14 @@
 """The log-linear model of pseudo-observations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from causurv.data.design import Design
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
-from causurv.learners.training import Response, Training, numeric_response
+from causurv.learners.training import Response, Target, Training, numeric_response
+from causurv.protocols import Predictors
 
 
 class _Point(NamedTuple):
@@ -27,11 +28,11 @@ class PseudoRegression(LinearLearner):
     def __init__(self) -> None:
         super().__init__()
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Predictors) -> np.ndarray:
         """The mean of each row at each horizon."""
         return np.outer(_exp(self._predictor(X)), self.levels_)
 
-    def _response(self, y: Any) -> Response:
+    def _response(self, y: Target) -> Response:
         return numeric_response(y)
 
     def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:

@@ -1,16 +1,18 @@
 """Small regression learners behind the presets and the stack."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from causurv.data.design import Design
+from causurv.data.limits import check_size
 from causurv.learners import adapters
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, invert
-from causurv.learners.training import Response, Training, numeric_response
+from causurv.learners.training import Response, Target, Training, numeric_response
+from causurv.protocols import Learner
 
 
 class Mean(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -68,7 +70,7 @@ class LassoRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
 class _Lasso(LinearLearner):
     _loss = Loss.SQUARED
 
-    def _response(self, y: Any) -> Response:
+    def _response(self, y: Target) -> Response:
         return numeric_response(y)
 
 
@@ -100,7 +102,7 @@ class Neighbours(MultiOutputMixin, RegressorMixin, BaseEstimator):
 class Expanded(BaseEstimator):
     """Another learner on a richer basis: "splines" adds cubic splines, "quadratic" all products of two."""
 
-    def __init__(self, learner: Any, basis: str) -> None:
+    def __init__(self, learner: Learner, basis: str) -> None:
         self.learner = learner
         self.basis = basis
 
@@ -120,7 +122,7 @@ class Expanded(BaseEstimator):
 
     def predict(self, X: Design) -> np.ndarray:
         """The learner's mean, or its probability if it is a classifier."""
-        query = adapters.probability if hasattr(self._model, "predict_proba") else adapters.predict
+        query = adapters.probability if adapters.is_classifier(self._model) else adapters.predict
         return query(self._model, self._expand(X))
 
     def hazard_increments(self, X: Design, times: np.ndarray) -> np.ndarray:
@@ -128,15 +130,18 @@ class Expanded(BaseEstimator):
         return adapters.increments(self._model, self._expand(X), times)
 
     def _expand(self, design: Design) -> Design:
+        columns = len(self._scaling.kept)
+        added = columns * (columns + 1) // 2 if self.basis == "quadratic" else 4 * len(self._knots)
+        check_size(len(design), columns + added, unpenalised=isinstance(self.learner, LeastSquares))
         linear = self._scaling(design)
         held = np.clip(linear, *self._range)  # Only the linear terms extrapolate.
         if self.basis == "quadratic":
             first, second = np.triu_indices(linear.shape[1])
             extra = [held[:, first] * held[:, second]]
         else:
-            extra = [
-                np.column_stack([x**2, x**3, np.maximum(x[:, None] - knots, 0) ** 3])
-                for x, knots in ((held[:, place], knots) for place, knots in self._knots.items())
-            ]
+            extra = []
+            for place, knots in self._knots.items():
+                x = held[:, place]
+                extra.append(np.column_stack([x**2, x**3, np.maximum(x[:, None] - knots, 0) ** 3]))
         matrix = np.hstack([linear, *extra])
         return Design(matrix, tuple(map(str, range(matrix.shape[1]))))

@@ -1,12 +1,13 @@
 """A cross-validated convex combination of learners."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 from sklearn.base import BaseEstimator
+from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from causurv.data.design import Design
@@ -22,6 +23,7 @@ from causurv.learners.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares, Mean
 from causurv.learners.training import (
     Response,
+    Target,
     Training,
     is_survival,
     numeric_response,
@@ -29,9 +31,12 @@ from causurv.learners.training import (
     right_censored,
     survival_response,
 )
+from causurv.protocols import Labels, Learner, Numbers, Predictors, Times
 from causurv.runtime.threads import budget, thread_map
 
 _FINE_CELLS, _COARSE_CELLS = 100, 10
+
+Members: TypeAlias = Mapping[str, Learner] | Sequence[Learner | tuple[str, Learner]]
 
 
 class Stack(HazardPredictions, BaseEstimator):
@@ -61,26 +66,34 @@ class Stack(HazardPredictions, BaseEstimator):
 
     classes_ = np.array([0, 1])
 
-    def __init__(self, learners: Any = None, *, folds: int = 5, random_state: int | None = None) -> None:
+    def __init__(self, learners: Members | None = None, *, folds: int = 5, random_state: int | None = None) -> None:
         self.learners = learners
         self.folds = folds
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None) -> Self:
+    def fit(
+        self, X: Predictors, y: Target, sample_weight: Numbers | None = None, *, cluster: Labels | None = None
+    ) -> Self:
         """Cross-validate the learners, weight them, and refit those with weight on all rows."""
         response = right_censored(survival_response(y), "Stack") if is_survival(y) else numeric_response(y)
         training = Training.of(X, response, sample_weight)
         values, design = training.response.values, training.design
         binary = values.ndim == 1 and np.isin(values, (0, 1)).all()
-        self.kind_ = "hazard" if response.time is not None else "probability" if binary else "mean"
+        if response.time is not None:
+            self.kind_ = "hazard"
+        else:
+            self.kind_ = "probability" if binary else "mean"
         self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
+        self.__dict__.pop("event_times_", None)
+        if response.time is not None:
+            self.event_times_ = np.unique(training.response.stop[values > 0])
         seed = self.random_state or 0
         learners = {name: adapters.fresh(learner, seed) for name, learner in self._named(training).items()}
         strata = values if binary else np.zeros(len(values))
         fold = tuning_folds(strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed))
         scorer = _HazardScore(training) if self.kind_ == "hazard" else None
 
-        def fit(learner: Any, weights: np.ndarray, name: str | None = None) -> Any:
+        def fit(learner: Learner, weights: np.ndarray, name: str | None = None) -> Learner:
             with collect() as messages:  # A member that fits badly is mostly judged by its loss.
                 model = adapters.fit(learner, design, training.response, weights)
             if name is not None and self.weights_[name] > 0.5 and any("converge" in one for one in messages):
@@ -88,15 +101,18 @@ class Stack(HazardPredictions, BaseEstimator):
             return model
 
         def held_out(k: int) -> np.ndarray:
-            test, times = training.subset(np.flatnonzero(fold == k)), None if scorer is None else scorer.times
+            test = training.subset(np.flatnonzero(fold == k))
             models = (fit(one, training.weights * (fold != k)) for one in learners.values())
-            found = (self._query(model, test.design, times) for model in models)
-            return np.stack([one if scorer is None else scorer.terms(test.response, one) for one in found], -1)
+            if scorer is None:
+                return np.stack([self._query(model, test.design, None) for model in models], -1)
+            increments = (self._query(model, test.design, scorer.times) for model in models)
+            return np.stack([scorer.terms(test.response, one) for one in increments], -1)
 
         with budget(None):
             predictions = np.concatenate(list(thread_map(held_out, range(fold.max() + 1))))
             ordered = training.subset(np.argsort(fold, kind="stable"))
-            weights, losses = (_least_squares if scorer is None else _likelihood)(ordered, predictions)
+            weigh = _least_squares if scorer is None else _likelihood
+            weights, losses = weigh(ordered, predictions)
             self.weights_ = pd.Series(weights, index=list(learners), name="weight")
             self.losses_ = pd.Series(losses, index=list(learners), name="held_out_loss")
             self.models_ = {
@@ -114,21 +130,35 @@ class Stack(HazardPredictions, BaseEstimator):
             }
         )
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The combined mean, or probability of 1."""
-        return self._combine(X, None)
+    def predict(self, X: Predictors) -> np.ndarray:
+        """The combined mean, the probability of 1, or for a hazard a risk score."""
+        return super().predict(X) if hasattr(self, "event_times_") else self._combine(X, None)
+
+    def score(self, X: Predictors, y: Target, sample_weight: Numbers | None = None) -> float:
+        """Harrell's concordance for a hazard, and otherwise the share of the variance that is explained."""
+        from sklearn.metrics import r2_score
+
+        if is_survival(y):
+            return super().score(X, y, sample_weight)
+        return float(r2_score(y, self._combine(X, None), sample_weight=sample_weight))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if getattr(self, "kind_", None) == "probability":  # Scorers ask a classifier only for probabilities.
+            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+        return tags
 
     @available_if(lambda self: getattr(self, "kind_", "probability") == "probability")
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Predictors) -> np.ndarray:
         """The combined probabilities of 0 and of 1."""
         probability = self.predict(X)
         return np.column_stack([1 - probability, probability])
 
-    def hazard_increments(self, X: Any, times: Any) -> np.ndarray:
+    def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
         """The combined hazard increments."""
         return self._combine(X, increasing(times))
 
-    def _combine(self, X: Any, times: np.ndarray | None) -> np.ndarray:
+    def _combine(self, X: Predictors, times: np.ndarray | None) -> np.ndarray:
         design = prediction_matrix(self, X)
         if (times is None) == (self.kind_ == "hazard"):
             raise InputError(f"This stack has learnt a {self.kind_}, so it cannot give that prediction.")
@@ -136,12 +166,14 @@ class Stack(HazardPredictions, BaseEstimator):
             sum(self.weights_[name] * self._query(model, design, times) for name, model in self.models_.items())
         )
 
-    def _query(self, model: Any, design: Design, times: np.ndarray | None) -> np.ndarray:
+    def _query(self, model: Learner, design: Design, times: np.ndarray | None) -> np.ndarray:
         if times is not None:
             return adapters.increments(model, design, times)
-        return (adapters.probability if self.kind_ == "probability" else adapters.predict)(model, design)
+        if self.kind_ == "probability":
+            return adapters.probability(model, design)
+        return adapters.predict(model, design)
 
-    def _named(self, training: Training) -> Mapping[str, Any]:
+    def _named(self, training: Training) -> Mapping[str, Learner]:
         if self.learners is None:
             return _default_learners(self.kind_, training)
         if isinstance(self.learners, Mapping):
@@ -155,13 +187,16 @@ class Stack(HazardPredictions, BaseEstimator):
         return named
 
 
-def _default_learners(kind: str, training: Training) -> dict[str, Any]:
+def _default_learners(kind: str, training: Training) -> dict[str, Learner]:
     values, columns = training.response.values, len(training.design.names)
-    evidence = {"hazard": values.sum(), "probability": min(values.sum(), len(values) - values.sum())}.get(
-        kind, len(values)
-    )
-    linear: Callable[[], Any] = {"hazard": Cox, "probability": Logistic}.get(kind, LeastSquares)
-    learners = {"constant": NelsonAalen() if kind == "hazard" else Mean(), "linear": linear()}
+    linear: type[Cox | Logistic | LeastSquares]
+    if kind == "hazard":
+        linear, evidence = Cox, values.sum()
+    elif kind == "probability":
+        linear, evidence = Logistic, min(values.sum(), len(values) - values.sum())
+    else:
+        linear, evidence = LeastSquares, len(values)
+    learners: dict[str, Learner] = {"constant": NelsonAalen() if kind == "hazard" else Mean(), "linear": linear()}
     if columns > max(evidence / 3, 20) or (columns > 100 and sparse.issparse(training.design.matrix)) or columns > 500:
         learners["linear"] = LassoRegression() if kind == "mean" else linear().set_params(penalty="cv", folds=5)
     elif columns * (columns + 3) / 2 <= min(evidence / 5, 150):
@@ -205,9 +240,9 @@ def _likelihood(training: Training, terms: np.ndarray) -> tuple[np.ndarray, np.n
 
     def loss(mix: np.ndarray) -> tuple[float, np.ndarray]:
         rate = at_event @ np.maximum(mix, 0)
-        return (expected @ mix - events @ np.log(rate)) / events.sum(), (
-            expected - (events / rate) @ at_event
-        ) / events.sum()
+        value = expected @ mix - events @ np.log(rate)
+        gradient = expected - (events / rate) @ at_event
+        return value / events.sum(), gradient / events.sum()
 
     simplex = {"type": "eq", "fun": lambda mix: mix.sum() - 1, "jac": np.ones_like}
     found = optimize.minimize(

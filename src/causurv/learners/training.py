@@ -1,7 +1,7 @@
 """What a learner is fitted to, checked once and stripped of rows with no weight."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from causurv.data.design import Design
 from causurv.data.features import as_design
 from causurv.errors import InputError
+from causurv.protocols import Labels, Numbers, Predictors
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Response:
     time: np.ndarray | None = None
     start: np.ndarray | None = None
 
-    def rows(self, rows: Any) -> "Response":
+    def rows(self, rows: np.ndarray | slice) -> "Response":
         """Select rows by position."""
         time, start = (None if part is None else part[rows] for part in (self.time, self.start))
         return Response(self.values[rows], time, start)
@@ -29,6 +30,10 @@ class Response:
         """The times, for learners that have checked that there are some."""
         assert self.time is not None
         return self.time
+
+
+# What a learner takes as `y`: classes, columns of numbers, or the forms that `survival_response` reads.
+Target: TypeAlias = Response | Labels | pd.DataFrame | tuple[Numbers, ...]
 
 
 @dataclass(frozen=True)
@@ -41,10 +46,10 @@ class Training:
     rows: np.ndarray
 
     @classmethod
-    def of(cls, X: Any, response: Response, sample_weight: Any) -> "Training":
+    def of(cls, X: Predictors, response: Response, sample_weight: Numbers | None) -> "Training":
         """Check that the pieces fit together."""
         size = len(response.values)
-        design = Design.empty(size) if X is None else as_design(X)
+        design = Design.empty(size) if X is None else _design(X)
         weights = np.ones(size) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if len(design) != size or weights.shape != (size,):
             raise InputError(
@@ -60,7 +65,7 @@ class Training:
         """Select rows by position."""
         return Training(self.design.rows(rows), self.response.rows(rows), self.weights[rows], self.rows[rows])
 
-    def codes(self, labels: Any, role: str) -> np.ndarray | None:
+    def codes(self, labels: Labels | None, role: str) -> np.ndarray | None:
         """Integer codes of a label given for each of the caller's rows."""
         if labels is None:
             return None
@@ -70,20 +75,22 @@ class Training:
         return np.asarray(codes[self.rows], dtype=np.int64)
 
 
-def is_survival(y: Any) -> bool:
+def is_survival(y: Target) -> bool:
     """Whether `y` is in one of the forms that `survival_response` reads."""
     if isinstance(y, Response):
         return y.time is not None
-    return isinstance(y, tuple) or bool(getattr(getattr(y, "dtype", None), "names", None))
+    return isinstance(y, tuple) or bool(_field_names(y))
 
 
-def survival_response(y: Any) -> Response:
+def survival_response(y: Target) -> Response:
     """Read `(time, event)`, `(start, stop, event)` or scikit-survival's structured array."""
     if isinstance(y, Response):
         return y
-    if fields := getattr(getattr(y, "dtype", None), "names", None):
-        y = tuple(y[name] for name in sorted(fields, key=lambda name: y.dtype[name].kind == "b"))
-    elif not isinstance(y, tuple) and np.ndim(y) == 2:
+    if fields := _field_names(y):
+        records = np.asanyarray(y)
+        event_last = sorted(fields, key=lambda name: records.dtype[name].kind == "b")
+        y = tuple(records[name] for name in event_last)
+    elif not isinstance(y, tuple) and np.ndim(cast(np.ndarray, y)) == 2:
         y = tuple(np.asarray(y).T)
     try:
         *starts, time, event = np.array([np.asarray(part, dtype=float) for part in y])
@@ -100,7 +107,7 @@ def survival_response(y: Any) -> Response:
     return Response(event, time, start)
 
 
-def numeric_response(y: Any) -> Response:
+def numeric_response(y: Target) -> Response:
     """Read one or several columns of finite numbers."""
     if isinstance(y, Response):
         return y
@@ -117,15 +124,32 @@ def right_censored(response: Response, learner: str) -> Response:
     return response
 
 
-def prediction_matrix(learner: Any, X: Any) -> Design:
+def prediction_matrix(learner: object, X: Predictors) -> Design:
     """Check rows to predict for against what `learner` was fitted on."""
     if not hasattr(learner, "feature_names_in_"):
         from sklearn.exceptions import NotFittedError
 
         raise NotFittedError(f"This {type(learner).__name__} is not fitted yet. Call fit first.")
-    design, names = as_design(X), learner.feature_names_in_
+    design, names = _design(X), learner.feature_names_in_
     if hasattr(X, "columns") and design is not X and design.names != names and set(design.names) == set(names):
         return design.columns(map(design.names.index, names))
     if len(design.names) != len(names):
-        raise InputError(f"X has {len(design.names)} columns, but the model was fitted on {len(names)}.")
+        raise InputError(
+            f"X has {len(design.names)} features, but {type(learner).__name__} is expecting {len(names)} features "
+            "as input. Give the columns that it was fitted on."
+        )
     return design
+
+
+def _field_names(y: Target) -> tuple[str, ...] | None:
+    """The fields of a structured array, and None for anything else."""
+    return getattr(getattr(y, "dtype", None), "names", None)
+
+
+def _design(X: Predictors) -> Design:
+    """Check a learner's `X`, in the words that scikit-learn's users know."""
+    if getattr(getattr(X, "dtype", None), "kind", "") == "c":
+        raise InputError("Complex data not supported. X must hold real numbers.")
+    if getattr(X, "ndim", 2) == 1:
+        raise InputError("X has one dimension. Reshape your data to rows by columns, as X.reshape(-1, 1) does.")
+    return as_design(X)

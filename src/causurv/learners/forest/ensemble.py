@@ -1,8 +1,8 @@
 """Bin the covariates, grow the trees on threads, and find rows' leaves."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,8 @@ from causurv.learners.forest.tree import grow
 from causurv.learners.training import Training
 from causurv.runtime.kernels import floats, integers, kernel
 from causurv.runtime.threads import blocks, budget, thread_map
+
+_FULL_FOREST_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,11 @@ class Forest(BaseEstimator):
 
     def __init__(
         self,
-        n_estimators: int = 200,
+        n_estimators: int | str = 200,
         *,
         min_samples_leaf: int | str = 15,
-        max_features: Any = "sqrt",
-        max_samples: float = 0.632,
+        max_features: float | str | None = "sqrt",
+        max_samples: float | str = 0.632,
         max_bins: int = 64,
         random_state: int | None = None,
         n_jobs: int | None = None,
@@ -59,9 +61,9 @@ class Forest(BaseEstimator):
         self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
         edges = [_edges(column, self.max_bins) for column in _columns(design)]
         data = (_binned(design, edges), integers(slot), floats(y), floats(training.weights))
-        smallest = math.isqrt(len(design)) if self.min_samples_leaf == "sqrt" else int(self.min_samples_leaf)
-        settings = (self._tries(len(edges)), smallest, float(self.max_samples))
-        seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=self.n_estimators).tolist()
+        count, smallest, share = self._sizes(len(design))
+        settings = (self._tries(len(edges)), smallest, share)
+        seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=count).tolist()
         with budget(self.n_jobs):
             batches = thread_map(lambda batch: [grow(*data, *settings, seed) for seed in batch], blocks(seeds, 10))
             node_lists, member_lists = zip(*(tree for batch in batches for tree in batch))
@@ -73,6 +75,16 @@ class Forest(BaseEstimator):
         nodes[:, 2] += np.where(leaf, first_member, np.repeat(roots, sizes))
         return Trees(edges, integers(roots), nodes, np.concatenate(member_lists))
 
+    def _sizes(self, rows: int) -> tuple[int, int, float]:
+        """The number of trees, the fewest rows in a leaf, and the share of rows that a tree sees."""
+        excess = math.sqrt(max(rows / _FULL_FOREST_ROWS, 1))
+        count = max(round(200 / excess), 50) if self.n_estimators == "auto" else int(self.n_estimators)
+        thinning = min(excess, 4) if self.max_samples == "auto" else 1
+        share = 0.632 / thinning if self.max_samples == "auto" else float(self.max_samples)
+        # A thinner sample puts fewer rows in a leaf of the same width.
+        smallest = math.isqrt(rows) / thinning if self.min_samples_leaf == "sqrt" else self.min_samples_leaf
+        return count, int(smallest), share
+
     def _check(self, design: Design) -> None:
         ranges = {
             "n_estimators": (1, (2**30) // len(design)),
@@ -80,24 +92,26 @@ class Forest(BaseEstimator):
             "max_bins": (2, 256),
             "max_samples": (0.01, 1),
         }
+        words = (("n_estimators", "auto"), ("min_samples_leaf", "sqrt"), ("max_samples", "auto"))
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
             usable = isinstance(value, int | float | np.integer) and low <= value <= high
-            if not usable and (name, value) != ("min_samples_leaf", "sqrt"):
+            if not usable and (name, value) not in words:
                 raise InputError(f"{name}={value!r} must be between {low} and {high}.")
         if math.prod(design.matrix.shape) > 4 * limits.DENSE_CELLS:
             raise InputError(f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso.")
 
     def _tries(self, columns: int) -> int:
         wanted = self.max_features
+        named: dict[object, float] = {None: columns, "sqrt": math.sqrt(columns), "third": columns / 3}
         if wanted is None or wanted in ("sqrt", "third"):
-            return math.ceil({None: columns, "sqrt": math.sqrt(columns), "third": columns / 3}[wanted])
+            return math.ceil(named[wanted])
         if not isinstance(wanted, int | float | np.integer) or wanted <= 0:
             raise InputError(f"max_features={wanted!r} must be 'sqrt', 'third', None, a count or a share.")
         return math.ceil(wanted * columns) if isinstance(wanted, float) else int(wanted)
 
 
-def _columns(design: Design) -> Any:
+def _columns(design: Design) -> Iterator[np.ndarray]:
     if not sparse.issparse(design.matrix):
         yield from design.matrix.T
         return

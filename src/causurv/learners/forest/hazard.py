@@ -1,12 +1,13 @@
 """The random survival forest."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from causurv.learners.forest.ensemble import Forest
 from causurv.learners.hazard import HazardPredictions, increasing
-from causurv.learners.training import Training, prediction_matrix, right_censored, survival_response
+from causurv.learners.training import Target, Training, prediction_matrix, right_censored, survival_response
+from causurv.protocols import Numbers, Predictors, Times
 from causurv.runtime.kernels import floats, integers, kernel
 from causurv.runtime.threads import blocks, budget, thread_map
 
@@ -20,14 +21,15 @@ class HazardForest(HazardPredictions, Forest):
 
     Parameters
     ----------
-    n_estimators : int
-        The number of trees.
+    n_estimators : int or "auto"
+        The number of trees. "auto" is 200 up to 10,000 rows, and then falls with their root to 50.
     min_samples_leaf : int or "sqrt"
         The fewest rows in a leaf, or the root of the number of rows.
     max_features : "sqrt", "third", int, float or None
         How many covariates each split tries; a float is a share and None is all.
-    max_samples : float
-        The share of rows that each tree sees, drawn without replacement.
+    max_samples : float or "auto"
+        The share of rows that each tree sees, drawn without replacement. "auto" is 0.632 up to 10,000 rows,
+        and then falls with their root to a quarter of that. Leaves of "sqrt" rows shrink in proportion.
     max_bins : int
         Covariates are cut at up to this many quantiles, at most 256.
     random_state : int, optional
@@ -44,7 +46,7 @@ class HazardForest(HazardPredictions, Forest):
     True
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Predictors, y: Target, sample_weight: Numbers | None = None) -> Self:
         """Grow the trees. `y` is `(time, event)` or scikit-survival's structured array."""
         training = Training.of(X, right_censored(survival_response(y), "HazardForest"), sample_weight)
         training = training.subset(np.argsort(training.response.stop, kind="stable"))
@@ -55,7 +57,7 @@ class HazardForest(HazardPredictions, Forest):
         self._trees = self._grow(training, event, self._exit)
         return self
 
-    def hazard_increments(self, X: Any, times: Any) -> np.ndarray:
+    def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
         """The cumulative hazard gained from just after one of `times` to the next, for each row."""
         design, times = prediction_matrix(self, X), increasing(times)
         cell = integers(np.searchsorted(times, self.event_times_[self.event_times_ <= times.max(initial=-1)]))

@@ -1,13 +1,14 @@
 """A regression forest, for means and for probabilities."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from causurv.learners.forest.ensemble import Forest
-from causurv.learners.training import Training, numeric_response, prediction_matrix
+from causurv.learners.training import Target, Training, numeric_response, prediction_matrix
+from causurv.protocols import Numbers, Predictors
 from causurv.runtime.kernels import floats, kernel
 from causurv.runtime.threads import blocks, budget, thread_map
 
@@ -18,7 +19,7 @@ class RegressionForest(MultiOutputMixin, RegressorMixin, Forest):
     With several columns in `y` the trees are split on their standardised sum.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Predictors, y: Target, sample_weight: Numbers | None = None) -> Self:
         """Grow the trees, and keep each leaf's mean in place of its rows."""
         training = Training.of(X, numeric_response(y), sample_weight)
         self._shape = training.response.values.shape[1:]
@@ -29,7 +30,7 @@ class RegressionForest(MultiOutputMixin, RegressorMixin, Forest):
         self._trees = replace(trees, members=trees.members[:0].copy())
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Predictors) -> np.ndarray:
         """The mean over trees of each row's leaf."""
         design = prediction_matrix(self, X)
 

@@ -44,6 +44,7 @@ def minimise(
     for a in range(size):
         coef[a] = state.coef[working[a]]
     objective = evaluate(loss, y, time, state.weights, eta, slope, bend) + _penalty(coef, l1, l2)
+    quadratic = loss % 2 == 0
     previous, slow, violation = np.inf, 0, np.inf
     for _ in range(_MOST_STEPS):
         drift = slope.sum() if loss < 2 else 0.0
@@ -56,7 +57,7 @@ def minimise(
             break
         slow += violation > 0.5 * previous
         previous = violation
-        if slow >= 2 and loss % 2 == 1 and _has_moved(state.bend, bend, 0.05 if slow < 10 else 0.0):
+        if slow >= 2 and not quadratic and _has_moved(state.bend, bend, 0.05 if slow < 10 else 0.0):
             slow = 0
             for i in range(len(y)):
                 state.bend[i] = bend[i]

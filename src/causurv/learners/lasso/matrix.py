@@ -1,6 +1,6 @@
 """The standardised matrix, dense or sparse, and the products that the solver needs from it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +20,10 @@ class Matrix(NamedTuple):
     row_value: np.ndarray
 
 
-def standardise(data: Any, weights: np.ndarray) -> tuple[Matrix, np.ndarray, np.ndarray]:
+def standardise(data: np.ndarray | sparse.csr_array, weights: np.ndarray) -> tuple[Matrix, np.ndarray, np.ndarray]:
     """Return (data - shift) / scale with both. Only columns with no zeros to lose are shifted."""
     none = (integers([]), np.empty(0, np.uint32), floats([]))
-    if not sparse.issparse(data):
+    if isinstance(data, np.ndarray):
         shift = weights @ data
         dense = np.subtract(data.T, shift[:, None], order="C")
         scale = _usable(np.sqrt(np.einsum("ji,ji,i->j", dense, dense, weights)), shift)
@@ -44,7 +44,7 @@ def _usable(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.where(deviation > 1e-13 * np.abs(mean), deviation, np.inf)
 
 
-def _compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _compressed(matrix: sparse.csr_array | sparse.csc_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return integers(matrix.indptr), matrix.indices.astype(np.uint32), floats(matrix.data)
 
 

@@ -102,7 +102,7 @@ class Path:
     def held_out_loss(self, rows: np.ndarray) -> float:
         """The loss summed over other `rows`, with the problem's weights."""
         problem, eta = self.problem, self.state.eta
-        if problem.loss != Loss.COX:
+        if problem.loss not in (Loss.COX, Loss.GROUPED):
             return problem.value(problem.weights * rows, eta)
         # Small risk sets make the partial likelihood noisy, so take what the rows add to the training rows'.
         return problem.value(problem.weights * (rows | self.rows), eta) - problem.value(

@@ -110,10 +110,15 @@ def test_every_preset_agrees_with_the_parametric_fit(function, learners):
     assert learners != "stack" or fit.coefficients().groupby(["model", "fold"])["estimate"].sum().round(9).eq(1).all()
 
 
+# The defaults would treat these whole-number times as grouped.
+BRESLOW = {"outcome_model": cs.Cox(), "censoring_model": cs.Cox()}
+
+
 def test_scikit_survivals_estimators_plug_in():
     data = tied_cohort(200)
     options = COHORT | {"horizon": 6}
-    expected, cox = (numbers(cs.risk(data, **options)), make_pipeline(StandardScaler(), CoxPHSurvivalAnalysis()))
+    expected = numbers(cs.risk(data, **options, **BRESLOW))
+    cox = make_pipeline(StandardScaler(), CoxPHSurvivalAnalysis())
     assert_allclose(
         numbers(cs.risk(data, **options, outcome_model=cox, censoring_model=CoxPHSurvivalAnalysis())),
         expected,
@@ -140,5 +145,5 @@ def test_ones_own_learner_needs_two_methods():
     data, options = tied_cohort(), COHORT | {"horizon": 6, "folds": 1}
     assert_allclose(
         numbers(cs.risk(data, **options, outcome_model=OwnCox(), censoring_model=OwnCox())),
-        numbers(cs.risk(data, **options)),
+        numbers(cs.risk(data, **options, **BRESLOW)),
     )

@@ -1,0 +1,140 @@
+"""The likelihood of proportional hazards for times that are known only to an interval.
+
+Cause j gains the cumulative hazard H_j = jump x relative hazard in an interval, and H is their sum. A subject
+comes through with probability exp(-H), and fails of cause j with probability (1 - exp(-H)) H_j / H. With one
+cause this is the complementary log-log model of Prentice and Gloeckler. The jumps are profiled out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from causurv.data.risk_sets import RiskSets, group_sum
+from causurv.learners.partial_likelihood import LOG_RANGE
+
+# If everyone at risk fails, the jumps are infinite and only their proportions matter.
+_CERTAIN = 1e30
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class GroupedPoint:
+    """The profile likelihood at the causes' coefficients, laid end to end, and the sums behind it.
+
+    `relative` and `residual` are rows by causes, and `jumps` times by causes. `on_jumps` inverts each time's
+    information in its log jumps, and `mean` is minus their derivative in the coefficients.
+    """
+
+    value: float
+    score: np.ndarray
+    information: np.ndarray
+    shift: np.ndarray
+    relative: np.ndarray
+    jumps: np.ndarray
+    residual: np.ndarray
+    last_residual: np.ndarray
+    on_jumps: np.ndarray
+    mean: np.ndarray
+
+
+class GroupedLikelihood:
+    """`events` is 0 or 1, as rows by causes. A row with no event comes through the interval that ends at its time."""
+
+    def __init__(self, time: np.ndarray, events: np.ndarray, weights: np.ndarray) -> None:
+        failing = events.any(axis=1)
+        self.weights, self.failed = weights, np.flatnonzero(failing)
+        self.times = np.unique(time[failing])
+        self.surviving = RiskSets(len(self.times), RiskSets.at(self.times, time).exit - failing)
+        self.slot = self.surviving.exit[self.failed]
+        self.events = events[self.failed] * weights[self.failed, None]
+        self.mass = self._per_time(self.events)
+
+    def at(self, matrices: Sequence[np.ndarray], coef: np.ndarray) -> GroupedPoint:
+        """Evaluate the likelihood, its score and its information. Each cause has its own matrix."""
+        weights, failed, parts = self.weights, self.failed, column_slices(matrices)
+        eta = np.column_stack([matrix @ coef[part] for matrix, part in zip(matrices, parts)])
+        shift = eta.max(axis=0)
+        relative = np.exp(np.maximum(eta - shift, -LOG_RANGE))
+        survivors = self.surviving.total(weights, relative)
+        jumps = self._best_jumps(relative[failed], survivors)
+        last = jumps[self.slot] * relative[failed]
+        last_residual, bend = self._last_interval(last)
+        survived = weights[:, None] * relative * self.surviving.integrate(jumps)
+        residual = -survived
+        residual[failed] += last_residual
+
+        information = linalg.block_diag(*((matrix.T * own) @ matrix for matrix, own in zip(matrices, survived.T)))
+        mixed = np.zeros((*jumps.shape, len(coef)))
+        failing = [matrix[failed] for matrix in matrices]
+        for j, (matrix, part) in enumerate(zip(matrices, parts)):
+            if matrix.shape[1]:
+                mixed[:, j, part] = jumps[:, j, None] * self.surviving.total(weights * relative[:, j], matrix)
+            for other, other_part in enumerate(parts):
+                bent = failing[j] * bend[:, j, other, None]
+                mixed[:, other, part] += self._per_time(bent)
+                information[part, other_part] += bent.T @ failing[other]
+        on_jumps = self._on_jumps(jumps * survivors, bend)
+        mean = on_jumps @ mixed
+        information -= np.tensordot(mixed, mean, ((0, 1), (0, 1)))
+
+        total = last.sum(axis=1, keepdims=True)
+        chance = np.where(self.events > 0, -np.expm1(-total) * last / total, 1)
+        value = float((self.events * np.log(chance)).sum() - survived.sum())
+        score = np.concatenate([own @ matrix for matrix, own in zip(matrices, residual.T)])
+        return GroupedPoint(value, score, information, shift, relative, jumps, residual, last_residual, on_jumps, mean)
+
+    def scores(self, matrices: Sequence[np.ndarray], point: GroupedPoint) -> np.ndarray:
+        """Each row's weighted share of the profile score."""
+        direct = np.hstack([matrix * own[:, None] for matrix, own in zip(matrices, point.residual.T)])
+        return np.asarray(direct - self.along_jumps(point, point.mean))
+
+    def along_jumps(self, point: GroupedPoint, directions: np.ndarray) -> np.ndarray:
+        """Each row's weighted score in the log jumps, along `directions`: times by causes by any number."""
+        found = np.zeros((len(self.weights), directions.shape[2]))
+        for j in range(directions.shape[1]):
+            exposure = self.surviving.integrate(point.jumps[:, j, None] * directions[:, j])
+            found -= (self.weights * point.relative[:, j])[:, None] * exposure
+            found[self.failed] += point.last_residual[:, j, None] * directions[self.slot, j]
+        return found
+
+    def _best_jumps(self, relative: np.ndarray, survivors: np.ndarray) -> np.ndarray:
+        """Newton's method at all times at once, given the failing rows' relative hazards."""
+        jumps = self.mass / (survivors + self._per_time(self.weights[self.failed, None] * relative) / 2)
+        jumps[survivors[:, 0] == 0] *= _CERTAIN
+        for _ in range(_MOST_STEPS):
+            residual, bend = self._last_interval(jumps[self.slot] * relative)
+            score = self._per_time(residual) - jumps * survivors
+            if (np.abs(score) <= 1e-11 * self.mass).all():
+                break
+            step = (self._on_jumps(jumps * survivors, bend) @ score[..., None])[..., 0]
+            jumps *= np.exp(step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1))
+        return np.asarray(jumps)
+
+    def _last_interval(self, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The score and information of the failing rows' last interval, in the log of its `hazards`."""
+        total, weights = hazards.sum(axis=1, keepdims=True), self.weights[self.failed, None]
+        share, odds = hazards / total, total / -np.expm1(-total)
+        # The mean and variance of the hazard that a subject met before failing.
+        mean, variance = 1 - odds * np.exp(-total), 1 - (odds * np.exp(-total / 2)) ** 2
+        expected = weights * mean * share
+        bend = -(weights * variance * share)[:, :, None] * share[:, None, :]
+        np.einsum("ijj->ij", bend)[:] += expected
+        return self.events - expected, bend
+
+    def _on_jumps(self, survived: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        causes = survived.shape[1]
+        information = self._per_time(bend.reshape(len(bend), causes**2)).reshape(-1, causes, causes)
+        # The ridge holds still the jumps that are zero or infinite.
+        np.einsum("kjj->kj", information)[:] += survived + 1e-9 * np.where(self.mass > 0, self.mass, 1e9)
+        return np.linalg.inv(information)
+
+    def _per_time(self, per_failure: np.ndarray) -> np.ndarray:
+        return group_sum(self.slot, per_failure, len(self.times))
+
+
+def column_slices(matrices: Sequence[np.ndarray]) -> list[slice]:
+    """Where each matrix's coefficients lie among all."""
+    ends = np.cumsum([matrix.shape[1] for matrix in matrices])
+    return [slice(end - matrix.shape[1], end) for matrix, end in zip(matrices, ends)]
