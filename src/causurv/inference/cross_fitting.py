@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +14,11 @@ from causurv.learners.folds import assign_folds
 from causurv.learners.linear import LinearLearner
 from causurv.learners.presets import overfits
 from causurv.learners.training import Response
+from causurv.protocols import Learner
+from causurv.runtime.progress import stage
 from causurv.runtime.tasks import run_tasks
+
+L = TypeVar("L", bound=Learner)
 
 
 @dataclass(frozen=True)
@@ -46,35 +50,43 @@ class Split:
 
 
 def fit_folds(
-    learner: Any,
+    learner: L | None,
     design: Design,
     response: Response,
     weights: np.ndarray,
     split: Split,
     cluster: np.ndarray | None,
     name: str,
-) -> list[Any]:
-    """One fitted copy of `learner` for each fold. `name` heads its warnings and its progress bar."""
+) -> list[L | NelsonAalen]:
+    """One fitted copy of `learner` for each fold. `name` heads its warnings and its progress bar.
+
+    A hazard is fitted by `NelsonAalen` instead where the training rows have no events.
+    """
+    assert learner is not None, "A model that is known has nothing to fit."
     with about(name):
-        if isinstance(learner, LinearLearner) and (
-            shared := learner._fit_each_fold(design, response, weights, split.fold)
-        ):
-            return shared
+        if isinstance(learner, LinearLearner):
+            shared = learner._fit_each_fold(design, response, weights, split.fold)
+            if shared:
+                return list(shared)
         task = partial(_fit_one, learner, design, response, weights, split, cluster)
+        if split.count == 1 and not overfits(learner):
+            with stage(name):
+                return [task(0)]
         prefer = "threads" if overfits(learner) or len(design) > 5000 else None
         return list(run_tasks(task, range(split.count), name, prefer=prefer))
 
 
 def _fit_one(
-    learner: Any,
+    learner: L,
     design: Design,
     response: Response,
     weights: np.ndarray,
     split: Split,
     cluster: np.ndarray | None,
     fold: int,
-) -> Any:
+) -> L | NelsonAalen:
     weights = split.training(fold, weights)
     if response.time is not None and not (weights * response.values).any():
-        learner = NelsonAalen()  # No events, no hazard; most learners would refuse.
+        # No events, no hazard; most learners would refuse.
+        return adapters.fit(NelsonAalen(), design, response, weights, cluster)
     return adapters.fit(learner, design, response, weights, cluster)

@@ -4,17 +4,20 @@ Deviations are a matrix whose cross-product is the covariance of the estimates. 
 influence values over n, their sums in clusters, or centred bootstrap replicates over root (B - 1).
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from causurv.data.risk_sets import group_sum, ratio
+from causurv.inference.clusters import dominant_units, joint
 
 TERMS = ("control", "treated", "difference", "ratio")
 _BAND_DRAWS = 20_000
+_BLOCK_ROWS = 8192
 
 
 class Scores(NamedTuple):
@@ -26,20 +29,28 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """One method's values. `deviations` give the errors; `by_subject` are the influence values over n."""
+    """One method's values. `deviations` give the errors; `by_subject` are the influence values over n.
+
+    `clusters` is their effective number if they are few; see `inference.clusters`. `df` are each value's degrees
+    of freedom if it is pooled over imputations.
+    """
 
     values: np.ndarray
     deviations: np.ndarray | None
     by_subject: np.ndarray | None
     variance: str
+    clusters: np.ndarray | float = math.inf
+    df: np.ndarray | None = None
 
     @classmethod
-    def of(cls, scores: Scores, cluster: np.ndarray | None, variance: str = "influence") -> "Estimate":
+    def of(
+        cls, scores: Scores, cluster: np.ndarray | None, variance: str = "influence", clusters: float = math.inf
+    ) -> "Estimate":
         """Take the errors from the subjects' deviations, summed within clusters."""
         deviations = scores.deviations
         if deviations is not None and cluster is not None:
             deviations = group_sum(cluster, deviations, int(cluster.max()) + 1)
-        return cls(scores.values, deviations, scores.deviations, variance)
+        return cls(scores.values, deviations, scores.deviations, variance, clusters)
 
     @property
     def std_error(self) -> np.ndarray:
@@ -58,37 +69,69 @@ class Estimate:
     def select(self, columns: np.ndarray) -> "Estimate":
         """Keep some of the values."""
         deviations = None if self.deviations is None else self.deviations[:, columns]
-        if self.by_subject is self.deviations or self.by_subject is None:
-            return Estimate(
-                self.values[columns], deviations, None if self.by_subject is None else deviations, self.variance
-            )
-        return Estimate(self.values[columns], deviations, self.by_subject[:, columns], self.variance)
+        if self.by_subject is self.deviations:
+            by_subject = deviations
+        else:
+            by_subject = None if self.by_subject is None else self.by_subject[:, columns]
+        clusters = np.broadcast_to(self.clusters, self.values.shape)[columns]
+        df = None if self.df is None else self.df[columns]
+        return Estimate(self.values[columns], deviations, by_subject, self.variance, clusters, df)
 
 
-def weighted_mean(values: np.ndarray, weights: np.ndarray, with_deviations: bool = True) -> Scores:
-    """The mean of uncentred influence values, a row per subject."""
-    share, flat = weights / weights.sum(), values.reshape(len(weights), -1)
+def weighted_mean(
+    values: np.ndarray, weights: np.ndarray, with_deviations: bool = True, members: np.ndarray | None = None
+) -> Scores:
+    """The mean of uncentred influence values, a row per subject, or their sum over that of `members`."""
+    total = weights.sum() if members is None else weights @ members
+    share, flat = weights / total, values.reshape(len(weights), -1)
     mean = share @ flat
     if not with_deviations:
         return Scores(mean, None)
-    deviations = flat - mean
+    if members is None:
+        deviations = flat - mean
+    else:
+        deviations = members[:, None] * -mean
+        deviations += flat
     deviations *= share[:, None]
     return Scores(mean, deviations)
 
 
-def arm_contrasts(scores: Scores) -> Scores:
-    """Follow each (control, treated) pair with its difference and its ratio, by the delta method."""
-    control, treated = scores.values.reshape(-1, 2).T
-    quotient = ratio(treated, control)
-    values = np.column_stack([control, treated, treated - control, quotient]).ravel()
+def contrast_terms(arms: int) -> tuple[str, ...]:
+    """What `arm_contrasts` makes of each set of arms."""
+    return TERMS[:1] + TERMS[1:] * (arms - 1)
+
+
+def arm_contrasts(scores: Scores, arms: int) -> Scores:
+    """From values with the arm as their last axis: the control, then each other arm with its difference and ratio.
+
+    The ratio's deviations are by the delta method.
+    """
+    by_arm = scores.values.reshape(-1, arms)
+    control = by_arm[:, :1]
+    quotient = ratio(by_arm[:, 1:], control)
+    values = _laid_out(by_arm, quotient).ravel()
     if scores.deviations is None:
         return Scores(values, None)
-    pairs = scores.deviations.reshape(len(scores.deviations), -1, 2)
-    deviations = np.empty((*pairs.shape[:2], 4))
-    deviations[..., :2] = pairs
-    deviations[..., 2] = pairs[..., 1] - pairs[..., 0]
-    deviations[..., 3] = ratio(pairs[..., 1] - quotient * pairs[..., 0], control)
-    return Scores(values, deviations.reshape(len(pairs), -1))
+    moves = scores.deviations.reshape(len(scores.deviations), -1, arms)
+    deviations = np.empty((*moves.shape[:-1], 3 * arms - 2))
+    for first in range(0, len(moves), _BLOCK_ROWS):
+        own = moves[first : first + _BLOCK_ROWS]
+        deviations[first : first + _BLOCK_ROWS] = _laid_out(own, ratio(own[..., 1:] - quotient * own[..., :1], control))
+    return Scores(values, deviations.reshape(len(moves), -1))
+
+
+def _laid_out(by_arm: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    found = np.empty((*by_arm.shape[:-1], 3 * by_arm.shape[-1] - 2))
+    found[..., 0], found[..., 1::3] = by_arm[..., 0], by_arm[..., 1:]
+    found[..., 2::3], found[..., 3::3] = by_arm[..., 1:] - by_arm[..., :1], ratios
+    return found
+
+
+def allow_for_large_weights(estimate: Estimate) -> Estimate:
+    """A few subjects with large weights can make most of the variance, which is then uncertain."""
+    if estimate.variance != "influence" or estimate.deviations is None:
+        return estimate
+    return replace(estimate, clusters=np.minimum(estimate.clusters, dominant_units(estimate.deviations)))
 
 
 def median_rule(repeats: Sequence[Estimate]) -> Estimate:
@@ -107,7 +150,7 @@ def median_rule(repeats: Sequence[Estimate]) -> Estimate:
     deviations, by_subject = (
         None if part is None else part * stretch for part in (pooled.deviations, pooled.by_subject)
     )
-    return Estimate(values, deviations, by_subject, first.variance)
+    return Estimate(values, deviations, by_subject, first.variance, first.clusters)
 
 
 def largest_z(covariance: np.ndarray, seed: int) -> np.ndarray:
@@ -126,13 +169,15 @@ def band_multiplier(draws: np.ndarray, level: float) -> float:
     return float(max(np.quantile(draws, level), special.ndtri((1 + level) / 2)))
 
 
-def wald_test(values: np.ndarray, covariance: np.ndarray) -> tuple[float, int, float]:
+def wald_test(
+    values: np.ndarray, covariance: np.ndarray, clusters: np.ndarray | float = math.inf, df: np.ndarray | None = None
+) -> tuple[float, int, float]:
     """The chi-squared statistic, degrees of freedom and p-value of all `values` being zero."""
     scale = ratio(1.0, np.sqrt(np.diag(covariance)))
     spread, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
     kept = spread > 1e-10
     statistic = float((((values * scale) @ axes[:, kept]) ** 2 / spread[kept]).sum())
-    return statistic, int(kept.sum()), float(special.chdtrc(max(kept.sum(), 1), statistic))
+    return statistic, int(kept.sum()), joint(statistic, max(int(kept.sum()), 1), clusters, df)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

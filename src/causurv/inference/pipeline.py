@@ -1,23 +1,29 @@
 """Run an estimator over its repeats and resamples."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from causurv.data.sample import Sample
-from causurv.errors import InputError, collect, warn
+from causurv.errors import InputError, collect, note, warn
+from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, Scores, median_rule
+from causurv.options import Uncertainty
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks
 
+Fitted = TypeVar("Fitted", covariant=True)
+
 _RESAMPLES_PER_TASK = 5
+_FEW_CLUSTERS = 30
 
 
-class Estimator(Protocol):
+class Estimator(Protocol[Fitted]):
     """A question's estimators as a function of the subjects' weights."""
 
     @property
@@ -26,7 +32,7 @@ class Estimator(Protocol):
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Any]:
+    ) -> tuple[dict[str, Scores], Fitted]:
         """Each method's scores, and the fits behind them."""
 
 
@@ -38,11 +44,38 @@ class Plan:
     repeats: int
     resamples: int
     seed: int
+    clusters: float = math.inf
+
+    @classmethod
+    def of(
+        cls,
+        uncertainty: Uncertainty,
+        variances: Mapping[str, str],
+        sample: Sample,
+        folds: int = 1,
+        arm: np.ndarray | None = None,
+    ) -> "Plan":
+        """Given each method's kind of variance. Says what few clusters do to the intervals."""
+        if uncertainty.repeats > 1 and folds == 1:
+            note("repeats has no effect without cross-fitting.")
+        clusters = effective_clusters(sample.cluster, sample.weights, arm)
+        if sample.cluster is not None and np.isfinite(clusters):
+            total, within = int(sample.cluster.max()) + 1, "" if arm is None else " in the arm that has fewest"
+            said = f"{total} clusters, worth {clusters:.3g} of equal size{within}, the intervals use Student's t."
+            if clusters < _FEW_CLUSTERS:
+                warn(f"With only {said} They are approximate, and too narrow if a few clusters are unlike the rest.")
+            else:
+                note(f"With {said}")
+        repeats = uncertainty.repeats if folds > 1 else 1
+        return cls(dict(variances), repeats, uncertainty.resamples, int(uncertainty.random_state), clusters)
 
 
 def infer(
-    estimator: Estimator, sample: Sample, plan: Plan, contrast: Callable[[Scores], Scores] = lambda scores: scores
-) -> tuple[dict[str, Estimate], Any]:
+    estimator: Estimator[Fitted],
+    sample: Sample,
+    plan: Plan,
+    contrast: Callable[[Scores], Scores] = lambda scores: scores,
+) -> tuple[dict[str, Estimate], Fitted]:
     """Estimate each method. Also returns the fits of the first repeat.
 
     `contrast` turns scores into the reported values; it must be linear in the deviations.
@@ -61,14 +94,14 @@ def infer(
                     f"The {method} estimate is not finite, because some subjects have a probability of 0 of "
                     "their treatment or of staying uncensored. Set trim above 0, or simplify the models."
                 )
-            estimate = Estimate.of(contrast(found), sample.cluster, plan.variances[method])
+            estimate = Estimate.of(contrast(found), sample.cluster, plan.variances[method], plan.clusters)
             if method in resampled:
                 estimate = replace(estimate, deviations=contrast(Scores(found.values, resampled[method])).deviations)
             repeats[method].append(estimate)
     return {method: median_rule(found) for method, found in repeats.items()}, fits
 
 
-def bootstrap(estimator: Estimator, sample: Sample, methods: list[str], plan: Plan) -> dict[str, np.ndarray]:
+def bootstrap(estimator: Estimator[object], sample: Sample, methods: list[str], plan: Plan) -> dict[str, np.ndarray]:
     """Deviations from resampling subjects, or clusters, and refitting everything. Failures are reported."""
     if not methods:
         return {}
@@ -90,7 +123,7 @@ def bootstrap(estimator: Estimator, sample: Sample, methods: list[str], plan: Pl
 
 
 def _resample(
-    estimator: Estimator, sample: Sample, methods: list[str], seed: int, batch: range
+    estimator: Estimator[object], sample: Sample, methods: list[str], seed: int, batch: range
 ) -> list[dict[str, np.ndarray] | str]:
     """Each resample's values, or the reason that it has none. A resample is a vector of weights."""
     unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster

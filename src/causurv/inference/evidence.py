@@ -1,0 +1,46 @@
+"""How many events and subjects stand behind each arm's estimate, and the warning when there are too few."""
+
+import numpy as np
+
+from causurv.data.coding import Arms
+from causurv.data.risk_sets import ratio
+from causurv.errors import warn
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
+
+
+def events_by(
+    times: np.ndarray, arm: np.ndarray, arms: int, horizons: np.ndarray, *, before: bool = False
+) -> np.ndarray:
+    """How many of these events each arm has had by each horizon, or strictly `before` it, as horizons by arms."""
+    return np.column_stack(
+        [np.searchsorted(np.sort(times[arm == a]), horizons, "left" if before else "right") for a in range(arms)]
+    )
+
+
+def followed_to(
+    known_until: np.ndarray, arm: np.ndarray, arms: int, weights: np.ndarray, horizons: np.ndarray
+) -> np.ndarray:
+    """Kish's effective number of subjects whose outcome is known at each horizon, as horizons by arms."""
+    sizes = np.empty((len(horizons), arms))
+    for a in range(arms):
+        own, until = weights[arm == a], known_until[arm == a]
+        passed = np.searchsorted(horizons, until, "right")
+        total, square = (np.bincount(passed, w, len(horizons) + 1)[:0:-1].cumsum()[::-1] for w in (own, own**2))
+        sizes[:, a] = ratio(total**2, square)
+    return sizes
+
+
+def warn_of_no_events(events: np.ndarray, horizons: np.ndarray, arms: Arms, event: str) -> None:
+    """Warn of each arm's last horizon without such an event. Nothing is expected by time 0."""
+    for a in range(arms.count):
+        empty = horizons[(events[:, a] == 0) & (horizons > 0)]
+        if len(empty):
+            warn(
+                f"Nobody with {arms.describe(a)} has {event} by time {empty[-1]:g}. Up to then, that arm's interval "
+                "rests on the exact limit for no events, not on its standard error. Try a later horizon, or merge "
+                "rare kinds of event."
+            )

@@ -1,0 +1,109 @@
+"""The covariance of many estimates as a small root, made without holding subjects by estimates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from causurv.data.risk_sets import group_sum, ratio
+from causurv.inference.clusters import dominant_units
+from causurv.inference.estimate import Scores, arm_contrasts
+from causurv.runtime.progress import track
+from causurv.runtime.threads import blocks
+
+_CHUNK_CELLS = 2**22
+_HELD_CELLS = 2**24
+_FEWEST_HELD_ROWS = 4096
+
+
+class Reduced(NamedTuple):
+    """Values, a root of their covariance, and the `dominant_units` of their `arm_contrasts` if those were wanted."""
+
+    values: np.ndarray
+    root: np.ndarray | None
+    units: np.ndarray | float = np.inf
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A matrix with this cross-product and as many rows as its rank, by Cholesky's method with pivots.
+
+    Values in very different units keep their precision, and one whose variance is unknown spoils no other.
+    """
+    error = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale = ratio(1.0, error)
+    factor, pivots, rank, _ = lapack.dpstrf(np.nan_to_num(covariance * scale * scale[:, None], copy=False))
+    root = np.zeros((max(rank, 1), len(error)))
+    root[:rank, pivots - 1] = np.triu(factor[:rank])
+    return np.asarray(root * error)
+
+
+def compressed(deviations: np.ndarray) -> np.ndarray:
+    """The same cross-product from no more rows than columns."""
+    return deviations if len(deviations) <= deviations.shape[1] else root_of(deviations.T @ deviations)
+
+
+def centred_root(products: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The root for the deviations x - m `mean`, given the cross-product of x with m as a last column."""
+    raw, mixed = products[:-1, :-1], np.outer(products[-1, :-1], mean)
+    covariance = raw - mixed - mixed.T + products[-1, -1] * np.outer(mean, mean)
+    varies = np.diag(covariance) > 1e-13 * np.diag(raw)  # Anything less is what rounding has left.
+    return root_of(covariance * varies * varies[:, None])
+
+
+def by_chunks(
+    score: Callable[[np.ndarray], Scores],
+    times: np.ndarray,
+    shape: tuple[int, int, int],
+    cluster: np.ndarray | None,
+    with_units: bool = False,
+) -> Reduced:
+    """Score a few times at once. `shape` is subjects, causes and arms; values are causes by times by arms.
+
+    The result is exact while all subjects' or clusters' deviations fit in `_HELD_CELLS`. Beyond that they are
+    folded into fewer rows: the covariance at each time stays exact, and a correlation between times has an error of
+    about one over the root of the number of rows.
+    """
+    subjects, causes, arms = shape
+    units = subjects if cluster is None else int(cluster.max()) + 1
+    values, dominant = np.empty((causes, len(times), arms)), np.full((causes, len(times), 3 * arms - 2), np.inf)
+    rows = min(units, max(_HELD_CELLS // values.size, _FEWEST_HELD_ROWS))
+    held = None
+    chunks = blocks(np.arange(len(times)), _CHUNK_CELLS // (subjects * causes * arms))
+    for chunk in track(chunks, "Curves", len(chunks)):
+        found, deviations = score(times[chunk])
+        values[:, chunk] = found.reshape(causes, -1, arms)
+        if deviations is None:
+            continue
+        if cluster is not None:
+            deviations = group_sum(cluster, deviations, units)
+        if with_units and (contrasts := arm_contrasts(Scores(found, deviations), arms).deviations) is not None:
+            dominant[:, chunk] = dominant_units(contrasts).reshape(causes, len(chunk), -1)
+        if held is None:
+            held = np.empty((rows, *values.shape))
+        held[:, :, chunk] = _folded(deviations.reshape(units, causes, -1, arms), rows)
+    root = None if held is None else compressed(held.reshape(rows, -1))
+    return Reduced(values.ravel(), root, dominant.ravel() if with_units else np.inf)
+
+
+def _folded(deviations: np.ndarray, rows: int) -> np.ndarray:
+    """Sum the units into `rows` with fixed random signs, then restore each time's own covariance."""
+    units, causes, times, arms = deviations.shape
+    if units == rows:
+        return deviations
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (units, 1))
+    folded = np.empty((rows, causes, times, arms))
+    for time in range(times):
+        own = deviations[:, :, time].reshape(units, -1)
+        error = np.linalg.norm(own, axis=0)
+        own = ratio(own, error)
+        sums = group_sum(np.arange(units) % rows, own * signs, rows)
+        restored = sums @ _power(sums.T @ sums, -0.5) @ _power(own.T @ own, 0.5) * error
+        folded[:, :, time] = restored.reshape(rows, causes, arms)
+    return folded
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    spread, axes = np.linalg.eigh(matrix)
+    kept = spread > 1e-12
+    return np.asarray((axes[:, kept] * spread[kept] ** exponent) @ axes[:, kept].T)

@@ -1,0 +1,109 @@
+"""Limits that respect an arm's range, and that stay honest when it has few events or none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from causurv.data.risk_sets import ratio
+
+FEW_EVENTS = 10
+# One event gives a relative error of about 1. Far beyond that, the scale's interval is the whole range.
+_WIDEST_RELATIVE_ERROR = 1.5
+
+
+@dataclass(frozen=True)
+class Support:
+    """What stands behind each arm's estimate. Rows are the causes and horizons, and columns the arms.
+
+    `ceiling` is each row's largest possible value: 1, the horizon, or infinity for a count. `events` are those
+    seen by the horizon, and `size` is the effective number of subjects who were followed for so long. Events
+    lower the estimate if `falling`. A row that is `certain`, at time 0, has no uncertainty.
+    """
+
+    ceiling: np.ndarray
+    events: np.ndarray
+    size: np.ndarray
+    certain: np.ndarray
+    falling: bool = False
+
+    def pairs(self) -> "Support":
+        """A row for each comparison of another arm with the control, which is its first column."""
+        others = self.events.shape[1] - 1
+
+        def paired(by_arm: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.repeat(by_arm[:, 0], others), by_arm[:, 1:].ravel()])
+
+        ceiling, certain = np.repeat(self.ceiling, others), np.repeat(self.certain, others)
+        return Support(ceiling, paired(self.events), paired(self.size), certain, self.falling)
+
+    def is_sparse(self, values: np.ndarray) -> np.ndarray:
+        """The rows in which an arm has too few events, or too few subjects without one, for a symmetric interval."""
+        share = ratio(values, self.ceiling[:, None])
+        spared = np.where(
+            np.isfinite(self.ceiling)[:, None], self.size * (share if self.falling else 1 - share), np.inf
+        )
+        return np.asarray((np.minimum(self.events, spared).min(axis=1) < FEW_EVENTS) & ~self.certain)
+
+    def arm_limits(
+        self, values: np.ndarray, error: np.ndarray, multiplier: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Limits on the logit scale of value / ceiling, or on the log scale for counts.
+
+        That scale has no interval for an arm without events, or for an estimate at the edge of its range.
+        Those get the plain margin combined with the exact limit for no events among `size` subjects.
+        """
+        ceiling, multiplier = self.ceiling[:, None], multiplier[:, None]
+        bounded = np.isfinite(ceiling)
+        unit = np.where(bounded, ceiling, 1.0)
+        share, spread = ratio(values, unit), ratio(error, unit)
+        room = np.where(bounded, 1 - share, 1.0)
+        on_scale = (self.events > 0) & (share > 0) & (room > 0) & (spread > 1e-12 * share)
+        on_scale &= spread < _WIDEST_RELATIVE_ERROR * share * room
+        factor = np.exp(np.minimum(multiplier * ratio(spread * on_scale, share * room), 100))
+
+        def moved(by: np.ndarray) -> np.ndarray:
+            return np.where(bounded, ratio(share * by, room + share * by), share * by)
+
+        unseen = -special.log_ndtr(-multiplier) / np.maximum(self.size, 1)
+        exact = np.where(bounded, -np.expm1(-unseen), unseen) * ~self.certain[:, None]
+        top = np.where(bounded, 1.0, np.inf)
+        centre, margin = np.clip(share, 0, top), np.hypot(multiplier * spread, exact)
+        low = np.where(on_scale, moved(1 / factor), np.maximum(centre - margin, 0))
+        high = np.where(on_scale, moved(factor), np.minimum(centre + margin, top))
+        if self.falling:
+            high = np.where(self.events > 0, high, 1.0)
+        else:
+            low = np.where(self.events > 0, low, 0.0)
+        return low * unit, high * unit
+
+    def contrast_limits(
+        self, values: np.ndarray, error: np.ndarray, multiplier: np.ndarray, *, log: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For `pairs`, limits of treated minus control, recovered from the arms' own limits (Zou and Donner's MOVER).
+
+        `error` has the difference's as a third column. With `log` they are limits of the log ratio.
+        """
+        low, high = self.arm_limits(values, error[:, :2], multiplier)
+        if log:
+            values, low, high = (np.log(np.maximum(part, 1e-100)) for part in (values, low, high))
+        below, above = np.maximum(values - low, 0), np.maximum(high - values, 0)
+        covariance = (error[:, 0] ** 2 + error[:, 1] ** 2 - error[:, 2] ** 2) / 2
+        correlation = np.clip(ratio(covariance, error[:, 0] * error[:, 1]), -1, 1)
+        correlation *= (self.events > 0).all(axis=1) & (error[:, :2] > 1e-12 * np.abs(high - low)).all(axis=1)
+
+        def combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return np.asarray(np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0)))
+
+        difference = values[:, 1] - values[:, 0]
+        return difference - combined(below[:, 1], above[:, 0]), difference + combined(above[:, 1], below[:, 0])
+
+    def contrast_z(self, values: np.ndarray, error: np.ndarray, *, log: bool = False) -> np.ndarray:
+        """The multiplier at which `contrast_limits` reach zero, so that a p-value agrees with its interval."""
+        short, long = np.zeros(len(values)), np.full(len(values), 37.0)
+        for _ in range(45):
+            middle = (short + long) / 2
+            low, high = self.contrast_limits(values, error, middle, log=log)
+            covers = (low <= 0) & (high >= 0)
+            short, long = np.where(covers, short, middle), np.where(covers, middle, long)
+        return short
