@@ -1,0 +1,1 @@
+"""Completed tables: drawn by chained equations, or given by the user."""
