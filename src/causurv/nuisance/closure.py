@@ -1,0 +1,114 @@
+"""Subjects whose follow-up cannot reach the horizon, as late entrants' cannot when a study closes on one date."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causurv.errors import note, retract, warn
+
+_LEAST_SHARE = 0.02
+_EXPECTED = 12  # So many of the group would have been seen, had it been censored like the others.
+_STILL_FOLLOWED = 0.5
+_LARGE_COHORT = 50_000
+
+
+@dataclass(frozen=True)
+class Closure:
+    """A group, named by a covariate, of whom nobody is followed beyond `last`. Half can be followed to `usable`."""
+
+    column: str
+    group: str
+    subjects: int
+    last: float
+    usable: float
+
+
+def review_closure(frame: pd.DataFrame, time: np.ndarray, ended: np.ndarray, horizon: float) -> None:
+    """Say so if a covariate sets the end of follow-up. `ended` marks those whose follow-up an event ended.
+
+    That is also why a censoring model's coefficients run off, so its own warning, which blames rare categories,
+    is withdrawn.
+    """
+    order = slice(None) if (time[1:] >= time[:-1]).all() else np.argsort(time, kind="stable")
+    time, ended = time[order], ended[order]
+    followed = _product_limit(time, ~ended)
+    found = [
+        closure
+        for column in frame.columns
+        if (closure := _closure(str(column), frame[column].iloc[order], time, ended, followed)) is not None
+    ]
+    if not found:
+        return
+    first = min(found, key=lambda closure: closure.last)
+    withdrawn = retract(lambda message: message.startswith("The censoring model") and "converge" in message)
+    if first.last < horizon:
+        warn(
+            f"None of the {first.subjects:,} subjects with {first.group} is followed beyond {first.last:g}, so they "
+            f"cannot reach the horizon {horizon:g}. That happens to late entrants when a study closes on one date. "
+            f"Their outcomes are extrapolated, which double robustness does not protect. Use horizon={first.usable:g} "
+            "or less, or keep only the subjects who entered early enough."
+        )
+    elif withdrawn:
+        note(
+            f"{first.column!r} sets the end of follow-up, so its coefficient in the censoring model is unbounded. "
+            "Every group can still reach the horizon."
+        )
+
+
+def _closure(name: str, column: pd.Series, time: np.ndarray, ended: np.ndarray, followed: np.ndarray) -> Closure | None:
+    """The group of this covariate that is cut off first, if chance and their own events do not explain it."""
+    found = []
+    for group, rows in _groups(name, column):
+        own, own_ended = time[rows], ended[rows]
+        later = np.searchsorted(time, own[-1], "right")
+        if later == len(time) or len(rows) * followed[later] < _EXPECTED:
+            continue
+        if len(rows) * followed[later] * _before_last(own, own_ended) >= _EXPECTED:
+            usable = own[np.flatnonzero(_product_limit(own, ~own_ended) >= _STILL_FOLLOWED)[-1]]
+            found.append(Closure(name, group, len(rows), float(own[-1]), _rounded_down(float(usable))))
+    return min(found, key=lambda closure: closure.last, default=None)
+
+
+def _groups(name: str, column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
+    """The common levels of a category, or the tails of a number.
+
+    A large cohort skips a tail that has one of the last subjects: too few are left for it to be missed among them.
+    """
+    least = _LEAST_SHARE * len(column)
+    is_number = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+    if not is_number:
+        codes, levels = pd.factorize(column)
+        for code in np.flatnonzero(np.bincount(codes[codes >= 0]) >= least):
+            yield f"{name} = {levels[code]}", np.flatnonzero(codes == code)
+        return
+    values = np.asarray(column)
+    thinned = np.sort(values[:: max(len(values) // 5000, 1)].astype(float))
+    last = values[-_EXPECTED:] if len(values) > _LARGE_COHORT else values[:0]
+    for sign, ordered in ((">=", thinned[::-1]), ("<=", thinned)):
+        for edge in dict.fromkeys(ordered[(np.array([_LEAST_SHARE, 0.1, 0.3]) * len(ordered)).astype(int)]):
+            within = np.greater_equal if sign == ">=" else np.less_equal
+            if not within(last, edge).any():
+                yield f"{name} {sign} {edge:g}", np.flatnonzero(within(values, edge))
+
+
+def _product_limit(time: np.ndarray, happened: np.ndarray) -> np.ndarray:
+    """For sorted times, the chance that this has not happened before each."""
+    after = np.cumprod(1 - happened / np.arange(len(time), 0, -1))
+    first_at_time = np.maximum.accumulate(np.arange(len(time)) * np.append(True, time[1:] != time[:-1]))
+    return np.asarray(np.append(1.0, after)[first_at_time])
+
+
+def _before_last(time: np.ndarray, happened: np.ndarray) -> float:
+    """The last value of `_product_limit`."""
+    earlier = np.flatnonzero(happened[: np.searchsorted(time, time[-1])])
+    return float(np.prod(1 - 1 / (len(time) - earlier)))
+
+
+def _rounded_down(value: float) -> float:
+    """To two significant digits."""
+    if value <= 0:
+        return 0.0
+    step = 10.0 ** (np.floor(np.log10(value)) - 1)
+    return float(f"{np.floor(value / step + 1e-9) * step:.2g}")

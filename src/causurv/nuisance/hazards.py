@@ -1,0 +1,141 @@
+"""The models of each cause's hazard and of censoring."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.base import clone
+
+from causurv.inference.cross_fitting import Split, fit_folds
+from causurv.learners import adapters
+from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
+from causurv.learners.grouped import GroupedCox, grouped_deviations
+from causurv.learners.linear import LinearLearner
+from causurv.learners.training import Response, Training
+from causurv.nuisance.arm_design import ArmDesign
+from causurv.nuisance.choices import per_fold, require_every_arm
+from causurv.protocols import Learner
+
+
+@dataclass(frozen=True)
+class HazardModel:
+    """A hazard learner with its data. If `per_arm`, it is fitted in each arm."""
+
+    name: str
+    learner: Learner
+    design: ArmDesign
+    response: Response
+    arm: np.ndarray
+    cluster: np.ndarray | None
+    per_arm: bool
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether the chance of failing at a time is 1 - exp(-increment), rather than the increment."""
+        return isinstance(self.learner, GroupedCox)
+
+    def with_free_treatment(self) -> "HazardModel":
+        """This model with the treatment unpenalised, unless the user has said what is."""
+        learner, design = self.learner, self.design
+        if not isinstance(learner, LinearLearner) or learner.penalty is None or learner.unpenalized is not None:
+            return self
+        free = [c for c in design.treatment_columns() if design.added or len(design.encoder.sources[c]) == 1]
+        return replace(self, learner=clone(learner).set_params(unpenalized=free))
+
+    def fit(self, weights: np.ndarray, split: Split) -> "FittedHazard":
+        """Fit a model for each fold."""
+        design = self.design.observed(self.arm)
+
+        def fit(own: np.ndarray) -> list[Learner]:
+            return fit_folds(self.learner, design, self.response, own, split, self.cluster, self.name)
+
+        if not self.per_arm:
+            return FittedHazard(self, split, (fit(weights),) * self.design.arms.count)
+        for fold in range(split.count):
+            require_every_arm(self.arm, split.training(fold, weights))
+        return FittedHazard(
+            self, split, tuple(fit(weights * (self.arm == arm)) for arm in range(self.design.arms.count))
+        )
+
+
+@dataclass(frozen=True)
+class FittedHazard:
+    """`fits[arm][fold]` predicts that fold's subjects under that arm."""
+
+    model: HazardModel
+    split: Split
+    fits: tuple[list[Learner], ...]
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether all subjects' increments are multiples of one baseline."""
+        return all(isinstance(fitted, Cox) for fits in self.fits for fitted in fits)
+
+    def increments(self, fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A block of subjects' chances of failing at each time if at risk, as rows by times."""
+        found = adapters.increments(self.fits[arm][fold], self.model.design.under(arm, rows), times)
+        return -np.expm1(-found) if self.model.is_grouped else found
+
+    def cox(self, fold: int, arm: int) -> Cox:
+        """One fit of a proportional model."""
+        fitted = self.fits[arm][fold]
+        assert isinstance(fitted, Cox)
+        return fitted
+
+    def gradient(self, fold: int, arm: int, rows: np.ndarray, by_log_relative: np.ndarray) -> np.ndarray:
+        """Turn derivatives in some subjects' log relative hazards into derivatives in that fit's coefficients."""
+        return coefficient_gradient(self.cox(fold, arm), self.model.design.under(arm, rows), by_log_relative)
+
+    def factors(self, fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A proportional model's baseline increments and the subjects' relative hazards."""
+        fitted = self.cox(fold, arm)
+        return baseline_increments(fitted, times), relative_hazard(fitted, self.model.design.under(arm, rows))
+
+    def training(self, fold: int, arm: int, weights: np.ndarray) -> Training:
+        """What `fits[arm][fold]` is fitted to."""
+        model = self.model
+        own = self.split.training(fold, weights) * (model.arm == arm if model.per_arm else 1)
+        return Training.of(model.design.observed(model.arm), model.response, own)
+
+    def deviations(
+        self, fold: int, arm: int, weights: np.ndarray, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray
+    ) -> np.ndarray:
+        """`hazard_deviations` for a model that was fitted on its own."""
+        return hazard_deviations([self], fold, arm, weights, [gradient], times, [by_log_jump])
+
+    def for_users(self) -> object:
+        """The entry of `result.models`."""
+        if self.model.per_arm:
+            arms = self.model.design.arms
+            return dict(zip(("control", "treated") if arms.count == 2 else arms.labels, map(per_fold, self.fits)))
+        return per_fold(self.fits[0])
+
+
+def hazard_deviations(
+    fitted: Sequence[FittedHazard],
+    fold: int,
+    arm: int,
+    weights: np.ndarray,
+    gradients: Sequence[np.ndarray],
+    times: np.ndarray,
+    by_log_jumps: Sequence[np.ndarray],
+) -> np.ndarray:
+    """Subjects' effects on statistics through the unpenalised fits of all causes, or of censoring.
+
+    Each model has a gradient and derivatives in its jumps; see `CoxDeviations`.
+    """
+    models = [one.cox(fold, arm) for one in fitted]
+    trainings = (one.training(fold, arm, weights) for one in fitted)
+    deviations = np.zeros((len(weights), by_log_jumps[0].shape[1]))
+    if fitted[0].model.is_grouped:
+        shared = list(trainings)
+        deviations[shared[0].rows] = grouped_deviations(models, shared, gradients, times, by_log_jumps)
+        return deviations
+    for model, training, gradient, by_log_jump in zip(models, trainings, gradients, by_log_jumps):
+        deviations[training.rows] += CoxDeviations(model, training)(gradient, times, by_log_jump)
+    return deviations
+
+
+def censoring_response(time: np.ndarray, failed: np.ndarray) -> Response:
+    """Dropout as the event. Events come first at a tied time, and the last time is the study's end."""
+    return Response((~failed & (time < time.max())).astype(float), np.where(failed, np.nextafter(time, -np.inf), time))

@@ -1,0 +1,162 @@
+"""The treatment model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.base import RegressorMixin
+
+from causurv.data.design import Design, encode
+from causurv.data.sample import Baseline, Sample
+from causurv.errors import InputError
+from causurv.inference.cross_fitting import Split
+from causurv.learners.logistic import Logistic, logistic_deviations
+from causurv.learners.multinomial import Multinomial
+from causurv.learners.presets import is_parametric, preset
+from causurv.learners.training import Response, Training
+from causurv.nuisance.arm_chances import ArmFit, BinaryParts, describe_arms, fit_arms, predict_arms
+from causurv.nuisance.bounds import arm_bounds, least_probability
+from causurv.nuisance.choices import chosen_learner, note_unused_features, per_fold, require_every_arm
+from causurv.nuisance.population import EVERYONE, Population
+from causurv.options import Models
+from causurv.protocols import Learner
+
+
+@dataclass(frozen=True)
+class TreatmentModel:
+    """A learner and its design, or known probabilities if `learner` is None.
+
+    `bounds` is the least chance of each arm, and `floor` that of staying uncensored.
+    """
+
+    learner: Learner | None
+    design: Design
+    baseline: Baseline
+    cluster: np.ndarray | None
+    floor: float
+    bounds: tuple[float, ...]
+    population: Population = EVERYONE
+
+    @classmethod
+    def of(cls, models: Models, sample: Sample, baseline: Baseline, default: Learner | None = None) -> "TreatmentModel":
+        """Read `treatment_model=`. `default` takes the place of the preset's learner."""
+        terms = baseline.formulas.get("treatment_model")
+        design = baseline.adjustment() if terms is None else encode(terms, baseline.frame)[0]
+        note_unused_features(baseline, "treatment_model")
+        design, learner = design.join(baseline.treatment_features), None
+        if baseline.known_propensity is None:
+            default = (default or preset(models.learners).probability) if design.names else Logistic()
+            learner = chosen_learner(models.treatment_model, default, models.random_state)
+            if not hasattr(learner, "predict_proba") and not isinstance(learner, RegressorMixin):
+                raise InputError(
+                    f"treatment_model={type(learner).__name__}() gives no probabilities. Use a classifier with "
+                    "predict_proba, a formula, or an array of known probabilities."
+                )
+        floor = least_probability(models.trim, len(sample))
+        population = Population.of(models.population, baseline.arms)
+        bounds = arm_bounds(models.trim, baseline.arm, sample.weights, population)
+        return cls(learner, design, baseline, sample.cluster, floor, bounds, population)
+
+    def fit(self, weights: np.ndarray, split: Split) -> "Propensity":
+        """Predict each subject's chance of each arm from the folds it is not in."""
+        arm, arms, known = self.baseline.arm, self.baseline.arms, self.baseline.known_propensity
+        models: list[ArmFit] = []
+        if known is None:
+            assert self.learner is not None
+            for fold in range(split.count):
+                require_every_arm(arm, split.training(fold, weights))
+            models = fit_arms(self.learner, self.design, arm, arms, weights, split, self.cluster)
+            raw = np.empty((len(arm), arms.count))
+            for fold, model in enumerate(models):
+                rows = split.rows(fold)
+                raw[rows] = predict_arms(model, self.design if split.count == 1 else self.design.rows(rows), arms.count)
+        else:
+            raw = known if known.ndim == 2 else np.column_stack([1 - known, known])
+        least = np.array(self.bounds)
+        most = 1 - (least.sum() - least)
+        clipped = np.asarray((raw < least).any(axis=1))
+        unclipped = raw[clipped] if arms.count > 2 else None
+        return Propensity(self, split, models, np.clip(raw, least, most), clipped, unclipped)
+
+    def describe(self) -> str:
+        """A clause for the methods paragraph."""
+        source = "were known" if self.learner is None else f"came from {describe_arms(self.learner, len(self.bounds))}"
+        clipped = f" and were {self.clipping}" if max(self.bounds) > 1e-9 else ""
+        return f"Propensities {source}{clipped}."
+
+    @property
+    def clipping(self) -> str:
+        """What the bounds do, with three digits of each."""
+        bounds = [float(f"{bound:.3g}") if bound > 1e-9 else 0 for bound in self.bounds]
+        if len(bounds) > 2:
+            return (
+                f"raised to at least {' or '.join(dict.fromkeys(f'{bound:g}' for bound in bounds if bound)) or '1e-12'}"
+            )
+        control, treated = bounds
+        return f"clipped to [{treated:g}, {1 - control:.12g}]"
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """Each subject's fitted chance of each arm, after clipping, and whether any was clipped.
+
+    With more than two arms, `unclipped` has the clipped subjects' chances as they were fitted.
+    """
+
+    model: TreatmentModel
+    split: Split
+    fits: list[ArmFit]
+    chances: np.ndarray
+    clipped: np.ndarray
+    unclipped: np.ndarray | None = None
+
+    def inverse(self) -> np.ndarray:
+        """The population's tilt, which is 1 for everyone, over each subject's chance of the treatment it had."""
+        return self.model.population.weights(self.model.baseline.arm, self.chances)
+
+    def logit_slopes(self) -> np.ndarray:
+        """The derivatives of log(`inverse`) in the log odds of each arm but the control. A clipped chance is fixed."""
+        by_log_chance = self.model.population.elasticities(self.model.baseline.arm, self.chances)
+        fitted = self.chances.copy()
+        if self.unclipped is None:  # Two chances are clipped together.
+            by_log_chance[self.clipped] = 0
+        else:
+            fitted[self.clipped] = self.unclipped
+            by_log_chance[fitted != self.chances] = 0
+        return np.asarray(by_log_chance - by_log_chance.sum(axis=1, keepdims=True) * fitted)[:, 1:]
+
+    def deviations(self, weights: np.ndarray, by_log_inverse: np.ndarray) -> np.ndarray | float:
+        """Subjects' effects on statistics through a logistic fit, given their derivatives in log(`inverse`).
+
+        With any other learner the probabilities count as known.
+        """
+        model = self.model
+        if not is_parametric(model.learner):
+            return 0.0
+        slopes, deviations = self.logit_slopes(), np.zeros_like(by_log_inverse)
+        response = Response(model.baseline.arm.astype(float))
+        for fold, fitted in enumerate(self.fits):
+            training = Training.of(model.design, response, self.split.training(fold, weights))
+            rows = self.split.rows(fold)
+            design, by_log = model.design.rows(rows), by_log_inverse[rows]
+            if isinstance(fitted, Multinomial):
+                deviations[training.rows] += fitted.deviations(training, design, by_log, slopes[rows])
+            else:
+                assert isinstance(fitted, Logistic)
+                deviations[training.rows] += logistic_deviations(fitted, training, design, by_log * slopes[rows])
+        return deviations
+
+    def membership_deviations(self, weights: np.ndarray, modelled: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """Subjects' effects on `estimates` through the fit's say in who belongs to the overlap population.
+
+        `modelled` has the part of each subject's values that is in proportion to its membership.
+        """
+        members = self.model.population.members(self.model.baseline.arm, self.chances)
+        by_log_member = (modelled - members[:, None] * estimates) * (weights / (weights @ members))[:, None]
+        return np.zeros_like(modelled) + self.deviations(weights, 2 * by_log_member)
+
+    def for_users(self) -> dict[str, object]:
+        """The entry of `result.models`. Models that were fitted arm by arm are keyed by the arms' labels."""
+        if composed := [fit.parts for fit in self.fits if isinstance(fit, BinaryParts)]:
+            labels = self.model.baseline.arms.labels
+            return {"treatment": {labels[arm]: per_fold([parts[arm] for parts in composed]) for arm in composed[0]}}
+        return {"treatment": per_fold(self.fits)} if self.fits else {}
