@@ -1,0 +1,109 @@
+"""Whole charts of estimates, each from a table and its labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from causurv.display import plots
+from causurv.display.plots import COLOURS, GREY, Groups, literal
+from causurv.display.text import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Line:
+    """Estimates with their limits, and how to tell them from others. Only a solid line (`dash` 0) is shaded."""
+
+    rows: pd.DataFrame
+    label: str
+    colour: int
+    dash: int = 0
+
+
+def curves(ax: Axes | None, lines: Sequence[Line], x: str, x_label: str, y_label: str, term: str) -> Axes:
+    """Each line against its column `x`. A `term` that is a difference or a ratio gets its line of no effect."""
+    ax = plots.axes(ax, x_label, y_label)
+    for line in lines:
+        plots.curve(ax, line.rows[x], line.rows, line.label, line.colour, line.dash, shaded=line.dash == 0)
+    plots.legend(ax)
+    _mark_no_effect(ax, "y", term)
+    return ax
+
+
+def points(
+    ax: Axes | None, rows: pd.DataFrame, labels: Sequence[str], colours: Sequence[int], x_label: str, term: str
+) -> Axes:
+    """Each row's estimate and interval, with the line of no effect as in `curves`."""
+    ax = plots.whiskers(ax, rows, labels, colours, x_label)
+    _mark_no_effect(ax, "x", term)
+    return ax
+
+
+def effect_histogram(ax: Axes | None, effects: Mapping[str, np.ndarray], label: str) -> Axes:
+    """The distribution of the subjects' effects, for each named contrast."""
+    ax = plots.histograms(ax, Groups(label, effects))
+    plots.reference(ax, x=0)
+    return ax
+
+
+def residuals(ax: Axes | None, groups: Groups, x_label: str) -> Axes:
+    """Box plots about zero."""
+    ax = plots.boxes(ax, groups, x_label=x_label)
+    plots.reference(ax, y=0)
+    return ax
+
+
+def importance(ax: Axes | None, rows: pd.DataFrame, title: str, level: float) -> Axes:
+    """Each `covariate` with its `p_value` and `p_holm`, against the threshold of `level`."""
+    ax = plots.axes(ax, "Evidence of effect modification (-log10 p)", "", len(rows))
+    for column, label, face in (("p_value", "Plain", "none"), ("p_holm", "Holm-adjusted", COLOURS[0])):
+        evidence = -np.log10(np.maximum(rows[column], 1e-300))
+        ax.scatter(evidence, range(len(rows)), label=label, facecolors=face, edgecolors=COLOURS[0])
+    plots.reference(ax, x=-np.log10(1 - level))
+    ax.set_yticks(range(len(rows)), [literal(name) for name in rows["covariate"]])
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.set_title(literal(title), loc="left", fontsize="medium")
+    plots.legend(ax)
+    return ax
+
+
+def constancy(ax: Axes | None, lines: Sequence[Line], time_label: str) -> Axes:
+    """Cumulative hazard differences in their bands, each with its `fitted` straight line and its `p_value`."""
+    ax = plots.axes(ax, time_label, "Cumulative hazard difference")
+    for line in lines:
+        band = line.rows.rename(columns={"band_low": "conf_low", "band_high": "conf_high"})
+        end = band.iloc[-1]
+        plots.curve(ax, band["time"], band, f"{line.label} (constancy p = {end['p_value']:.2g})", line.colour)
+        ax.plot([0, end["time"]], [0, end["fitted"]], "--", color=COLOURS[line.colour % len(COLOURS)])
+    ax.plot([], [], "--", color=GREY, label="Fitted constant difference")
+    plots.reference(ax, y=0)
+    plots.legend(ax)
+    return ax
+
+
+def sensitivity(ax: Axes | None, rows: pd.DataFrame, label: str, x_label: str, y_label: str) -> Axes:
+    """The estimate against `confounding`, with the `tipping_point` if it is in range."""
+    rows = rows.sort_values("confounding")
+    confounding, tipping = rows["confounding"], rows["tipping_point"].iloc[0]
+    ax = plots.axes(ax, x_label, y_label)
+    plots.curve(ax, confounding, rows, label, 0)
+    if tipping != 0 and confounding.min() <= tipping <= confounding.max():
+        ax.axvline(tipping, color=COLOURS[1], linestyle="--", label=f"Interval reaches zero at {number(tipping, 3)}")
+    plots.reference(ax, y=0)
+    plots.legend(ax)
+    return ax
+
+
+def _mark_no_effect(ax: Axes, axis: str, term: str) -> None:
+    if term == "difference":
+        plots.reference(ax, **{axis: 0.0})
+    elif term == "ratio":
+        plots.reference(ax, **{axis: 1.0})
+        plots.log_scale(ax, axis)

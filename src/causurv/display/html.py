@@ -1,0 +1,50 @@
+"""HTML: a self-contained page, and a short view for notebooks. Jinja is imported only when one is made."""
+
+from __future__ import annotations
+
+import base64
+from functools import cache
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from causurv.display.content import Figure, Overview, Report
+from causurv.display.outline import Cells, outline
+from causurv.display.plots import image
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+
+def page(report: Report) -> str:
+    """The report as one page, with its plots inside it."""
+    blocks = [(type(block).__name__, block) for block in outline(report)]
+    template = _templates().get_template("report.html")
+    return template.render(title=report.overview.title, version=report.versions["causurv"], blocks=blocks, drawn=_drawn)
+
+
+def notebook_view(overview: Overview) -> str:
+    """The table, the finding and the warnings."""
+    summary = None if overview.summary is None else _cells(overview.summary, 20)
+    return _templates().get_template("notebook.html").render(_overview(overview, 40), summary=summary)
+
+
+@cache
+def _templates() -> Environment:
+    import jinja2
+
+    loader = jinja2.PackageLoader("causurv.display")
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+
+
+def _overview(overview: Overview, most: int) -> dict[str, object]:
+    return {**vars(overview), "estimates": _cells(overview.estimates, most)}
+
+
+def _cells(table: pd.DataFrame, most: int) -> Cells:
+    return Cells.of(table, most)
+
+
+def _drawn(figure: Figure, wide: bool) -> str:
+    """A plot as an image, in which no label can be taken for markup."""
+    return "data:image/svg+xml;base64," + base64.b64encode(image([figure.draw], "svg", wide=wide)).decode()
