@@ -1,21 +1,41 @@
 """A set of named diagnostic tables, and the ones that every estimator makes alike."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from causurv.data import coding
 from causurv.data.risk_sets import ratio
 from causurv.data.sample import Sample
-from causurv.errors import InputError, count, listing
+from causurv.display import disclosure, plots, text
+from causurv.display.content import Figure
+from causurv.display.labels import LabelsLike
+from causurv.display.outline import MOST_ROWS
+from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import Estimate
-from causurv.results import plots, text
+from causurv.inference.evidence import effective_size
+from causurv.protocols import Label
+from causurv.results import over_time
+from causurv.results.naming import Names
+from causurv.results.table import present
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 TITLES = {
+    "missing": "What was missing, and how it was imputed",
+    "missing_information": "Fraction of missing information, and degrees of freedom",
     "overlap": "Overlap: how likely treatment was, by the treatment model",
     "balance": "Covariate balance: standardised differences before and after weighting",
+    "balance_over_time": "The largest standardised difference at each decision, before and after weighting",
+    "followers": "Those who still follow each strategy at each decision, with their events in that step and weights",
+    "observed": "The risk with no intervention: the data's own, and each method's estimate",
     "weights": "Weights and effective sample size",
     "censoring": "Censoring weights",
     "exclusions": "What was dropped or trimmed",
@@ -30,6 +50,8 @@ TITLES = {
 }
 _IMBALANCE = 0.1
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Mapping[str, pd.DataFrame]):
@@ -38,6 +60,11 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
     _tables: Mapping[str, pd.DataFrame]
     _overlap: plots.Groups | None = None
     _weights: plots.Groups | None = None
+    _chances: Mapping[Label, plots.Groups] | None = None
+    # `balance` by the user's own covariates and levels, for the Love plot.
+    _plain_balance: pd.DataFrame | None = None
+    _known: Names | None = None
+    _time_label: str = "Time"
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self._tables[name].copy()
@@ -65,38 +92,146 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
         balance = self._tables.get("balance")
         if balance is None or not (left := balance["after"].abs() > _IMBALANCE).any():
             return []
-        worst = balance[left].sort_values("after", key=abs, ascending=False)["covariate"]
+        worst = balance[left].sort_values("after", key=abs, ascending=False)["covariate"].drop_duplicates()
         return [
             f"After weighting, a standardised difference above {_IMBALANCE} remains in {count(len(worst), 'column')}: "
             f"{listing(worst, 4)}. Try splines or interactions in treatment_model, or learners='stack'."
         ]
 
-    def plus(self, **tables: pd.DataFrame) -> "Diagnostics":
+    def plus(self, **tables: pd.DataFrame) -> Diagnostics:
         """These diagnostics with further tables."""
         return replace(self, _tables={**self._tables, **tables})
 
-    def plot_overlap(self, ax: Any = None) -> Any:
-        """Histograms of the fitted chance of treatment."""
-        return plots.histograms(ax, _needed(self._overlap, "a treatment model"))
+    def plot_overlap(self, ax: Axes | None = None, *, arm: Label = None, labels: LabelsLike = None) -> Axes:
+        """Histograms of the fitted chance of treatment: with three or more arms, of `arm`, by default the reference."""
+        shown = self._relabelled(labels)
+        groups = _needed(shown._overlap, "a treatment model")
+        if arm is not None:
+            if shown._chances is None:
+                raise InputError("arm= is for three or more arms, since with two, one chance gives the other. Omit it.")
+            if (place := coding.match(arm, list(shown._chances))) is None:
+                raise InputError(f"arm={arm!r} is not known. Choose from {listing(shown._chances, 12)}.")
+            groups = list(shown._chances.values())[place]
+        return plots.histograms(ax, groups)
 
-    def plot_weights(self, ax: Any = None) -> Any:
-        """Box plots of the weights by arm."""
-        return plots.boxes(ax, _needed(self._weights, "weights"), log=True)
+    def plot_weights(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
+        """Box plots of the weights by arm, or for strategies their mean and largest at each decision."""
+        if "followers" in self:
+            return self.plot_over_time(ax, show="weights", labels=labels)
+        return plots.boxes(ax, _needed(self._relabelled(labels)._weights, "weights"), log=True)
 
-    def plot_balance(self, ax: Any = None) -> Any:
-        """A Love plot of the (at most 25) least balanced covariates."""
-        return plots.love(ax, _needed(self._tables.get("balance"), "covariates"), _IMBALANCE)
+    def plot_balance(self, ax: Axes | None = None, *, labels: LabelsLike = None, suppress: int | None = None) -> Axes:
+        """A Love plot of the (at most 25) least balanced covariates, for each arm against the reference.
 
-    def plot_cross_validation(self, ax: Any = None, *, model: str | None = None) -> Any:
+        `suppress` leaves out the covariates of which an arm has a count below it.
+        """
+        shown = self._relabelled(labels)
+        balance = _needed(shown._tables.get("balance"), "covariates")
+        titles = list(balance["covariate"])
+        if shown._plain_balance is not None:
+            balance = shown._plain_balance[shown._plain_balance["fewest"] >= (suppress or 0)]
+            titles = [
+                str(name) + ("" if pd.isna(at) else f": {at}")
+                for name, at in zip(balance["covariate"], balance["level"])
+            ]
+        if balance.empty:
+            return plots.axes(ax, "Absolute standardised difference", "", 1)
+        return plots.love(ax, balance.assign(covariate=titles), _IMBALANCE)
+
+    def plot_over_time(
+        self, ax: Axes | None = None, *, show: str = "followers", labels: LabelsLike = None, suppress: int | None = None
+    ) -> Axes:
+        """For strategies: the "followers", their "weights" or "balance" at each decision, or the "observed" risk.
+
+        `suppress` leaves out the decisions with fewer followers than that.
+        """
+        view = over_time.VIEWS[choose("show", show, over_time.VIEWS)]
+        if "followers" not in self:
+            raise InputError("plot_over_time() is for strategy_risk, whose treatment is decided again at each step.")
+        rows = _needed(self._relabelled(labels)._tables.get(view.table), "models with covariates")
+        return over_time.draw(ax, show, rows, self._time_label, disclosure.threshold(suppress))
+
+    def plot_cross_validation(
+        self, ax: Axes | None = None, *, model: str | None = None, labels: LabelsLike = None
+    ) -> Axes:
         """The held-out loss against the penalty, for a model named in the table `penalties`."""
-        curves = _needed(self._tables.get("cross_validation"), "a cross-validated penalty")
+        curves = _needed(self._relabelled(labels)._tables.get("cross_validation"), "a cross-validated penalty")
         names = curves["model"].unique().tolist()
         if model is not None and model not in names:
             raise InputError(f"model={model!r} is not known. Choose from {listing(names)}.")
         return plots.cross_validation(ax, curves[curves["model"] == (model or names[0])])
 
+    def _relabelled(self, given: LabelsLike) -> Diagnostics:
+        """These diagnostics as they are to be read: with the user's labels, and a design's columns in plain words."""
+        if (known := self._known) is None:
+            return self
+        labels = known.checked(given)
+        phrases = known.phrases(labels)
 
-def _needed(part: Any, what: str) -> Any:
+        def renamed(groups: plots.Groups) -> plots.Groups:
+            values = {phrases.get(name, name): own for name, own in groups.values.items()}
+            return plots.Groups(phrases.get(groups.label, groups.label), values)
+
+        if (plain := self._plain_balance) is not None:
+            pairs = list(zip(plain["covariate"], plain["level"]))
+            plain = known.table(plain, labels).assign(
+                level=[None if pd.isna(level) else labels.level(name, level) for name, level in pairs]
+            )
+        return Diagnostics(
+            {name: known.table(table, labels) for name, table in self._tables.items()},
+            self._overlap and renamed(self._overlap),
+            self._weights and renamed(self._weights),
+            self._chances and {arm: renamed(groups) for arm, groups in self._chances.items()},
+            _plain_balance=plain,
+            _time_label=self._time_label,
+        )
+
+    def _figures(self, suppress: int | None = None) -> list[Figure]:
+        """The plots that these tables allow."""
+        figures = [
+            Figure(view.caption, partial(self.plot_over_time, show=show, suppress=suppress))
+            for show, view in over_time.VIEWS.items()
+            if view.table in self
+        ]
+        if self._chances is not None:
+            caption = "Overlap. The groups should cover the same range."
+            figures += [Figure(caption, partial(self.plot_overlap, arm=label)) for label in self._chances]
+        elif "overlap" in self:
+            figures.append(Figure("Overlap. The two groups should cover the same range.", self.plot_overlap))
+        if "balance" in self:
+            draw = partial(self.plot_balance, suppress=suppress)
+            figures.append(Figure("Balance. After weighting, points should lie left of the line.", draw))
+        if self._weights is not None:
+            figures.append(Figure("Weights: range, quartiles and mean (diamond).", self.plot_weights))
+        if "cross_validation" in self:
+            for model in self["cross_validation"]["model"].unique():
+                draw = partial(self.plot_cross_validation, model=model)
+                figures.append(Figure(f"Choice of the penalty: {model}.", draw))
+        return figures
+
+    def _reported(self, suppress: int | None) -> dict[str, pd.DataFrame]:
+        """A report's tables, by title. It may be handed on, so it does not say who the influential subjects are."""
+        tables = {name: table for name, table in self.items() if name != "cross_validation"}
+        for name in {view.table for view in over_time.VIEWS.values()} & tables.keys():
+            tables[name] = over_time.thinned(tables[name])
+        if "influential" in tables:
+            sizes = tables["influential"]["shift"].abs()
+            shifts = {"largest shift": [sizes.max()], f"mean of the largest {len(sizes)}": [sizes.mean()]}
+            tables["influential"] = pd.DataFrame(shifts)
+        if suppress:  # A rare level's difference, or the total missing, would give away a count that Table 1 hides.
+            tables.pop("balance", None)
+            if "missing" in tables:
+                tables["missing"] = tables["missing"].drop(columns=["missing", "share"])
+        if "balance" in tables and len(tables["balance"]) > MOST_ROWS:
+            tables["balance"] = tables["balance"].sort_values("before", key=abs, ascending=False)
+        return {
+            TITLES[name]: disclosure.in_table(table, suppress, all_counts=name == "at_risk")
+            for name, table in tables.items()
+            if len(table)
+        }
+
+
+def _needed(part: T | None, what: str) -> T:
     if part is None:
         raise InputError(f"This plot needs {what}, and this fit has none. Use a method that adjusts.")
     return part
@@ -109,11 +244,6 @@ def spread(groups: plots.Groups) -> pd.DataFrame:
         [name, *np.quantile(values, list(levels.values()))] for name, values in groups.values.items() if len(values)
     ]
     return pd.DataFrame(rows, columns=["group", *levels])
-
-
-def effective_size(weights: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
 
 
 def weight_table(groups: plots.Groups) -> pd.DataFrame:
@@ -136,20 +266,21 @@ def influential(sample: Sample, estimate: Estimate, rows: pd.DataFrame, effects:
     column = np.abs(shifts).argmax(axis=1)
     largest = shifts[np.arange(len(shifts)), column]
     top = np.argsort(-np.abs(largest), kind="stable")[:10]
-    table = rows.iloc[columns[column[top]]][["cause", "time", "term"]].reset_index(drop=True)
+    table = rows.iloc[columns[column[top]]][present(rows, "cause", "time", "arm", "term")].reset_index(drop=True)
     table.insert(0, "subject", [str(label) if isinstance(label, tuple) else label for label in sample.labels[top]])
     return table.assign(shift=largest[top])
 
 
-def penalty_tables(models: Iterable[tuple[str, int | None, Any]]) -> dict[str, pd.DataFrame]:
+def penalty_tables(models: Iterable[tuple[str, int | None, object]]) -> dict[str, pd.DataFrame]:
     """What the penalised models among `models` selected, and how they were tuned."""
     summary, selected, curves = [], [], []
     for name, fold, model in models:
-        if hasattr(model, "selected_"):
+        if hasattr(model, "selected_") and hasattr(model, "penalty_") and hasattr(model, "cv_"):
             loss = np.nan if model.cv_ is None else model.cv_["loss"].min()
             summary.append((name, fold, model.penalty_, len(model.selected_), loss))
             selected += [(name, column) for column in model.selected_]
-            curves += [] if model.cv_ is None else [model.cv_.assign(model=name, fold=fold)]
+            if model.cv_ is not None:
+                curves.append(model.cv_.assign(model=name, fold=fold))
     if not summary:
         return {}
     chosen = pd.DataFrame(selected, columns=["model", "covariate"])

@@ -1,64 +1,41 @@
 """What every estimator returns."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cache
-from importlib import metadata
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from platform import python_version
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.risk_sets import ratio
-from causurv.data.sample import Sample
-from causurv.errors import InputError, choose, count, listing, warn
-from causurv.inference.estimate import Estimate
-from causurv.results import text
+from causurv.display import html, text
+from causurv.display.content import Figure, Overview, Report
+from causurv.display.labels import Labels, LabelsLike
+from causurv.errors import InputError
+from causurv.protocols import Label
+from causurv.results import citations, imputations, participants, pooled, reporting
+from causurv.results.baseline import baseline_table
+from causurv.results.characteristics import Characteristics, plain_balance
+from causurv.results.checks import is_effect
 from causurv.results.diagnostics import Diagnostics, influential
-from causurv.runtime.output import PathLike, write_atomically
+from causurv.results.fitted import Fitted
+from causurv.results.imputations import Imputations
+from causurv.results.naming import Names, labelled
+from causurv.results.summary import summary_table
+from causurv.results.weighting import Weighting, e_values
+from causurv.runtime.output import PathLike, check_destination, named_format, write_atomically
+from causurv.storage import records, version1
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT_VERSION = 1
-_VARIANCES = {
-    "influence": "influence functions",
-    "martingale": "the martingale variance",
-    "bootstrap": "{resamples} bootstrap resamples",
-}
-
-Figure = tuple[str, Callable[[Any], Any]]
-
-
-@dataclass(frozen=True)
-class Record:
-    """How a result was made. `arguments` holds each keyword as it would be typed."""
-
-    function: str
-    arguments: Mapping[str, str]
-    level: float
-    seed: int
-    resamples: int
-    versions: Mapping[str, str]
-    n_jobs: int | None
-    progress: bool | None
-
-    @property
-    def call(self) -> str:
-        """The call as Python."""
-        typed = [value if name == "data" else f"{name}={value}" for name, value in self.arguments.items()]
-        return f"cs.{self.function}(\n    " + ",\n    ".join(typed) + ",\n)"
-
-
-@cache
-def versions() -> dict[str, str]:
-    """The software that the numbers depend on."""
-    packages = ("causurv", "numpy", "scipy", "pandas", "scikit-learn", "numba", "formulaic")
-    return {name: metadata.version(name) for name in packages} | {"python": python_version()}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Fitted):
     """Estimates with their uncertainty, the models behind them and what to beware of. Immutable.
 
     Attributes
@@ -69,13 +46,11 @@ class Result:
         Facts about the fit that are no cause for alarm, such as how much was trimmed.
     """
 
-    _record: Record
-    _sample: Sample
-    _table: pd.DataFrame
-    _estimates: Mapping[str, Estimate]
-    _models: Mapping[str, Any]
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # A pooled result has a part for each imputation. Its fits, and its order of subjects, are the first part's.
+    _parts: tuple[Self, ...] = ()
+    _imputations: Imputations | None = None
 
     _assumptions: ClassVar[tuple[str, ...]]
     _references: ClassVar[tuple[str, ...]]
@@ -86,9 +61,15 @@ class Result:
 
     @property
     def models(self) -> dict[str, Any]:
-        """The fitted nuisance models by role: a dict where there is one per cause or arm, a list per fold."""
-        return dict(_copied(self._models))
+        """The fitted nuisance models by role: a dict where there is one per cause or arm, a list per fold.
 
+        After multiple imputation each role has a list, with such an entry for each imputation.
+        """
+        if self._parts:
+            return {role: [_copied(part._models.get(role)) for part in self._parts] for role in self._models}
+        return {role: _copied(node) for role, node in self._models.items()}
+
+    @pooled.pooled(pooled.coefficients)
     def coefficients(self) -> pd.DataFrame:
         """The coefficient tables of all nuisance models that have one, in one table."""
         tables = [
@@ -107,7 +88,8 @@ class Result:
 
         Without clusters, an influence-function standard error is the root of the column's sum of squares
         over n. Methods without an influence function have no columns. Under the martingale variance and Lin and
-        Ying's sandwich they are those variances' terms, which are not centred.
+        Ying's sandwich they are those variances' terms, which are not centred. After multiple imputation they are
+        means over the imputations, and leave out the variance between them.
         """
         known = {m: one.by_subject for m, one in self._estimates.items() if one.by_subject is not None}
         if not known:
@@ -119,28 +101,58 @@ class Result:
         """The main result in plain words."""
         raise NotImplementedError
 
+    @labelled
+    def baseline(self, *, labels: LabelsLike = None, suppress: int | None = None) -> pd.DataFrame:
+        """Table 1: each covariate by arm, with standardised differences, before and after weighting.
+
+        `labels` renames columns and levels. `suppress` hides the counts below it, and whatever would give them
+        away. The footnotes are in `attrs["notes"]`.
+        """
+        each = [part._characteristics() for part in self._each]
+        return baseline_table(each, self._imputations, self._sample.gaps or {}, Labels.of(labels), suppress)
+
+    @labelled
+    def summary(self, *, labels: LabelsLike = None, suppress: int | None = None) -> pd.DataFrame:
+        """A row for each cause and horizon, with the events and each term as "estimate (low to high)".
+
+        `labels` renames columns and levels. `suppress` hides the numbers of events below it.
+        """
+
+        def events(cause: Label, time: float) -> np.ndarray | None:
+            each = [counts for part in self._each if (counts := part._events(cause, time)) is not None]
+            return np.mean(each, axis=0).round() if each else None
+
+        arms, names = self._compared, Labels.of(labels)
+        return summary_table(self._table, arms, events, self._measure, self._level, self._time_label, names, suppress)
+
     def diagnostics(self) -> Diagnostics:
         """Tables and plots that show whether the adjustment worked."""
-        found = self._diagnostics()
-        effects = ~self._table["term"].isin(["control", "treated", "ratio"]).to_numpy()
+        found = self._pooled_diagnostics() if self._parts else self._diagnostics()
+        if "balance" in found and (each := [part._characteristics() for part in self._each])[0].encoded:
+            found = replace(found, _plain_balance=plain_balance(each, found["balance"]))
+        effects = is_effect(self._table)
         own = (self._table["method"] == self._main).to_numpy()
         table = influential(self._sample, self._estimates[self._main], self._table[own], effects[own])
-        return found if table is None else found.plus(influential=table)
+        return replace(found if table is None else found.plus(influential=table), _known=self._names)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the estimates on `ax`, or on a new figure, and return the axes."""
+    def plot(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
+        """Draw the estimates on `ax`, or on a new figure, and return the axes. `labels` are as in `report`."""
         raise NotImplementedError
 
-    def report(self, path: PathLike) -> Path:
-        """Write one self-contained HTML page, with no subject-level rows, and return its path."""
-        from causurv.results.report import page
+    def report(self, path: PathLike, *, labels: LabelsLike = None, suppress: int | None = None) -> Path:
+        """Write the report, as a Word file if the name ends in .docx and otherwise as one HTML page. Returns its path.
 
-        return write_atomically(path, page(self, {}), self._inputs)
+        `labels` renames columns, levels and causes, as in `{"hormon": "Therapy", "hormon=1": "Treated"}`.
+        `suppress=5` shows counts from 1 to 4 as "<5". The report has no subject-level rows.
+        """
+        kind = named_format(check_destination(path, self._inputs), reporting.FORMATS)
+        return write_atomically(path, reporting.written(self, kind, {}, labels, suppress), self._inputs)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The estimates, finding, warnings, call and versions as JSON, also written to `path` if given."""
         content = text.as_json(self._summary())
         if path is not None:
+            named_format(check_destination(path, self._inputs), ["json"])
             write_atomically(path, content + "\n", self._inputs)
         return content
 
@@ -150,30 +162,23 @@ class Result:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        from causurv.results.report import notebook_view
+        return html.notebook_view(self._overview())
 
-        return notebook_view(self)
+    def __reduce__(self) -> records.Reduced:
+        return records.reduce(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "format_version": FORMAT_VERSION}
+    def __copy__(self) -> Result:
+        return records.shallow_copy(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("format_version") > FORMAT_VERSION:
-            raise InputError("This result was saved by a newer causurv. Upgrade to open it.")
-        vars(self).update(state)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        version1.upgrade(self, state)
 
-    def _check_dominance(self) -> None:
-        """Warn if one subject makes most of the variance of an effect, at the last horizon if there are any."""
-        for method, estimate in self._estimates.items():
-            rows = self._table[self._table["method"] == method]
-            effects = ~rows["term"].isin(["control", "treated", "ratio"]) & ~(rows["time"] < rows["time"].max())
-            if estimate.by_subject is not None and len(self._sample) >= 100:
-                squares = estimate.by_subject[:, effects.to_numpy()] ** 2
-                if (share := ratio(squares.max(axis=0), squares.sum(axis=0)).max()) > 0.5:
-                    warn(
-                        f"One subject accounts for {share:.0%} of the variance of a {method} estimate, so its "
-                        "interval is unreliable. See diagnostics(); try an earlier horizon or a larger trim."
-                    )
+    def _characteristics(self) -> Characteristics:
+        """The covariates and each arm's weights, for `baseline()`. A result with no `_weighting` supplies its own."""
+        weighting: Weighting | None = getattr(self, "_weighting", None)
+        if weighting is None:
+            raise InputError(f"baseline() is not available for {self._record.function}. See diagnostics().")
+        return weighting.characteristics(self._sample)
 
     @property
     def _title(self) -> str:
@@ -182,74 +187,91 @@ class Result:
     def _diagnostics(self) -> Diagnostics:
         raise NotImplementedError
 
+    def _pooled_diagnostics(self) -> Diagnostics:
+        """The means of the parts' tables. Plots of subjects, and curves of cross-validation, are the first part's."""
+        assert self._imputations is not None
+        each = pooled.ask(self._parts, lambda part: part._diagnostics())
+        names = [name for name in each[0] if name != "cross_validation"]
+        tables = {name: pooled.mean_table([one[name] for one in each if name in one]) for name in names}
+        if "e_values" in tables:
+            tables["e_values"] = e_values(self._table)
+        return each[0].plus(**tables, **self._imputations.tables())
+
+    def _finish_pooling(self) -> Self:
+        """Pool what a question holds besides its estimates."""
+        return self
+
+    @property
+    def _each(self) -> tuple[Self, ...]:
+        """The result of each imputation, or this one alone."""
+        return self._parts or (self,)
+
     def _approach(self) -> str:
         """What was estimated and how, for the methods paragraph."""
         raise NotImplementedError
 
     def _figures(self) -> list[Figure]:
-        """The report's plots of the estimates, each a caption and a function that draws on axes."""
-        return [("The estimates with their intervals.", self.plot)]
+        """The report's plots of the estimates."""
+        return [Figure("The estimates with their intervals.", self.plot)]
+
+    def _overview(self) -> Overview:
+        record, cluster = self._record, self._sample.cluster
+        clusters = None if cluster is None else int(cluster.max()) + 1
+        variances = [estimate.variance for estimate in self._estimates.values()]
+        subtitle = citations.subtitle(len(self._sample), clusters, variances, record.level, record.resamples)
+        return Overview(
+            title=self._title,
+            subtitle=f"{subtitle}; pooled over {len(self._parts)} imputations" if self._parts else subtitle,
+            finding=self.finding(),
+            estimates=self._table,
+            summary=self.summary(),
+            warnings=self.warnings,
+            notes=self.notes,
+        )
+
+    def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
+        """The part of a report that `reporting` starts from. `extras` are further tables of results, by title."""
+        coefficients = self.coefficients()
+        fitted_once = len(coefficients) > 0 and coefficients["fold"].isna().all()
+        imputed = self._imputations
+        return Report(
+            overview=self._overview(),
+            figures=self._figures(),
+            extras=extras,
+            preface=self._preface(),
+            coefficients=coefficients if fitted_once else None,
+            assumptions=(*self._assumptions, imputations.ASSUMPTION) if imputed else self._assumptions,
+            approach=f"{self._approach()} {imputed.approach()}" if imputed else self._approach(),
+            references=self._references + (imputations.REFERENCES if imputed else ()),
+            call=self._record.call,
+            seed=self._record.seed,
+            versions=self._record.versions,
+        )
+
+    def _preface(self) -> dict[str, pd.DataFrame]:
+        """Tables, by title, that a report shows straight after the finding."""
+        return {}
+
+    def _participants(self) -> dict[str, participants.Group]:
+        """What happened to each arm."""
+        return {}
+
+    def _curve_figures(self, suppress: int | None) -> list[Figure]:
+        """A report's whole curves."""
+        return []
 
     @property
-    def _main(self) -> str:
-        """The method that the finding quotes: the first that adjusts."""
-        return next((method for method in self._estimates if method != "unadjusted"), "unadjusted")
-
-    @property
-    def _inputs(self) -> list[Path]:
-        return [] if self._sample.source is None else [self._sample.source]
-
-    @property
-    def _unit(self) -> str:
-        return self._sample.time_unit or "time units"
-
-    @property
-    def _time_label(self) -> str:
-        unit = self._sample.time_unit
-        return f"Time ({unit or f'unit of column {self._sample.time_name}'})"
-
-    def _method(self, method: str | None) -> str:
-        return self._main if method is None else choose("method", method, self._estimates)
-
-    def _cause(self, cause: Any) -> Any:
-        """The label that the user means, or the first."""
-        labels = self._table["cause"].unique().tolist()
-        place = 0 if cause is None else coding.match(cause, labels)
-        if place is None:
-            raise InputError(f"cause={cause!r} is not known. Choose from {listing(labels)}.")
-        return labels[place]
-
-    def _described(self, descriptions: Mapping[str, str]) -> str:
-        return " and by ".join(descriptions[method] for method in self._estimates)
-
-    def _subtitle(self) -> str:
-        kinds = dict.fromkeys(one.variance for one in self._estimates.values() if one.variance != "none")
-        sources = " and ".join(_VARIANCES[kind].format(resamples=self._record.resamples) for kind in kinds)
-        cluster = self._sample.cluster
-        clusters = "" if cluster is None else f" in {count(int(cluster.max()) + 1, 'cluster')}"
-        intervals = f"; {100 * self._record.level:g}% intervals from {sources}" if sources else ""
-        return f"{count(len(self._sample), 'subject')}{clusters}{intervals}"
+    def _names(self) -> Names:
+        """What labels can rename."""
+        raise NotImplementedError
 
     def _text(self, most: int | None, *, with_warnings: bool = True) -> str:
-        parts = [
-            text.paragraphs([self._title, self._subtitle()]),
-            text.plain_table(self._table, most),
-            text.paragraphs([self.finding()]),
-            "\n".join(
-                filter(
-                    None,
-                    [
-                        text.paragraphs(self.notes, "Note: "),
-                        text.paragraphs(self.warnings * with_warnings, "Warning: "),
-                    ],
-                )
-            ),
-        ]
-        return "\n\n".join(filter(None, parts))
+        overview = self._overview()
+        return text.terminal_view(overview if with_warnings else replace(overview, warnings=()), most)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, object]:
         record = self._record
-        return {
+        summary: dict[str, object] = {
             "format_version": FORMAT_VERSION,
             "function": record.function,
             "finding": self.finding(),
@@ -265,23 +287,13 @@ class Result:
             "random_state": record.seed,
             "versions": dict(record.versions),
         }
-
-    def _each_model(self) -> Iterator[tuple[str, int | None, Any]]:
-        """Each fitted model with its name and its fold."""
-
-        def walk(name: str, node: Any) -> Iterator[tuple[str, int | None, Any]]:
-            if isinstance(node, Mapping):
-                for key, child in node.items():
-                    yield from walk(f"{name}, {key}" if name else key, child)
-            elif isinstance(node, list):
-                yield from ((name, fold + 1, model) for fold, model in enumerate(node))
-            else:
-                yield name, None, node
-
-        return walk("", self._models)
+        if imputed := self._imputations:
+            tables = {name: text.records(table) for name, table in imputed.tables().items()}
+            summary["imputations"] = {"count": imputed.count, "source": imputed.source, **tables}
+        return summary
 
 
-def _copied(node: Any) -> Any:
+def _copied(node: object) -> object:
     if isinstance(node, Mapping):
         return {key: _copied(child) for key, child in node.items()}
     return list(node) if isinstance(node, list) else node

@@ -1,63 +1,146 @@
 """The table of estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from causurv.inference.estimate import TERMS, Estimate
-from causurv.learners.linear import wald_table
+from causurv.data.coding import Arms
+from causurv.inference.clusters import two_sided, widened
+from causurv.inference.estimate import Estimate, contrast_terms
+from causurv.inference.scales import FEW_EVENTS, Support
 
-COLUMNS = ["method", "cause", "time", "term", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
+VALUES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _WIDEST_LOG_ERROR = 50
 
 
-def row_keys(
-    causes: tuple[object, ...] | None, times: np.ndarray | None, terms: tuple[str, ...] = TERMS
-) -> pd.DataFrame:
+def row_keys(causes: tuple[object, ...] | None, times: np.ndarray | None, terms: tuple[str, ...]) -> pd.DataFrame:
     """A row for each cause, time and term, in that order. None is a column that does not apply."""
     moments = [np.nan] if times is None else times.tolist()
     rows = [(cause, time, term) for cause in causes or [None] for time in moments for term in terms]
     return pd.DataFrame(rows, columns=["cause", "time", "term"])
 
 
-def intervals(keys: pd.DataFrame, estimate: Estimate, level: float) -> pd.DataFrame:
-    """Add estimates, errors, intervals and p-values to `keys`. Ratios are treated on the log scale."""
+def comparison_keys(
+    causes: tuple[object, ...] | None, times: np.ndarray, arms: Arms, *, named: bool = False
+) -> pd.DataFrame:
+    """The rows of `arm_contrasts`. With three or more arms, or if `named`, the column `arm` says whose each is."""
+    keys = row_keys(causes, times, contrast_terms(arms.count))
+    if named or arms.count > 2:
+        labels = [arms.labels[0], *(label for label in arms.labels[1:] for _ in range(3))]
+        keys.insert(2, "arm", labels * (len(keys) // len(labels)))
+    return keys
+
+
+def arm_places(rows: pd.DataFrame, arms: Arms) -> np.ndarray:
+    """Whose each row is, as a position among the arms."""
+    if "arm" not in rows:
+        return np.asarray(rows["term"] != "control", dtype=int)
+    return np.array([arms.labels.index(label) for label in rows["arm"]], dtype=int)
+
+
+def present(rows: pd.DataFrame, *names: str) -> list[str]:
+    """Those of these columns that the table has. Only some tables have `arm`."""
+    return [name for name in names if name in rows]
+
+
+def intervals(keys: pd.DataFrame, estimate: Estimate, level: float, support: Support | None = None) -> pd.DataFrame:
+    """Add estimates, errors, intervals and p-values to `keys`."""
     values, error = estimate.values, estimate.std_error
     term = keys["term"].to_numpy() if "term" in keys else np.full(len(keys), "")
-    is_ratio = term == "ratio"
-    scale = np.where(is_ratio, values, 1)
-    table = wald_table(keys.assign(estimate=np.where(is_ratio, np.log(scale), values)), error / scale, level)
-    low, high = limits(values, error, is_ratio, special.ndtri((1 + level) / 2))
-    p_value = np.where((term == "control") | (term == "treated"), np.nan, table["p_value"])
-    return table.assign(estimate=values, std_error=error, conf_low=low, conf_high=high, p_value=p_value)
+    multiplier = np.full(len(keys), widened(special.ndtri((1 + level) / 2), estimate.clusters, estimate.df))
+    low, high = limits(term, values, error, multiplier, support)
+    p_value = two_sided(_z_scores(term, values, error, support), estimate.clusters, estimate.df)
+    return keys.assign(estimate=values, std_error=error, conf_low=low, conf_high=high, p_value=p_value)
+
+
+def symmetric_intervals(
+    table: pd.DataFrame, error: np.ndarray, level: float, clusters: np.ndarray | float
+) -> pd.DataFrame:
+    """Add errors, intervals and p-values to a table with a column `estimate`, of values drawn from an estimate."""
+    clusters = float(np.min(clusters))
+    term, values = np.full(len(table), ""), table["estimate"].to_numpy()
+    margin = widened(special.ndtri((1 + level) / 2), clusters) * error
+    p_value = two_sided(_z_scores(term, values, error, None), clusters)
+    return table.assign(std_error=error, conf_low=values - margin, conf_high=values + margin, p_value=p_value)
 
 
 def limits(
-    values: np.ndarray, error: np.ndarray, is_ratio: np.ndarray, multiplier: float | np.ndarray
+    term: np.ndarray, values: np.ndarray, error: np.ndarray, multiplier: np.ndarray, support: Support | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values less and plus `multiplier` errors."""
-    margin = multiplier * error
-    factor = np.exp(np.where(is_ratio, margin, 0) / np.where(is_ratio, values, 1))
-    return np.where(is_ratio, values / factor, values - margin), np.where(is_ratio, values * factor, values + margin)
+    """One method's values less and plus `multiplier` errors: ratios on the log scale, arms on that of `support`."""
+    margin, is_ratio = multiplier * error, term == "ratio"
+    factor = np.exp(np.minimum(np.where(is_ratio, margin, 0) / np.where(is_ratio, values, 1), 700))
+    low, high = (
+        np.where(is_ratio, values / factor, values - margin),
+        np.where(is_ratio, values * factor, values + margin),
+    )
+    if support is None:
+        return low, high
+    if support.events.shape[1] == 1:
+        low, high = support.arm_limits(values[:, None], error[:, None], multiplier)
+        return low[:, 0], high[:, 0]
+    places, support = _places(term), support.pairs()
+    arms = places[:, :2]
+    for arm, rows in enumerate(arms.T):
+        lows, highs = support.arm_limits(values[arms], error[arms], multiplier[rows])
+        low[rows], high[rows] = lows[:, arm], highs[:, arm]
+    for rows, sparse, log in _recovered(term, values, support):
+        found = support.contrast_limits(values[arms], error[places], multiplier[rows], log=log)
+        low[rows[sparse]], high[rows[sparse]] = (np.exp(side[sparse]) if log else side[sparse] for side in found)
+    return low, high
+
+
+def _z_scores(term: np.ndarray, values: np.ndarray, error: np.ndarray, support: Support | None) -> np.ndarray:
+    """How many errors each contrast is from no effect, on the scale of its interval. NaN for arms."""
+    scale = np.where(term == "ratio", values, 1)
+    distance = np.where(term == "ratio", np.log(scale), values)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = np.where((distance == 0) & (error == 0), 0, distance * scale / error)
+    if support is not None:
+        places, support = _places(term), support.pairs()
+        for rows, sparse, log in _recovered(term, values, support):
+            z[rows[sparse]] = support.contrast_z(values[places[:, :2]], error[places], log=log)[sparse]
+    return np.where((term == "control") | (term == "treated"), np.nan, z)
+
+
+def _places(term: np.ndarray) -> np.ndarray:
+    """The rows of the control, the treated and their difference, for each comparison."""
+    control, treated = np.flatnonzero(term == "control"), np.flatnonzero(term == "treated")
+    return np.column_stack([control[np.searchsorted(control, treated) - 1], treated, treated + 1])
+
+
+def _recovered(term: np.ndarray, values: np.ndarray, support: Support) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+    """The contrasts that take their limits from the arms': their rows, which of them, and whether they are ratios.
+
+    A ratio's log scale already suits few events, but not a restricted mean near its horizon or a risk near 1.
+    """
+    places = _places(term)
+    sparse = support.is_sparse(values[places[:, :2]])
+    if sparse.any():
+        yield places[:, 2], sparse, False
+        following = np.minimum(places[:, 2] + 1, len(term) - 1)
+        near_ceiling = support.falling | (support.events.min(axis=1) >= FEW_EVENTS)
+        yield following, sparse & near_ceiling & (term[following] == "ratio"), True
 
 
 def tabulate(
-    keys: pd.DataFrame, estimates: Mapping[str, Estimate], level: float, has_ratio: np.ndarray | None = None
+    keys: pd.DataFrame, estimates: Mapping[str, Estimate], level: float, supports: Mapping[str, Support] | None = None
 ) -> tuple[pd.DataFrame, dict[str, Estimate]]:
     """All methods' rows, and the estimates that go with them.
 
-    `has_ratio` says for each (control, treated) pair whether the data can support a ratio. The row of a
-    ratio is left out if they cannot, or if an arm's estimate is not positive.
+    `supports` come with comparisons of arms. The row of a ratio is left out where an arm has no events or no
+    positive estimate.
     """
     tables, kept = [], {}
     for method, estimate in estimates.items():
-        rows = np.ones((len(keys), 1), dtype=bool)
-        if has_ratio is not None:
-            values, rows = estimate.values.reshape(-1, 4), rows.reshape(-1, 4)
-            settled = estimate.std_error[3::4] < _WIDEST_LOG_ERROR * values[:, 3]
-            rows[:, 3] = has_ratio & (values[:, :2] > 0).all(axis=1) & settled
+        rows, support = np.ones(len(keys), dtype=bool), None if supports is None else supports[method]
+        if support is not None:
+            arms, ratios = _places(keys["term"].to_numpy())[:, :2], np.flatnonzero(keys["term"] == "ratio")
+            settled = estimate.std_error[ratios] < _WIDEST_LOG_ERROR * estimate.values[ratios]
+            seen = support.falling | (support.pairs().events > 0).all(axis=1)
+            rows[ratios] = seen & (estimate.values[arms] > 0).all(axis=1) & settled
         kept[method] = estimate if rows.all() else estimate.select(np.flatnonzero(rows))
-        tables.append(intervals(keys[rows.ravel()], kept[method], level).assign(method=method))
-    return pd.concat(tables, ignore_index=True)[COLUMNS], kept
+        tables.append(intervals(keys[rows], kept[method], level, support).assign(method=method))
+    return pd.concat(tables, ignore_index=True)[["method", *keys.columns, *VALUES]], kept

@@ -1,21 +1,28 @@
-"""Diagnostics of a comparison of two arms."""
+"""Diagnostics of a comparison of arms."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from causurv.data.design import Design
 from causurv.data.risk_sets import ratio
 from causurv.data.sample import Baseline, Sample
+from causurv.display.plots import Groups
+from causurv.nuisance.population import EVERYONE, Population
+from causurv.protocols import Label, Matrix
+from causurv.results.characteristics import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
-from causurv.results.plots import Groups
+from causurv.results.table import present
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """Each subject's follow-up, and the probabilities that it was weighted by, where models gave any."""
+    """Each subject's follow-up, and the probabilities that it was weighted by, where models gave any.
+
+    `propensity` is subjects by arms.
+    """
 
     baseline: Baseline
     followed: np.ndarray
@@ -24,25 +31,49 @@ class Weighting:
     censoring_survival: np.ndarray | None = None
     floored: int = 0
     overlap_weights: bool = False
+    population: Population = EVERYONE
+
+    def weights(self, sample: Sample) -> np.ndarray:
+        """The sampling weights, times those that balance the arms if there are any."""
+        if self.propensity is None:
+            return sample.weights
+        population = Population(overlap=True) if self.overlap_weights else self.population
+        return np.asarray(sample.weights * population.weights(self.baseline.arm, self.propensity))
+
+    def characteristics(self, sample: Sample) -> Characteristics:
+        """The covariates, with each arm's weights."""
+        baseline, weights = self.baseline, self.weights(sample)
+        after = [weights * (baseline.arm == arm) for arm in range(baseline.arms.count)]
+        terms = [baseline.encoder.terms, *baseline.formulas.values()]
+        return replace(
+            unweighted(baseline.frame, baseline.arm, baseline.arms, sample),
+            after=None if self.propensity is None else after,
+            categorical={column for one in terms for column in one.categorical},
+            encoded=baseline.covariates.names,
+        )
 
     def diagnostics(self, sample: Sample, times: np.ndarray) -> Diagnostics:
         """The tables, with numbers at risk at `times`."""
         baseline, arm = self.baseline, self.baseline.arm
 
         def by_arm(label: str, values: np.ndarray) -> Groups:
-            return Groups(label, {baseline.arms.describe(a): values[arm == a] for a in (0, 1)})
+            return Groups(label, {baseline.arms.describe(a): values[arm == a] for a in range(baseline.arms.count)})
 
-        weights, overlap = sample.weights, None
-        tables = {}
-        if self.propensity is not None:
-            own = np.where(arm, self.propensity, 1 - self.propensity)
-            weights = weights * (1 - own if self.overlap_weights else 1 / own)
-            overlap = by_arm("Propensity score", self.propensity)
+        arms, weights = baseline.arms, self.weights(sample)
+        tables, overlap, chances = {}, None, None
+        if self.propensity is not None and arms.count == 2:
+            overlap = by_arm("Propensity score", self.propensity[:, 1])
             tables["overlap"] = spread(overlap)
+        elif self.propensity is not None:
+            chances = {
+                label: by_arm(f"Chance of {arms.describe(a)}", self.propensity[:, a])
+                for a, label in enumerate(arms.labels)
+            }
+            overlap = chances[arms.labels[0]]
+            tables["overlap"] = _stacked({label: spread(groups) for label, groups in chances.items()})
         if (design := baseline.adjustment()).names:
-            before, after = standardised_differences(design.matrix, arm, sample.weights, weights)
-            adjusted = after if self.propensity is not None else np.nan
-            tables["balance"] = pd.DataFrame({"covariate": design.names, "before": before, "after": adjusted})
+            balance = {arms.labels[a]: self._balance(design, a, sample.weights, weights) for a in range(1, arms.count)}
+            tables["balance"] = balance[arms.labels[1]] if arms.count == 2 else _stacked(balance)
         by_weight = by_arm("Weight", weights)
         tables["weights"] = weight_table(by_weight)
         if self.censoring_survival is not None:
@@ -55,22 +86,38 @@ class Weighting:
             }
         )
         moments = np.unique(np.append(0, times if 3 < len(times) <= 10 else np.linspace(0, times[-1], 6)))
+        names = ["control", "treated"] if arms.count == 2 else [arms.describe(a) for a in range(arms.count)]
         at_risk = {
             name: (arm == a).sum() - np.searchsorted(np.sort(self.followed[arm == a]), moments)
-            for a, name in enumerate(["control", "treated"])
+            for a, name in enumerate(names)
         }
         tables["at_risk"] = pd.DataFrame({"time": moments, **at_risk})
-        return Diagnostics(tables, overlap, None if overlap is None else by_weight)
+        return Diagnostics(tables, overlap, None if overlap is None else by_weight, chances)
+
+    def _balance(self, design: Design, other: int, plain: np.ndarray, weighted: np.ndarray) -> pd.DataFrame:
+        """One arm against the reference."""
+        arm = self.baseline.arm
+        group = np.select([arm == 0, arm == other], [0, 1], -1)
+        before, after = standardised_differences(design.matrix, group, plain, weighted)
+        adjusted = after if self.propensity is not None else np.nan
+        return pd.DataFrame({"covariate": design.names, "before": before, "after": adjusted})
+
+
+def _stacked(by_arm: dict[Label, pd.DataFrame]) -> pd.DataFrame:
+    """The arms' tables one below another, after a column `arm`."""
+    table = pd.concat(by_arm.values(), ignore_index=True)
+    table.insert(0, "arm", [label for label, rows in by_arm.items() for _ in range(len(rows))])
+    return table
 
 
 def standardised_differences(
-    matrix: Any, group: np.ndarray, before: np.ndarray, after: np.ndarray
+    matrix: Matrix, group: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Group 1's mean less group 0's under two weightings, over the pooled deviation of the first."""
     if not sparse.issparse(matrix):
         matrix = matrix - matrix[0]
 
-    def means(values: Any, weights: np.ndarray) -> np.ndarray:
+    def means(values: Matrix, weights: np.ndarray) -> np.ndarray:
         return np.array([(weights * (group == g)) @ values / weights[group == g].sum() for g in (0, 1)])
 
     plain = means(matrix, before)
@@ -92,6 +139,6 @@ def e_values(table: pd.DataFrame) -> pd.DataFrame:
 
     rows = table[table["term"] == "ratio"].reset_index(drop=True)
     nearer = np.clip(1, rows["conf_low"].to_numpy(), rows["conf_high"].to_numpy())
-    return rows[["method", "cause", "time"]].assign(
+    return rows[present(rows, "method", "cause", "time", "arm")].assign(
         ratio=rows["estimate"], e_value=e_value(rows["estimate"].to_numpy()), e_value_limit=e_value(nearer)
     )

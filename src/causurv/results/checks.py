@@ -1,0 +1,36 @@
+"""Checks of a finished table of estimates."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.risk_sets import ratio
+from causurv.errors import warn
+from causurv.inference.estimate import Estimate
+
+_FEWEST_SUBJECTS = 100
+
+
+def is_effect(rows: pd.DataFrame) -> np.ndarray:
+    """Which rows are effects on the scale of the outcome: not arms, nor ratios, unless there is nothing else."""
+    if (rows["term"] == "ratio").all() or (rows["term"] == "control").all():
+        return np.ones(len(rows), dtype=bool)
+    return np.asarray(~rows["term"].isin(["control", "treated", "ratio"]))
+
+
+def check_dominance(table: pd.DataFrame, estimates: Mapping[str, Estimate], subjects: int) -> None:
+    """Warn if one subject makes most of the variance of an effect, at the last horizon if there are any."""
+    for method, estimate in estimates.items():
+        if estimate.by_subject is None or subjects < _FEWEST_SUBJECTS:
+            continue
+        rows = table[table["method"] == method]
+        earlier = (rows["time"] < rows["time"].max()).to_numpy()
+        squares = estimate.by_subject[:, is_effect(rows) & ~earlier]
+        squares **= 2
+        share = ratio(squares.max(axis=0), squares.sum(axis=0)).max()
+        if share > 0.5:
+            warn(
+                f"One subject accounts for {share:.0%} of the variance of a {method} estimate, so its "
+                "interval is unreliable. See diagnostics(); try an earlier horizon or a larger trim."
+            )

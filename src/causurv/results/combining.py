@@ -1,0 +1,104 @@
+"""Make one result of those of several completed tables."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from causurv.errors import InputError, listing
+from causurv.inference.pooling import compact, missing_information, rubin
+from causurv.inference.scales import Support
+from causurv.results.curves import CurveResult
+from causurv.results.imputations import Imputations
+from causurv.results.pooled import matching
+from causurv.results.result import Result
+from causurv.results.table import VALUES, intervals
+
+R = TypeVar("R", bound=Result)
+
+
+def combine(results: Iterable[R], source: str, missing: pd.DataFrame) -> R:
+    """Pool the results as they come. The subjects are in the first one's order.
+
+    A ratio is left out if any part leaves it out.
+    """
+    parts: list[R] = []
+    influence: dict[str, pd.DataFrame] = {}
+    for result in results:
+        first = parts[0] if parts else result
+        _check_alike(first, result, len(parts) + 1)
+        for method, own in _influence(first, result).items():
+            influence[method] = influence[method] + own if method in influence else own
+        parts.append(replace(result, _estimates={name: compact(one) for name, one in result._estimates.items()}))
+
+    first, supports = parts[0], _supports(parts)
+    estimates, tables, information = {}, [], []
+    for method in first._estimates:
+        names = [_row_names(part, method) for part in parts]
+        shared = names[0][np.all([names[0].isin(own) for own in names], axis=0)]
+        keys = _keys(first, method).iloc[names[0].get_indexer(shared)]
+        found = [part._estimates[method].select(own.get_indexer(shared)) for part, own in zip(parts, names)]
+        logged = (keys["term"] == "ratio").to_numpy()
+        estimate = rubin(found, logged)
+        if method in influence:
+            mean = influence.pop(method)[shared].to_numpy() / len(parts)
+            estimate = replace(estimate, by_subject=mean * np.where(logged, estimate.values, 1.0))
+        estimates[method] = estimate
+        tables.append(intervals(keys, estimate, first._level, supports.get(method)))
+        df = np.nan if estimate.df is None else estimate.df
+        information.append(keys.assign(fraction=missing_information(found, estimate, logged), df=df))
+
+    whole = replace(
+        first,
+        _table=pd.concat(tables, ignore_index=True)[first._table.columns],
+        _estimates=estimates,
+        _parts=tuple(parts),
+        _imputations=Imputations(len(parts), source, missing, pd.concat(information, ignore_index=True)),
+        **({"_supports": supports} if supports else {}),  # type: ignore[arg-type]
+    )
+    return whole._finish_pooling()
+
+
+def mean_support(supports: Sequence[Support]) -> Support:
+    """The events and subjects behind the arms, on average over the imputations."""
+    events, size = np.mean([(one.events, one.size) for one in supports], axis=0)
+    return replace(supports[0], events=events, size=size)
+
+
+def _supports(parts: Sequence[Result]) -> dict[str, Support]:
+    found = [part._supports for part in parts if isinstance(part, CurveResult) and part._supports]
+    return {method: mean_support([one[method] for one in found]) for method in found[0]} if found else {}
+
+
+def _keys(result: Result, method: str) -> pd.DataFrame:
+    return result._table[result._table["method"] == method].drop(columns=VALUES)
+
+
+def _row_names(result: Result, method: str) -> pd.Index:
+    return pd.Index([", ".join(map(str, row)) for row in _keys(result, method).to_numpy(dtype=object)])
+
+
+def _influence(first: Result, part: Result) -> dict[str, pd.DataFrame]:
+    """A part's influence values by method, in the first part's order. A ratio's are those of its logarithm."""
+    rows, found = matching(first._sample, part._sample), {}
+    for method, estimate in part._estimates.items():
+        if estimate.by_subject is not None:
+            unit = np.where(_keys(part, method)["term"] == "ratio", estimate.values, 1.0)
+            found[method] = pd.DataFrame(estimate.by_subject[rows] / unit, columns=_row_names(part, method), copy=False)
+    return found
+
+
+def _check_alike(first: Result, part: Result, number: int) -> None:
+    if not np.array_equal(np.sort(first._sample.position), np.sort(part._sample.position)):
+        raise InputError(
+            f"Completed tables 1 and {number} leave different subjects to analyse. Fill in every missing covariate."
+        )
+    for method in first._estimates:
+        wanted, own = (_row_names(one, method)[_keys(one, method)["term"] != "ratio"] for one in (first, part))
+        if len(odd := wanted.symmetric_difference(own)):
+            raise InputError(
+                f"Completed tables 1 and {number} give different estimates to pool: only one has {listing(odd, 2)}. "
+                "Give horizon= yourself, and use the same arms, causes and categories in every table."
+            )

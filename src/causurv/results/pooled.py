@@ -1,0 +1,187 @@
+"""Ask a question of each imputation's result, and pool the answers.
+
+Put `@pooled(rule)` above a method of a result. A rule takes the pooled result and its parts' answers. Where a
+method can reach an `Estimate`, it does better to pass those of `_each` to `rubin` and make its table from that.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
+from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.sample import Sample
+from causurv.errors import collect, warn
+from causurv.inference.clusters import effective_clusters
+from causurv.inference.estimate import Estimate, holm
+from causurv.inference.pooling import pooled_chi_squared, rubin
+from causurv.results.table import VALUES, intervals
+
+_NUMERIC_KEYS = ("time", "fold", "cause", "arm", "against", "group", "covariate", "term", "p")
+_FIGURE = re.compile(r"(?<![\w'.=])(?<!= )-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?%?( [a-z]+)?")
+
+
+class Whole(Protocol):
+    """What the rules need of a result."""
+
+    @property
+    def _parts(self) -> Sequence[Whole]: ...
+    @property
+    def _sample(self) -> Sample: ...
+    @property
+    def _level(self) -> float: ...
+
+
+P = ParamSpec("P")
+R = TypeVar("R", bound=Whole)
+T = TypeVar("T")
+
+
+def pooled(
+    rule: Callable[[Whole, list[T]], T],
+) -> Callable[[Callable[Concatenate[R, P], T]], Callable[Concatenate[R, P], T]]:
+    """Make a method of a pooled result ask each part, and give what `rule` makes of their answers."""
+
+    def decorate(method: Callable[Concatenate[R, P], T]) -> Callable[Concatenate[R, P], T]:
+        @wraps(method)
+        def asking(self: R, /, *args: P.args, **kwargs: P.kwargs) -> T:
+            if not self._parts:
+                return method(self, *args, **kwargs)
+            return rule(self, ask(self._parts, lambda part: method(cast(R, part), *args, **kwargs)))
+
+        return asking
+
+    return decorate
+
+
+def ask(parts: Iterable[R], question: Callable[[R], T]) -> list[T]:
+    """Each part's answer. Their warnings are raised once."""
+    answers, said = [], []
+    for part in parts:
+        with collect() as messages:
+            answers.append(question(part))
+        said.append(messages)
+    for message in said_once(said):
+        warn(message)
+    return answers
+
+
+def said_once(by_part: Sequence[Sequence[str]]) -> list[str]:
+    """One of each kind of message, where those of a kind differ only in their figures."""
+    kinds: dict[tuple[str, int], list[str]] = {}
+    for messages in by_part:
+        seen: Counter[str] = Counter()
+        for message in messages:
+            wording = _FIGURE.sub("#", message)
+            seen[wording] += 1
+            kinds.setdefault((wording, seen[wording]), []).append(message)
+    found = []
+    for alike in kinds.values():
+        where = f"In {len(alike)} of {len(by_part)} imputations"
+        if len(set(alike)) > 1:
+            found.append(f"{alike[0]} ({where}; the figures are from the first.)")
+        else:
+            found.append(alike[0] if len(alike) == len(by_part) else f"{alike[0]} ({where}.)")
+    return found
+
+
+def mean_frame(whole: Whole, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """The mean of tables of numbers that have the same rows and columns."""
+    return sum(frames[1:], frames[0]) / len(frames)
+
+
+def mean_by_subject(whole: Whole, arrays: list[np.ndarray]) -> np.ndarray:
+    """The mean of arrays with a row per subject, each in its own part's working order."""
+    ordered = (values[matching(whole._sample, part._sample)] for part, values in zip(whole._parts, arrays))
+    return np.asarray(sum(ordered)) / len(arrays)
+
+
+def matching(wanted: Sample, own: Sample) -> np.ndarray:
+    """The rows of `own` in the order of `wanted`. They differ because covariates break ties in time."""
+    rows = np.empty(len(own), dtype=int)
+    rows[np.argsort(wanted.position)] = np.argsort(own.position)
+    return rows
+
+
+def mean_table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The mean of each number over the rows with the same keys."""
+    if all(table.equals(tables[0]) for table in tables):
+        return tables[0]
+    stacked, row, first = _stacked(tables)
+    numbers = stacked.columns.difference(_keys(stacked))
+    first[numbers] = stacked[numbers].groupby(row).mean()
+    return first
+
+
+def rubin_table(
+    tables: Sequence[pd.DataFrame], level: float, clusters: float = np.inf, value: str = "estimate"
+) -> pd.DataFrame:
+    """Rubin's rules for each row with a `std_error`, D2 for one with only `df` and `p_value`, and otherwise means.
+
+    Ratios are pooled as logarithms. A row that some tables lack gets no estimate.
+    """
+    stacked, row, _ = _stacked(tables)
+    table = mean_table(tables).reset_index(drop=True)
+    numbers = stacked.reindex(columns=[value, "std_error", "p_value", "df"]).astype(float).to_numpy()
+    found = table.reindex(columns=[value, *VALUES[1:]]).to_numpy(dtype=float, copy=True)
+    terms = table["term"].tolist() if {"term", "time"} <= set(table) and "covariate" not in table else [""] * len(table)
+    for place, rows in stacked.groupby(row).indices.items():
+        values, errors, p_values, df = numbers[rows].T
+        is_whole = len(rows) == len(tables)
+        if is_whole and np.isfinite(errors).all():
+            parts = [Estimate(np.array([v]), np.array([[e]]), None, "", clusters) for v, e in zip(values, errors)]
+            estimate = rubin(parts, terms[place] == "ratio")
+            found[place] = intervals(pd.DataFrame({"term": [terms[place]]}), estimate, level)[VALUES].iloc[0]
+        elif is_whole and np.isfinite(p_values * df).all():
+            statistic, p_value = pooled_chi_squared(p_values, max(df.mean(), 1))
+            found[place, [0, -1]] = statistic if np.isfinite(values).all() else np.nan, p_value
+        else:
+            found[place] = values.mean() if is_whole else np.nan, *[np.nan] * 4
+    return table.assign(**{name: own for name, own in zip([value, *VALUES[1:]], found.T) if name in table})
+
+
+def estimates(whole: Whole, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """`rubin_table` at the result's level and with its clusters."""
+    clusters = effective_clusters(whole._sample.cluster, whole._sample.weights)
+    return rubin_table(tables, whole._level, clusters, "estimate" if "estimate" in tables[0] else "statistic")
+
+
+def ranked_estimates(whole: Whole, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """`estimates`, with `p_holm` and the order by p-value made anew within each cause and arm."""
+    table = estimates(whole, [one.assign(note=None) for one in tables])
+    stacked, row, _ = _stacked([one.rename(columns={"note": "remark"}) for one in tables], ignore="remark")
+    table = table.assign(note=stacked["remark"].groupby(row).first(), df=stacked["df"].groupby(row).max())
+    families = table.groupby([key for key in ("cause", "arm") if key in table], sort=False, dropna=False)
+    adjusted = [rows.assign(p_holm=holm(rows["p_value"].to_numpy())) for _, rows in families]
+    return pd.concat([rows.sort_values("p_value", kind="stable") for rows in adjusted], ignore_index=True)
+
+
+def coefficients(whole: Whole, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Rubin's rules for models' coefficients. A term that a fit left out counts as zero, and has no error."""
+    if not any(map(len, tables)):
+        return tables[0]
+    stacked, row, _ = _stacked(tables)
+    table = rubin_table(tables, 0.95).assign(estimate=stacked["estimate"].groupby(row).sum(min_count=1) / len(tables))
+    if "model_std_error" in table:
+        modelled = [one.assign(std_error=one.get("model_std_error", np.nan)) for one in tables]
+        table["model_std_error"] = rubin_table(modelled, 0.95)["std_error"]
+    return table
+
+
+def _keys(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if name in _NUMERIC_KEYS or not pd.api.types.is_numeric_dtype(table[name])]
+
+
+def _stacked(tables: Sequence[pd.DataFrame], ignore: str = "") -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
+    """All rows, a number for each that is shared by rows with the same keys, and the first row of each number."""
+    stacked = pd.concat(tables, ignore_index=True)
+    keys = stacked[[key for key in _keys(stacked) if key != ignore]]
+    labels = pd.Series([repr(one) for one in keys.to_numpy(dtype=object).tolist()])
+    repeat = labels.groupby([np.repeat(np.arange(len(tables)), [len(one) for one in tables]), labels]).cumcount()
+    row = pd.factorize(labels + repeat.astype(str))[0]
+    return stacked, row, stacked.iloc[np.unique(row, return_index=True)[1]].reset_index(drop=True)
