@@ -1,1 +1,1 @@
-"""One package for each question, and the keywords and nuisance models that they share."""
+"""A package for each question, and the frame that runs one."""

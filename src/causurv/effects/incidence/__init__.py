@@ -2,5 +2,8 @@
 
 from causurv.effects.incidence.functions import restricted_mean, risk, time_lost
 from causurv.effects.incidence.result import IncidenceResult
+from causurv.runtime.signatures import check_methods
 
 __all__ = ["IncidenceResult", "restricted_mean", "risk", "time_lost"]
+
+check_methods([IncidenceResult])

@@ -18,9 +18,9 @@ class Estimand:
         """The linear part of `finish`, for deviations."""
         return values if self.by_cause else -values.sum(axis=1, keepdims=True)
 
-    def finish(self, values: np.ndarray, horizons: np.ndarray) -> np.ndarray:
-        """From payoffs, as rows by causes by horizons by arms, to the estimand."""
-        return values if self.by_cause else horizons[:, None] + self.linear(values)
+    def finish(self, values: np.ndarray, horizons: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """From payoffs, as rows by causes by horizons by arms, to the estimand, for rows that count by `members`."""
+        return values if self.by_cause else members[:, None, None, None] * horizons[:, None] + self.linear(values)
 
 
 RISK = Estimand("risk", "risk", integrated=False, by_cause=True)

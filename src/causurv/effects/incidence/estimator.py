@@ -6,18 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causurv.data.cohort import Cohort
-from causurv.effects.hazard_model import FittedHazard, HazardModel
-from causurv.effects.incidence.corrections import censoring_deviations, outcome_deviations
+from causurv.data.sample import Sample
+from causurv.effects.incidence.corrections import censoring_deviations, model_deviations
 from causurv.effects.incidence.estimands import Estimand
-from causurv.effects.incidence.scores import uncentred
+from causurv.effects.incidence.scores import Correction, uncentred
 from causurv.effects.incidence.timeline import Timeline
-from causurv.effects.propensity import Propensity, TreatmentModel, require_both_arms
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners.cox import Cox, NelsonAalen
 from causurv.learners.presets import is_parametric, overfits
+from causurv.nuisance.causes import fit_causes
+from causurv.nuisance.choices import require_every_arm
+from causurv.nuisance.hazards import FittedHazard, HazardModel
+from causurv.nuisance.population import EVERYONE
+from causurv.nuisance.treatment import Propensity, TreatmentModel
+from causurv.protocols import Label
 
 METHODS = ("aipw", "g_formula", "ipw", "unadjusted")
+WEIGHTED, MODELLED = frozenset({"aipw", "ipw"}), frozenset({"aipw", "g_formula"})
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,28 @@ class Fits:
     uncensored: np.ndarray | None = None
     doubly_robust: np.ndarray | None = None
 
+    def weights(self, sample: Sample, method: str) -> np.ndarray:
+        """The sampling weights, times those by which `method` balances the arms."""
+        if self.propensity is None or method not in WEIGHTED:
+            return sample.weights
+        return np.asarray(sample.weights * self.propensity.inverse())
+
+    def for_users(self, causes: Sequence[Label]) -> dict[str, object]:
+        """`result.models`."""
+        models: dict[str, object] = {} if self.propensity is None else {**self.propensity.for_users()}
+        if self.outcomes:
+            models["outcome"] = {cause: fitted.for_users() for cause, fitted in zip(causes, self.outcomes)}
+        if self.censoring is not None:
+            models["censoring"] = self.censoring.for_users()
+        return models
+
 
 @dataclass(frozen=True)
 class Incidence:
-    """A cohort with its models."""
+    """A cohort with its models. With `sandwich`, the doubly robust deviations allow for their fits.
+
+    If the cohort's times are on a grid, `cell_ends` has the last event time of each cell.
+    """
 
     estimand: Estimand
     cohort: Cohort
@@ -44,46 +68,81 @@ class Incidence:
     censoring: HazardModel
     folds: int
     seed: int
+    sandwich: bool = False
+    cell_ends: np.ndarray | None = None
 
     @property
     def is_heavy(self) -> bool:
         """Whether threads help."""
         return len(self.cohort.time) > 1000 or any(overfits(model.learner) for model in self.outcomes)
 
+    @property
+    def floor(self) -> float:
+        """The least chance of staying uncensored that is divided by."""
+        return self.treatment.floor
+
     def has_influence(self, method: str) -> bool:
         """Whether the method's influence function is known for these learners."""
         return method != "g_formula" or all(map(is_differentiable, self.outcomes))
+
+    def allows_for_fits(self, method: str) -> bool:
+        """Whether the method's deviations include what passes through its models."""
+        return method in ("g_formula", "ipw") or (method == "aipw" and self.sandwich)
+
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Fits:
+        """The models that `methods` need."""
+        cohort, arm = self.cohort, self.cohort.baseline.arm
+        require_every_arm(arm, weights)
+        split = Split.random(cohort.strata(), cohort.sample.cluster, self.folds, self.seed, repeat)
+        weighted, modelled = WEIGHTED.intersection(methods), MODELLED.intersection(methods)
+        needs_treatment = weighted or (modelled and self.treatment.population.overlap)
+        return Fits(
+            split,
+            self.treatment.fit(weights, split) if needs_treatment else None,
+            fit_causes(self.outcomes, weights, split) if modelled else [],
+            self.censoring.fit(weights, split) if weighted else None,
+        )
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
     ) -> tuple[dict[str, Scores], Fits]:
         """Fit the models that `methods` need, once, and score each method."""
-        cohort, arm = self.cohort, self.cohort.baseline.arm
-        require_both_arms(arm, weights)
-        split = Split.random(cohort.strata(), cohort.sample.cluster, self.folds, self.seed, repeat)
-        weighted, modelled = {"aipw", "ipw"} & set(methods), {"aipw", "g_formula"} & set(methods)
-        fits = Fits(
-            split,
-            self.treatment.fit(weights, split) if weighted else None,
-            [model.fit(weights, split) for model in self.outcomes] if modelled else [],
-            self.censoring.fit(weights, split) if weighted else None,
-        )
-        scores = {}
+        fits, scores = self.fit(weights, methods, repeat), {}
         for method in methods:
-            values, uncensored = self._values(method, fits, weights)
-            finished = self.estimand.finish(values, self.timeline.axis.horizons)
-            scores[method] = weighted_mean(finished, weights, with_deviations and self.has_influence(method))
-            if (deviations := scores[method].deviations) is not None and method in ("g_formula", "ipw"):
-                correction = self._correction(method, fits, weights, values, uncensored)
-                deviations += self.estimand.linear(correction).reshape(deviations.shape)
-            if method in weighted:
-                fits = replace(
-                    fits, uncensored=uncensored, doubly_robust=finished if method == "aipw" else fits.doubly_robust
-                )
+            scores[method], values, uncensored = self.score(method, fits, weights, with_deviations)
+            if method in WEIGHTED:
+                fits = replace(fits, uncensored=uncensored)
+            if method == "aipw":
+                fits = replace(fits, doubly_robust=values)
         return scores, fits
 
-    def _values(self, method: str, fits: Fits, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arm, causes = self.cohort.baseline.arm, len(self.cohort.causes)
+    def members(self, fits: Fits, method: str = "aipw") -> np.ndarray:
+        """How much each subject belongs to the population. Without adjustment each arm stands for itself."""
+        population = EVERYONE if method == "unadjusted" else self.treatment.population
+        return population.members(
+            self.cohort.baseline.arm, None if fits.propensity is None else fits.propensity.chances
+        )
+
+    def score(
+        self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
+    ) -> tuple[Scores, np.ndarray, np.ndarray]:
+        """One method's scores, with each subject's uncentred values and its chance of staying uncensored."""
+        members = self.members(fits, method)
+        values, uncensored = self._values(method, fits, weights, members)
+        finished = self.estimand.finish(values, self.timeline.axis.horizons, members)
+        scores = weighted_mean(finished, weights, with_deviations and self.has_influence(method), members)
+        if (deviations := scores.deviations) is not None and self.allows_for_fits(method):
+            correction = self._correction(method, fits, weights, members, values, uncensored)
+            if fits.propensity is not None and self.treatment.population.overlap:
+                correction += self._through_members(method, fits, weights, members, values)
+            deviations += self.estimand.linear(correction).reshape(deviations.shape)
+        return scores, finished, uncensored
+
+    def ingredients(
+        self, method: str, fits: Fits, weights: np.ndarray
+    ) -> tuple[Split, list[FittedHazard], Correction | None]:
+        """The folds, outcome models and weights that the recursion takes for a method."""
+        arm = self.cohort.baseline.arm
         if method == "unadjusted":  # With no covariates and a model per arm, the recursion is Aalen-Johansen.
             whole = Split.whole(len(arm))
             *outcomes, censoring = (
@@ -91,25 +150,51 @@ class Incidence:
                 for model in (*self.outcomes, self.censoring)
             )
             inverse = (weights.sum() / np.bincount(arm, weights))[arm]
-            return uncentred(self.timeline, arm, whole, causes, outcomes, (inverse, censoring, 1e-300))
+            return whole, outcomes, Correction(inverse, censoring, 1e-300)
         correction = None
         if method != "g_formula":
             assert fits.propensity is not None and fits.censoring is not None
-            correction = fits.propensity.inverse(), fits.censoring, self.treatment.floor
-        return uncentred(self.timeline, arm, fits.split, causes, [] if method == "ipw" else fits.outcomes, correction)
+            correction = Correction(fits.propensity.inverse(), fits.censoring, self.floor)
+        return fits.split, [] if method == "ipw" else fits.outcomes, correction
+
+    def _values(
+        self, method: str, fits: Fits, weights: np.ndarray, members: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        split, outcomes, correction = self.ingredients(method, fits, weights)
+        arm, causes = self.cohort.baseline.arm, len(self.cohort.causes)
+        return uncentred(self.timeline, arm, split, causes, members, outcomes, correction)
 
     def _correction(
-        self, method: str, fits: Fits, weights: np.ndarray, values: np.ndarray, uncensored: np.ndarray
+        self,
+        method: str,
+        fits: Fits,
+        weights: np.ndarray,
+        members: np.ndarray,
+        values: np.ndarray,
+        uncensored: np.ndarray,
     ) -> np.ndarray:
         if method == "g_formula":
-            return outcome_deviations(fits.outcomes, self.timeline.axis, weights)
+            return model_deviations(fits.outcomes, self.timeline, weights, members)
         assert fits.propensity is not None and fits.censoring is not None
-        terms = values.reshape(len(weights), -1) * (weights / weights.sum())[:, None]
+        if method == "aipw":
+            weighting = fits.propensity, fits.censoring, self.floor
+            return model_deviations(fits.outcomes, self.timeline, weights, members, weighting)
+        terms = values.reshape(len(weights), -1) * (weights / (weights @ members))[:, None]
         correction = np.zeros_like(terms) + fits.propensity.deviations(weights, terms)
         if is_differentiable(self.censoring):
-            free = terms * (uncensored > self.treatment.floor)[:, None]
+            free = terms * (uncensored > self.floor)[:, None]
             correction += censoring_deviations(fits.censoring, self.timeline, weights, free)
         return np.asarray(correction.reshape(values.shape))
+
+    def _through_members(
+        self, method: str, fits: Fits, weights: np.ndarray, members: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """What the treatment model adds by deciding who belongs to the overlap population."""
+        assert fits.propensity is not None
+        modelled = np.zeros_like(values) if method == "ipw" else self._values("g_formula", fits, weights, members)[0]
+        estimates = weighted_mean(values, weights, False, members).values
+        through = fits.propensity.membership_deviations(weights, modelled.reshape(len(weights), -1), estimates)
+        return through.reshape(values.shape)
 
 
 def is_differentiable(model: HazardModel) -> bool:

@@ -1,75 +1,52 @@
 """The public functions `risk`, `time_lost` and `restricted_mean`."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, Concatenate, ParamSpec
 
-import numpy as np
-
-from causurv.data import clock
-from causurv.data.cohort import Cohort, read_cohort
-from causurv.effects.call import Call, run, warn_if_flexible
-from causurv.effects.hazard_model import censoring_model, outcome_models, review_censoring
-from causurv.effects.horizons import check_events, check_reach, check_size, seen_in_both_arms
-from causurv.effects.incidence.estimands import RESTRICTED_MEAN, RISK, TIME_LOST, Estimand
-from causurv.effects.incidence.estimator import METHODS, Incidence, is_differentiable
+from causurv.effects.frame import run
+from causurv.effects.incidence.estimands import RESTRICTED_MEAN, RISK, TIME_LOST
+from causurv.effects.incidence.estimator import METHODS
+from causurv.effects.incidence.method import answer
 from causurv.effects.incidence.result import IncidenceResult
-from causurv.effects.incidence.timeline import Timeline, coarsen
-from causurv.effects.keywords import documented
-from causurv.effects.propensity import TreatmentModel
-from causurv.errors import InputError, warn
-from causurv.inference.estimate import arm_contrasts
-from causurv.inference.pipeline import infer
-from causurv.learners.presets import is_parametric
-from causurv.results.curves import note_ratios
-from causurv.results.table import row_keys, tabulate
-from causurv.results.weighting import Weighting
-
-P = ParamSpec("P")
-
-_DOCSTRING = """{summary}
-
-Methods are "aipw", which is right if either the outcome models or both the treatment and censoring
-models are; "g_formula"; "ipw"; and "unadjusted", Aalen-Johansen by arm. All but the last assume that the
-covariates hold every confounder and everything that links dropout to the outcome. A horizon past an
-arm's follow-up is refused.
-
-{{parameters}}
-
-Examples
---------
->>> fit = cs.{name}(
-...     cs.datasets.rotterdam(), time="days", event="event", censored="censored", treatment="hormon",
-...     covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)", horizon=1826,
-... )
->>> round(float(fit.to_frame().query("term == 'difference'")["estimate"].iloc[-1]), 2)
-{value}
-"""
+from causurv.effects.incidence.variances import VARIANCES
+from causurv.options import Request
+from causurv.protocols import (
+    Censored,
+    CensoringChoice,
+    Data,
+    FeatureInput,
+    Label,
+    OutcomeChoice,
+    Times,
+    TreatmentChoice,
+)
+from causurv.runtime.signatures import checked_keywords
 
 
-def _analyse(
-    estimand: Estimand,
-    data: Any,
+@checked_keywords
+def risk(
+    data: Data,
     *,
     time: str,
     event: str,
     treatment: str,
     covariates: str | Sequence[str],
-    horizon: float | Sequence[float] | np.ndarray,
-    censored: Any = 0,
-    treated: Any = None,
+    horizon: Times,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    population: Label = "all",
     method: str | Sequence[str] = "aipw",
     learners: str = "parametric",
-    treatment_model: Any = None,
-    outcome_model: Any = None,
-    censoring_model: Any = None,
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
+    censoring_model: CensoringChoice = None,
     per_arm: bool = False,
-    features: Any = None,
-    treatment_features: Any = None,
+    features: FeatureInput | None = None,
+    treatment_features: FeatureInput | None = None,
     folds: int | None = None,
     repeats: int = 1,
-    trim: float = 0.01,
+    trim: float | None = None,
     id: str | None = None,
     weights: str | None = None,
     cluster: str | None = None,
@@ -78,6 +55,7 @@ def _analyse(
     level: float = 0.95,
     max_times: int | None = 2000,
     missing: str = "raise",
+    imputations: int = 20,
     entry: str | None = None,
     time_unit: str | None = None,
     date_format: str | None = None,
@@ -85,121 +63,387 @@ def _analyse(
     n_jobs: int | None = -1,
     progress: bool | None = None,
 ) -> IncidenceResult:
-    arguments = dict(locals())
-    return run(partial(_build, arguments.pop("estimand")), estimand.name, arguments, METHODS)
+    """How treatment changes the chance of each cause by a horizon.
+
+    Methods are "aipw", which is right if either the outcome models or both the treatment and censoring
+    models are; "g_formula"; "ipw"; and "unadjusted", Aalen-Johansen by arm. All but the last assume that the
+    covariates hold every confounder and everything that links dropout to the outcome. A horizon past an
+    arm's follow-up is refused.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
+        imputation, whose results are pooled. Never modified.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes.
+    treatment
+        Column with the arms.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    population
+        Whom the effect is for: all, treated, control, overlap, or an arm's label.
+    method
+        An estimator, or several that share their nuisance fits.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    per_arm
+        Fit the outcome models in each arm, instead of with the treatment as a covariate.
+    features
+        Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
+    treatment_features
+        Like features, but for the treatment model alone.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    id
+        Column that identifies subjects.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    max_times
+        Exact up to this many distinct times; above it a grid may be used. None is always exact.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    imputations
+        The number of completed tables that are drawn and pooled, if missing values are imputed.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> fit = cs.risk(
+    ...     cs.datasets.rotterdam(), time="days", event="event", censored="censored", treatment="hormon",
+    ...     covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)", horizon=1826,
+    ... )
+    >>> round(float(fit.to_frame().query("term == 'difference'")["estimate"].iloc[-1]), 2)
+    -0.12
+    """
+    return run(partial(answer, RISK), Request.of("risk", locals(), METHODS, VARIANCES))
 
 
-def _build(estimand: Estimand, call: Call) -> IncidenceResult:
-    horizons = clock.horizons(call["horizon"])
-    exact = read_cohort(call.arguments, call.formulas("treatment_model", "outcome_model", "censoring_model"))
-    check_reach(horizons[-1], exact.sample, exact.time, exact.cause >= 0, exact.baseline.by_arm())
-    check_events(exact.time[exact.cause >= 0], horizons[-1])
-    causes = exact.causes if estimand.by_cause else None
-    check_size(len(exact.time), 4 * len(exact.causes) * len(horizons) * len(call.methods))
-    cohort = coarsen(exact, horizons, call["max_times"])
-    sample, timeline = cohort.sample, Timeline.of(cohort, horizons, estimand.integrated)
-    if cohort is not exact:
-        call.notes.append(f"Times were grouped on a grid of {len(timeline.axis.times):,}; max_times=None is exact.")
+@checked_keywords
+def time_lost(
+    data: Data,
+    *,
+    time: str,
+    event: str,
+    treatment: str,
+    covariates: str | Sequence[str],
+    horizon: Times,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    population: Label = "all",
+    method: str | Sequence[str] = "aipw",
+    learners: str = "parametric",
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
+    censoring_model: CensoringChoice = None,
+    per_arm: bool = False,
+    features: FeatureInput | None = None,
+    treatment_features: FeatureInput | None = None,
+    folds: int | None = None,
+    repeats: int = 1,
+    trim: float | None = None,
+    id: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    variance: str | None = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    max_times: int | None = 2000,
+    missing: str = "raise",
+    imputations: int = 20,
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    random_state: int | None = 0,
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+) -> IncidenceResult:
+    """How much time each cause takes away before a horizon, and for whom.
 
-    treatment = TreatmentModel.of(call, sample, cohort.baseline)
-    outcomes = outcome_models(call, cohort, call.preset.hazard, per_arm=call["per_arm"])
-    outcomes = [model.with_free_treatment() for model in outcomes]
-    censoring = censoring_model(call, cohort)
-    folds = call.folds(sample, [treatment.learner, *(model.learner for model in (*outcomes, censoring))])
-    estimator = Incidence(estimand, cohort, timeline, treatment, outcomes, censoring, folds, call.seed)
-    plan = call.plan(sample, {method: _variance(call, estimator, method) for method in call.methods}, folds)
-    estimates, fits = infer(estimator, sample, plan, arm_contrasts)
+    Methods are "aipw", which is right if either the outcome models or both the treatment and censoring
+    models are; "g_formula"; "ipw"; and "unadjusted", Aalen-Johansen by arm. All but the last assume that the
+    covariates hold every confounder and everything that links dropout to the outcome. A horizon past an
+    arm's follow-up is refused.
 
-    models: dict[str, Any] = {}
-    weighting = Weighting(cohort.baseline, exact.time)
-    if fits.propensity is not None:
-        fits.propensity.review(call, sample.weights)
-        review_censoring(call, floored := fits.uncensored < call.floor)
-        clipped, uncensored = int(fits.propensity.clipped.sum()), np.maximum(fits.uncensored, call.floor)
-        weighting = Weighting(
-            cohort.baseline, exact.time, fits.propensity.values, clipped, uncensored, int(floored.sum())
-        )
-        models = fits.propensity.for_users()
-    if fits.outcomes:
-        models["outcome"] = {cause: fitted.for_users() for cause, fitted in zip(cohort.causes, fits.outcomes)}
-    if fits.censoring is not None:
-        models["censoring"] = fits.censoring.for_users()
-    keys = row_keys(causes, horizons)
-    table, estimates = tabulate(keys, estimates, call["level"], _has_ratio(exact, horizons, estimand))
-    note_ratios(call.notes, table)
-    _check_range(table, estimand)
-    return IncidenceResult(
-        _record=call.record(),
-        _sample=sample,
-        _table=table,
-        _estimates=estimates,
-        _models=models,
-        _weighting=weighting,
-        _estimator=estimator,
-        _fits=fits,
-        _regression=call.preset.regression,
-    )
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
+        imputation, whose results are pooled. Never modified.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes.
+    treatment
+        Column with the arms.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    population
+        Whom the effect is for: all, treated, control, overlap, or an arm's label.
+    method
+        An estimator, or several that share their nuisance fits.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    per_arm
+        Fit the outcome models in each arm, instead of with the treatment as a covariate.
+    features
+        Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
+    treatment_features
+        Like features, but for the treatment model alone.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    id
+        Column that identifies subjects.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    max_times
+        Exact up to this many distinct times; above it a grid may be used. None is always exact.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    imputations
+        The number of completed tables that are drawn and pooled, if missing values are imputed.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> fit = cs.time_lost(
+    ...     cs.datasets.rotterdam(), time="days", event="event", censored="censored", treatment="hormon",
+    ...     covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)", horizon=1826,
+    ... )
+    >>> round(float(fit.to_frame().query("term == 'difference'")["estimate"].iloc[-1]), 2)
+    -185.28
+    """
+    return run(partial(answer, TIME_LOST), Request.of("time_lost", locals(), METHODS, VARIANCES))
 
 
-def _variance(call: Call, estimator: Incidence, method: str) -> str:
-    learners = {"g_formula": [model.learner for model in estimator.outcomes]}.get(method, [])
-    if method == "ipw":
-        learners = [estimator.treatment.learner, estimator.censoring.learner]
-        fixed = learners[0] is not None and not is_parametric(learners[0])
-        if call["variance"] != "bootstrap" and (fixed or not is_differentiable(estimator.censoring)):
-            call.notes.append("The standard errors of ipw take the weights from these learners as known.")
-    warn_if_flexible(method, learners, "aipw")
-    if estimator.has_influence(method):
-        return str(call["variance"] or "influence")
-    if call["variance"] == "influence":
-        raise InputError(
-            "g_formula has an influence function only with unpenalised Cox outcome models. Use "
-            "variance='bootstrap', or method='aipw'."
-        )
-    return "bootstrap"
+@checked_keywords
+def restricted_mean(
+    data: Data,
+    *,
+    time: str,
+    event: str,
+    treatment: str,
+    covariates: str | Sequence[str],
+    horizon: Times,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    population: Label = "all",
+    method: str | Sequence[str] = "aipw",
+    learners: str = "parametric",
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
+    censoring_model: CensoringChoice = None,
+    per_arm: bool = False,
+    features: FeatureInput | None = None,
+    treatment_features: FeatureInput | None = None,
+    folds: int | None = None,
+    repeats: int = 1,
+    trim: float | None = None,
+    id: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    variance: str | None = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    max_times: int | None = 2000,
+    missing: str = "raise",
+    imputations: int = 20,
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    random_state: int | None = 0,
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+) -> IncidenceResult:
+    """How much event-free time treatment adds before a horizon.
 
+    Methods are "aipw", which is right if either the outcome models or both the treatment and censoring
+    models are; "g_formula"; "ipw"; and "unadjusted", Aalen-Johansen by arm. All but the last assume that the
+    covariates hold every confounder and everything that links dropout to the outcome. A horizon past an
+    arm's follow-up is refused.
 
-def _has_ratio(cohort: Cohort, horizons: np.ndarray, estimand: Estimand) -> np.ndarray:
-    """For each cause and horizon, whether both arms have had such an event. Warns if never."""
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
+        imputation, whose results are pooled. Never modified.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes.
+    treatment
+        Column with the arms.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    population
+        Whom the effect is for: all, treated, control, overlap, or an arm's label.
+    method
+        An estimator, or several that share their nuisance fits.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    per_arm
+        Fit the outcome models in each arm, instead of with the treatment as a covariate.
+    features
+        Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
+    treatment_features
+        Like features, but for the treatment model alone.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    id
+        Column that identifies subjects.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    max_times
+        Exact up to this many distinct times; above it a grid may be used. None is always exact.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    imputations
+        The number of completed tables that are drawn and pooled, if missing values are imputed.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
 
-    def seen(own: np.ndarray, event: str) -> float:
-        return seen_in_both_arms(cohort.time[own], cohort.baseline.arm[own], horizons, cohort.baseline.arms, event)
-
-    if not estimand.by_cause:
-        seen(cohort.cause >= 0, "an event")
-        return np.ones(len(horizons), dtype=bool)
-    by = np.array([[seen(cohort.cause == place, f"the event {cause!r}")] for place, cause in enumerate(cohort.causes)])
-    return np.asarray(by < horizons if estimand.integrated else by <= horizons).ravel()
-
-
-def _check_range(table: Any, estimand: Estimand) -> None:
-    arms = table[table["term"].isin(["control", "treated"])]
-    share = arms["estimate"].to_numpy() / (np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1)
-    if (np.abs(share - 0.5) > 0.505).any():
-        warn(
-            f"An arm's estimated {estimand.noun} is outside its possible range, which large weights can cause. "
-            "Check diagnostics(), and try an earlier horizon or a larger trim."
-        )
-
-
-def _public(
-    function: Callable[Concatenate[Estimand, P], IncidenceResult], estimand: Estimand, summary: str, value: float
-) -> Callable[P, IncidenceResult]:
-    """Make the function of one estimand, with the shared signature."""
-
-    def analysis(*arguments: P.args, **keywords: P.kwargs) -> IncidenceResult:
-        signature.bind(*arguments, **keywords)
-        return function(estimand, *arguments, **keywords)
-
-    signature = inspect.signature(partial(function, estimand))
-    vars(analysis)["__signature__"] = signature
-    analysis.__name__ = analysis.__qualname__ = estimand.name
-    analysis.__doc__ = _DOCSTRING.format(summary=summary, name=estimand.name, value=value)
-    return documented(analysis)
-
-
-risk = _public(_analyse, RISK, "How treatment changes the chance of each cause by a horizon.", -0.12)
-time_lost = _public(_analyse, TIME_LOST, "How much time each cause takes away before a horizon, and for whom.", -185.28)
-restricted_mean = _public(
-    _analyse, RESTRICTED_MEAN, "How much event-free time treatment adds before a horizon.", 190.28
-)
+    Examples
+    --------
+    >>> fit = cs.restricted_mean(
+    ...     cs.datasets.rotterdam(), time="days", event="event", censored="censored", treatment="hormon",
+    ...     covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)", horizon=1826,
+    ... )
+    >>> round(float(fit.to_frame().query("term == 'difference'")["estimate"].iloc[-1]), 2)
+    190.28
+    """
+    return run(partial(answer, RESTRICTED_MEAN), Request.of("restricted_mean", locals(), METHODS, VARIANCES))

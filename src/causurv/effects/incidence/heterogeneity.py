@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,17 @@ from causurv.data.design import Design, encode
 from causurv.data.formulas import Terms
 from causurv.data.sample import Baseline, Sample
 from causurv.data.table import Table
-from causurv.effects.hazard_model import FittedHazard
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.incidence.scores import block_size, plug_in
 from causurv.errors import InputError, collect, warn
+from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, Scores, holm, wald_test
 from causurv.learners import adapters
 from causurv.learners.regressions import Expanded, LeastSquares, Mean
 from causurv.learners.training import Response
+from causurv.nuisance.hazards import FittedHazard
+from causurv.protocols import Column, Label, Learner
+from causurv.results.comparisons import among
 from causurv.results.table import intervals
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks, thread_map
@@ -27,11 +29,12 @@ _DETERMINED = 1e-4
 
 
 def conditional_effects(estimator: Incidence, outcomes: list[FittedHazard], fold: int, rows: np.ndarray) -> np.ndarray:
-    """V(0- | 1, x) - V(0- | 0, x) by one fold's models, as rows by causes by horizons."""
-    axis = estimator.timeline.axis
+    """V(0- | a, x) - V(0- | 0, x) by one fold's models, as rows by causes by horizons by other arms a."""
+    axis, arms = estimator.timeline.axis, estimator.cohort.baseline.arms.count
 
     def effect(block: np.ndarray) -> np.ndarray:
-        return plug_in(outcomes, axis, fold, 1, block) - plug_in(outcomes, axis, fold, 0, block)
+        reference = plug_in(outcomes, axis, fold, 0, block)
+        return np.stack([plug_in(outcomes, axis, fold, arm, block) - reference for arm in range(1, arms)], axis=-1)
 
     size = block_size(outcomes, len(axis.times))
     return estimator.estimand.linear(np.concatenate(list(thread_map(effect, blocks(rows, size)))))
@@ -62,47 +65,54 @@ def new_effects(estimator: Incidence, fits: Fits, table: Table, features: Design
 class _Covariate:
     """A covariate's own columns, and the positions of the design columns that do not involve it."""
 
-    name: Any
+    name: Column
     term: str
     values: np.ndarray
     others: list[int]
 
 
 def importance(
-    estimator: Incidence, fits: Fits, regression: Any, horizon: int, causes: list[Any], level: float
+    estimator: Incidence, fits: Fits, regression: Learner, horizon: int, causes: list[Label], level: float
 ) -> pd.DataFrame:
-    """Omega = mean[(phi - tau_l)(X_l - E_l)] / mean[(X_l - E_l)^2] for each covariate and cause.
+    """Omega = mean[(phi - s tau_l)(X_l - E_l)] / mean[s (X_l - E_l)^2] for each covariate, cause and other arm.
 
-    tau_l and E_l regress the conditional effect and X_l on the other covariates, out of fold.
+    s is membership of the population, and phi the doubly robust effect, whose mean over that of s is the estimate.
+    tau_l and E_l regress the conditional effect and X_l on the other covariates, weighted by s and out of fold.
     """
     assert fits.doubly_robust is not None
     sample, baseline = estimator.cohort.sample, estimator.cohort.baseline
     covariates = _covariates(baseline)
     if not covariates:
         raise InputError("importance() needs covariates. Give some to the estimator.")
-    phi = np.diff(fits.doubly_robust[:, :, horizon], axis=-1)[..., 0]
-    left = [np.empty((len(phi), one.values.shape[1] + len(causes))) for one in covariates]
+    by_arm, members = fits.doubly_robust[:, :, horizon], estimator.members(fits)
+    phi = (by_arm[..., 1:] - by_arm[..., :1]).reshape(len(sample), -1)
+    effects = [{"cause": cause, "arm": arm} for cause in causes for arm in baseline.arms.labels[1:]]
+    left = [np.empty((len(phi), one.values.shape[1] + len(effects))) for one in covariates]
     task = partial(_predict_fold, estimator, fits, regression, horizon, covariates)
     for fold, predictions in enumerate(run_tasks(task, range(fits.split.count), "Importance")):
         rows = fits.split.rows(fold)
         for one, residual, predicted in zip(covariates, left, predictions):
-            residual[rows] = np.hstack([one.values[rows], phi[rows]]) - predicted
+            expected, explained = np.hsplit(predicted, [one.values.shape[1]])
+            residual[rows] = np.hstack([one.values[rows] - expected, phi[rows] - members[rows, None] * explained])
     found = []
     for one, residual in zip(covariates, left):
         own, unexplained = np.hsplit(residual, [one.values.shape[1]])
-        determined = _is_determined(one, own, baseline, sample)
+        determined = _is_determined(one, own, baseline, sample.weights * members)
         if determined:
-            warn(f"The other covariates determine {one.name!r}, or it is constant, so it has no importance of its own.")
-        for place, cause in enumerate(causes):
-            row = (
-                {"note": "determined by the others"}
-                if determined
-                else _omega(own, unexplained[:, place], sample, level)
+            where = among(estimator.treatment.population, baseline.arms)
+            warn(
+                f"The other covariates determine {one.name!r}, or it is constant{where}, so it has no importance of "
+                "its own."
             )
-            found.append({"cause": cause, "covariate": one.name, "term": one.term, **row})
+        for place, effect in enumerate(effects):
+            row: dict[str, object] = {"note": "determined by the others"}
+            if not determined:
+                row = _omega(own, unexplained[:, place], members, sample, level)
+            found.append({**effect, "covariate": one.name, "term": one.term, **row})
     columns = [
         "cause",
         "time",
+        *(["arm"] if baseline.arms.count > 2 else []),
         "covariate",
         "term",
         "estimate",
@@ -115,9 +125,9 @@ def importance(
         "note",
     ]
     table = pd.DataFrame(found).reindex(columns=columns).assign(time=estimator.timeline.axis.horizons[horizon])
-    by_cause = [table.iloc[place :: len(causes)] for place in range(len(causes))]
+    by_effect = [table.iloc[place :: len(effects)] for place in range(len(effects))]
     ranked = [
-        rows.assign(p_holm=holm(rows["p_value"].to_numpy())).sort_values("p_value", kind="stable") for rows in by_cause
+        rows.assign(p_holm=holm(rows["p_value"].to_numpy())).sort_values("p_value", kind="stable") for rows in by_effect
     ]
     return pd.concat(ranked, ignore_index=True).astype({"df": "Int64"})
 
@@ -143,12 +153,12 @@ def _covariates(baseline: Baseline) -> list[_Covariate]:
 
 
 def _predict_fold(
-    estimator: Incidence, fits: Fits, regression: Any, horizon: int, covariates: list[_Covariate], fold: int
+    estimator: Incidence, fits: Fits, regression: Learner, horizon: int, covariates: list[_Covariate], fold: int
 ) -> list[np.ndarray]:
     """For each covariate, E_l and tau_l of the fold's subjects."""
-    weights = fits.split.training(fold, estimator.cohort.sample.weights)
+    weights = fits.split.training(fold, estimator.cohort.sample.weights * estimator.members(fits))
     train, test = np.flatnonzero(weights), fits.split.rows(fold)
-    effects = conditional_effects(estimator, fits.outcomes, fold, train)[:, :, horizon]
+    effects = conditional_effects(estimator, fits.outcomes, fold, train)[:, :, horizon].reshape(len(train), -1)
     everything, found = estimator.cohort.baseline.adjustment(), []
     for one in covariates:
         others = everything.columns(one.others)
@@ -161,26 +171,32 @@ def _predict_fold(
     return found
 
 
-def _is_determined(one: _Covariate, residual: np.ndarray, baseline: Baseline, sample: Sample) -> bool:
-    """Forests never fit exactly, so additive splines on the other covariates get a try too."""
-    variance = one.values.var(axis=0)
-    if not len(variance) or (np.ptp(one.values, axis=0) == 0).any():
+def _is_determined(one: _Covariate, residual: np.ndarray, baseline: Baseline, weights: np.ndarray) -> bool:
+    """Among the subjects with any weight. Forests never fit exactly, so additive splines get a try too."""
+    rows = np.flatnonzero(weights)
+    varies = np.ptp(one.values[rows], axis=0) > 0
+    if not varies.any():
         return True
+    values = one.values[rows][:, varies]
     others = baseline.covariates.columns(place for place in one.others if place < len(baseline.covariates.names))
-    candidates = [residual]
-    if 0 < len(others.names) <= min(len(sample) / 20, 200):
-        splines = Expanded(LeastSquares(), "splines").fit(others, Response(one.values), sample.weights)
-        candidates.append(one.values - splines.predict(others))
+    others, variance, candidates = others.rows(rows), values.var(axis=0), [residual[rows][:, varies]]
+    if 0 < len(others.names) <= min(len(rows) / 20, 200):
+        splines = Expanded(LeastSquares(), "splines").fit(others, Response(values), weights[rows])
+        candidates.append(values - splines.predict(others))
     scaled = [left / np.sqrt(variance) for left in candidates]
     return any(np.linalg.eigvalsh(left.T @ left / len(left))[-1] < _DETERMINED for left in scaled)
 
 
-def _omega(own: np.ndarray, unexplained: np.ndarray, sample: Sample, level: float) -> dict[str, Any]:
+def _omega(
+    own: np.ndarray, unexplained: np.ndarray, members: np.ndarray, sample: Sample, level: float
+) -> dict[str, object]:
     weighted = own * sample.weights[:, None]
-    inverse = np.linalg.pinv(weighted.T @ own, rcond=1e-10, hermitian=True)
+    inverse = np.linalg.pinv(weighted.T @ (members[:, None] * own), rcond=1e-10, hermitian=True)
     omega = inverse @ (weighted.T @ unexplained)
-    estimate = Estimate.of(Scores(omega, (unexplained - own @ omega)[:, None] * (weighted @ inverse)), sample.cluster)
+    scores = Scores(omega, (unexplained - members * (own @ omega))[:, None] * (weighted @ inverse))
+    clusters = effective_clusters(sample.cluster, sample.weights * members)
+    estimate = Estimate.of(scores, sample.cluster, clusters=clusters)
     if len(omega) == 1:
         return {**intervals(pd.DataFrame(index=[0]), estimate, level).iloc[0], "df": 1}
-    _, df, p_value = wald_test(omega, estimate.covariance())
+    _, df, p_value = wald_test(omega, estimate.covariance(), estimate.clusters)
     return {"df": df, "p_value": p_value, "note": "joint test of its categories"}

@@ -1,6 +1,7 @@
 """The doubly robust product-limit recursion, for all causes and horizons in one forward pass.
 
-With Q = 1 at the start and c(s) = weight / G(s-) while a subject is at risk, each time s adds
+With Q = 1 at the start, or how much a subject is a `member` of the population, and c(s) = weight / G(s-) while
+it is at risk, each time s adds
 
     d_j(s) = h_j(s) Q + c(s) [dN_j(s) - h_j(s)]
 
@@ -13,19 +14,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causurv.runtime.kernels import kernel
+from causurv.runtime.kernels import inlined, kernel
+
+_Four = tuple[float, float, float, float]
 
 _TILE = 128
+# Where each quantity starts in a tile's state, if there are at most two causes. Fixed places let loops vectorise.
+_Q, _G, _WEIGHT, _SCALE_C, _SCALE_A, _SCALE_B, _RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B = range(0, 10 * _TILE, _TILE)
 
 
 class Hazards(NamedTuple):
     """Increment `table[j, k, i] * scale[j, i]` of model j at time k for row i.
 
-    A table with one column serves every row, so proportional hazards need no rows-by-times matrix.
+    A table with one column serves every row, so proportional hazards need no rows-by-times matrix. Increments
+    are chances, scaled down if they sum to more than 1. If `grouped` they are cumulative hazards instead, and
+    the models share the chance 1 - exp(-their sum) in proportion.
     """
 
     table: np.ndarray
     scale: np.ndarray
+    grouped: bool = False
 
 
 class Axis(NamedTuple):
@@ -42,6 +50,7 @@ def sweep(
     outcome: Hazards,
     censoring: Hazards,
     axis: Axis,
+    member: np.ndarray,
     weight: np.ndarray,
     exit: np.ndarray,
     cause: np.ndarray,
@@ -53,14 +62,37 @@ def sweep(
     """
     causes = len(outcome.scale)
     values, uncensored = np.empty((len(exit), causes, len(axis.horizons))), np.ones(len(exit))
+    factored = outcome.table.shape[2] == 1 and censoring.table.shape[2] == 1
+    can_leap = factored and causes <= 2 and not (outcome.grouped or censoring.grouped)
+    jumps = np.zeros((len(axis.times) if can_leap else 0, 4))
+    for k in range(len(jumps)):
+        jumps[k, 2], jumps[k, 3] = censoring.table[0, k, 0], axis.times[k]
+        for j in range(causes):
+            jumps[k, j] = outcome.table[j, k, 0]
+    slots = max(causes, 2)
+    state = np.empty((6 + 2 * slots, _TILE))
+    flat, risk, moment = state.reshape(-1), state[6 : 6 + slots], state[6 + slots :]
     for first in range(0, len(exit), _TILE):
         size = min(_TILE, len(exit) - first)
-        g, w = uncensored[first : first + size], weight[first : first + size]
-        q, total, inverse, dropout = np.ones(size), np.empty(size), np.zeros(size), np.empty(size)
-        hazard, risk, moment = np.empty((causes, size)), np.zeros((causes, size)), np.zeros((causes, size))
+        flat[:] = 0.0
+        q, g, w = state[0], state[1], state[2]
+        for i in range(size):
+            q[i], g[i], w[i] = member[first + i], 1.0, weight[first + i]
+            if can_leap:
+                state[3, i] = censoring.scale[0, first + i]
+                for j in range(causes):
+                    state[4 + j, i] = outcome.scale[j, first + i]
+        largest = state[4].max(), state[5].max()
+        total, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
+        hazard = np.empty((causes, size))
         k = gone = 0
         for horizon in range(len(axis.horizons)):
             while k < axis.covered[horizon]:
+                if can_leap and (gone == 0 or gone == size):
+                    stop = axis.covered[horizon] if gone else min(axis.covered[horizon], exit[first] - 1)
+                    k = _leap(flat, jumps, k, stop, largest, gone == 0, axis.integrated, floor)
+                    if k == axis.covered[horizon]:
+                        break
                 s = axis.times[k]
                 total[:] = 0.0
                 for j in range(causes):
@@ -70,8 +102,12 @@ def sweep(
                 if gone < size:
                     for i in range(size):
                         inverse[i] = w[i] / max(g[i], floor) if i >= gone else 0.0
-                for i in range(size):
-                    total[i] = (q[i] - inverse[i]) / max(total[i], 1.0)
+                if outcome.grouped:
+                    for i in range(size):
+                        total[i] = (q[i] - inverse[i]) * -np.expm1(-total[i]) / max(total[i], 1e-300)
+                else:
+                    for i in range(size):
+                        total[i] = (q[i] - inverse[i]) / max(total[i], 1.0)
                 for j in range(causes):
                     for i in range(size):
                         step = hazard[j, i] * total[i]
@@ -88,6 +124,9 @@ def sweep(
                     gone += 1
                 if gone < size:
                     _fill(censoring, 0, k, first, dropout)
+                    if censoring.grouped:
+                        for i in range(gone, size):
+                            dropout[i] = -np.expm1(-dropout[i])
                     for i in range(size):
                         g[i] *= max(1 - dropout[i], 0.0) if i >= gone else 1.0
                 k += 1
@@ -95,7 +134,70 @@ def sweep(
                 for i in range(size):
                     lost = axis.horizons[horizon] * risk[j, i] - moment[j, i]
                     values[first + i, j, horizon] = lost if axis.integrated else risk[j, i]
+        for i in range(size):
+            uncensored[first + i] = g[i]
     return values, uncensored
+
+
+@kernel
+def _leap(
+    state: np.ndarray,
+    jumps: np.ndarray,
+    k: int,
+    stop: int,
+    largest: tuple[float, float],
+    at_risk: bool,
+    integrated: bool,
+    floor: float,
+) -> int:
+    """The same steps four at a time, from `k` towards `stop`, while nobody leaves. Returns the time reached.
+
+    `jumps` has the baselines of causes a and b and of censoring, and the time. It stops short where the `largest`
+    relative hazards could make chances sum to more than 1. Risks are summed in registers, which is the gain.
+    """
+    while k + 4 <= stop:
+        a = jumps[k, 0], jumps[k + 1, 0], jumps[k + 2, 0], jumps[k + 3, 0]
+        b = jumps[k, 1], jumps[k + 1, 1], jumps[k + 2, 1], jumps[k + 3, 1]
+        c = jumps[k, 2], jumps[k + 1, 2], jumps[k + 2, 2], jumps[k + 3, 2]
+        s = jumps[k, 3], jumps[k + 1, 3], jumps[k + 2, 3], jumps[k + 3, 3]
+        if not max(a) * largest[0] + max(b) * largest[1] <= 1:
+            break
+        if at_risk:
+            for i in range(_TILE):
+                w, scale, g0 = state[_WEIGHT + i], state[_SCALE_C + i], state[_G + i]
+                g1 = g0 * max(1 - c[0] * scale, 0.0)
+                g2 = g1 * max(1 - c[1] * scale, 0.0)
+                g3 = g2 * max(1 - c[2] * scale, 0.0)
+                state[_G + i] = g3 * max(1 - c[3] * scale, 0.0)
+                inverse = w / max(g0, floor), w / max(g1, floor), w / max(g2, floor), w / max(g3, floor)
+                _four_steps(state, i, a, b, s, inverse, integrated)
+        elif integrated:
+            for i in range(_TILE):
+                _four_steps(state, i, a, b, s, (0.0, 0.0, 0.0, 0.0), True)
+        else:
+            for i in range(_TILE):
+                _four_steps(state, i, a, b, s, (0.0, 0.0, 0.0, 0.0), False)
+        k += 4
+    return k
+
+
+@inlined
+def _four_steps(state: np.ndarray, i: int, a: _Four, b: _Four, s: _Four, inverse: _Four, integrated: bool) -> None:
+    q, scale_a, scale_b = state[_Q + i], state[_SCALE_A + i], state[_SCALE_B + i]
+    u0 = q - inverse[0]
+    q -= (a[0] * scale_a + b[0] * scale_b) * u0
+    u1 = q - inverse[1]
+    q -= (a[1] * scale_a + b[1] * scale_b) * u1
+    u2 = q - inverse[2]
+    q -= (a[2] * scale_a + b[2] * scale_b) * u2
+    u3 = q - inverse[3]
+    state[_Q + i] = q - (a[3] * scale_a + b[3] * scale_b) * u3
+    state[_RISK_A + i] += scale_a * (a[0] * u0 + a[1] * u1 + a[2] * u2 + a[3] * u3)
+    state[_RISK_B + i] += scale_b * (b[0] * u0 + b[1] * u1 + b[2] * u2 + b[3] * u3)
+    if integrated:
+        u0, u1, u2, u3 = s[0] * u0, s[1] * u1, s[2] * u2, s[3] * u3
+        state[_MOMENT_A + i] += scale_a * (a[0] * u0 + a[1] * u1 + a[2] * u2 + a[3] * u3)
+        state[_MOMENT_B + i] += scale_b * (b[0] * u0 + b[1] * u1 + b[2] * u2 + b[3] * u3)
 
 
 @kernel

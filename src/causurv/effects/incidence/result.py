@@ -1,37 +1,49 @@
 """The result of `risk`, `time_lost` and `restricted_mean`."""
 
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from causurv.data import coding
-from causurv.data.design import Design
-from causurv.data.features import as_features
+from causurv.data.given_features import in_fitted_order, paired_features
+from causurv.data.pairing import Roster
 from causurv.data.table import Table
-from causurv.effects import citations
-from causurv.effects.incidence import heterogeneity
+from causurv.display import charts
+from causurv.display.labels import LabelsLike, in_use
+from causurv.display.text import uncapitalised
+from causurv.effects.incidence import heterogeneity, tracing, wording
 from causurv.effects.incidence.estimator import Fits, Incidence
+from causurv.effects.incidence.support import support_of
 from causurv.errors import InputError, warn
+from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, arm_contrasts, weighted_mean
+from causurv.inference.evidence import events_by
+from causurv.inference.pipeline import Plan
+from causurv.inference.pooling import rubin
+from causurv.inference.scales import Support
 from causurv.learners import adapters
-from causurv.learners.presets import describe
-from causurv.results import plots
+from causurv.protocols import Column, Data, FeatureInput, Label, Learner
+from causurv.results import comparisons, participants, pooled
+from causurv.results.combining import mean_support
 from causurv.results.curves import CurveResult
 from causurv.results.diagnostics import Diagnostics
-from causurv.results.table import intervals, row_keys
-from causurv.results.text import interval, number
+from causurv.results.naming import Names, labelled
+from causurv.results.summary import RISK, Measure
+from causurv.results.table import arm_places, comparison_keys, intervals
+from causurv.results.traces import Trace, trace, trace_times
 from causurv.results.weighting import e_values
 from causurv.runtime.progress import showing
 from causurv.runtime.threads import budget
 
-_METHODS = {
-    "aipw": "augmented inverse probability weighting, which is doubly robust (Ziersen and Martinussen)",
-    "g_formula": "the g-formula",
-    "ipw": "inverse probability of treatment and censoring weighting",
-    "unadjusted": "the Aalen-Johansen estimator in each arm, without adjustment",
-}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _SMALL_SUBGROUP = 20
 
 
@@ -44,76 +56,89 @@ class IncidenceResult(CurveResult):
 
     _estimator: Incidence
     _fits: Fits
-    _regression: Any
+    _regression: Learner
     _importance: dict[int, pd.DataFrame] = field(default_factory=dict)
+    _plan: Plan | None = None
 
-    _assumptions = (*citations.TWO_ARM_ASSUMPTIONS, citations.CENSORING_AT_RANDOM, citations.ONE_SET_OF_MODELS)
-    _references = (citations.ZIERSEN_MARTINUSSEN,)
+    _assumptions = wording.ASSUMPTIONS
+    _references = wording.REFERENCES
 
     def finding(self) -> str:
         """The main method's differences at the last horizon, in plain words."""
-        estimand, arms = self._estimator.estimand, self._weighting.baseline.arms
-        scale, unit = (1, f" {self._unit}") if estimand.integrated else (100, "%")
-        clauses = []
-        for cause, rows in self._latest():
-            treated, control, change = (scale * rows[term].estimate for term in ("treated", "control", "difference"))
-            quantity = self._quantity(cause, with_unit=False)
-            clauses.append(
-                f"the {quantity[0].lower()}{quantity[1:]} is {number(treated, 3)}{unit} with {arms.describe(1)} and "
-                f"{number(control, 3)}{unit} with {arms.describe(0)}, a difference of {number(change, 3)}"
-                f"{unit if estimand.integrated else ' percentage points'} "
-                f"({interval(rows['difference'], self._record.level, scale)})"
-            )
-        return f"{self._opening()} {'; '.join(clauses)}."
+        latest = [(self._quantity(cause, with_unit=False), rows) for cause, rows in self._latest()]
+        unit = self._unit if self._estimator.estimand.integrated else None
+        said = wording.finding(self._opening(), latest, self._arms, unit, self._record.level)
+        return said + comparisons.caveat(self._population)
 
-    def cate(self, new_data: Any = None, *, features: Any = None, horizon: float | None = None) -> pd.DataFrame:
+    @pooled.pooled(pooled.mean_frame)
+    def cate(
+        self, new_data: Data | None = None, *, features: FeatureInput | None = None, horizon: float | None = None
+    ) -> pd.DataFrame:
         """The outcome models' effect for each subject, as a row per subject and a column per cause.
 
         Cross-fitted subjects are predicted out of fold, and `new_data` by the mean over the folds' models.
-        `horizon` is one of the fit's, by default the last. These effects are not doubly robust.
+        `horizon` is one of the fit's, by default the last. These effects are not doubly robust, and do not
+        depend on `population`. With three or more arms the columns are pairs of a cause and an arm, each
+        against the reference.
         """
         if not self._fits.outcomes:
             raise InputError("cate() needs outcome models. Fit with method='aipw' or 'g_formula'.")
         place, names = (self._horizon(horizon), ["effect" if cause is None else cause for cause in self._causes])
+        columns = pd.Index(names)
+        if self._arms.count > 2:
+            columns = pd.MultiIndex.from_product([names, self._arms.labels[1:]], names=["cause", "arm"])
         with budget(self._record.n_jobs):
             if new_data is None:
-                return self._sample.in_user_order(
-                    heterogeneity.own_effects(self._estimator, self._fits)[..., place], names
-                )
-            table, wide = Table.of(new_data), as_features(features, "features")
-            design = None if wide is None else Design(wide.matrix, wide.names)
+                effects = heterogeneity.own_effects(self._estimator, self._fits)
+                return self._sample.in_user_order(effects[:, :, place].reshape(-1, len(columns)), columns)
+            table, fitted = Table.of(new_data), self._weighting.baseline.features
+            id = table.find(self._sample.labels.name) if self._sample.by_id else None
+            roster = Roster.of(table, id, long=False)
+            design = paired_features(features, "features", table, roster, roster.subject)
+            if design is not None and fitted is not None:
+                design = in_fitted_order(design, fitted.names)
             effects = heterogeneity.new_effects(self._estimator, self._fits, table, design)
-        return pd.DataFrame(effects[..., place], index=table.labels, columns=names)
+        return pd.DataFrame(effects[:, :, place].reshape(-1, len(columns)), index=table.labels, columns=columns)
 
-    def subgroups(self, by: Any) -> pd.DataFrame:
-        """Doubly robust estimates for both arms and their difference within each subgroup.
+    def subgroups(self, by: Column | Sequence[Label] | np.ndarray | pd.Series) -> pd.DataFrame:
+        """Doubly robust estimates for each arm, and its difference from the reference, within each subgroup.
 
-        `by` is a covariate, or a label for each subject in the data's order. A number with more than ten
-        values is cut at its quartiles.
+        `by` is a covariate, or a label for each subject: a Series is paired by its index, and an array by
+        position. A number with more than ten values is cut at its quartiles. Each estimate is for the subgroup's
+        part of the fit's population, and a subgroup that has no part in it is left out, with a warning.
         """
-        values, sample = self._doubly_robust("subgroups()"), self._sample
-        codes, labels = coding.groups(self._grouping(by))
-        keys, arm = row_keys(tuple(self._causes), self._horizons), self._weighting.baseline.arm
-        kept = np.flatnonzero(keys["term"] != "ratio")
-        tables = []
+        self._doubly_robust("subgroups()")
+        # All imputations' values are grouped together, so that an imputed number is cut at the same points.
+        codes, labels = coding.groups(pd.concat([part._grouping(by) for part in self._each], ignore_index=True))
+        by_part = codes.reshape(len(self._each), -1)
+        keys = comparison_keys(tuple(self._causes), self._horizons, self._arms)
+        kept, tables = np.flatnonzero(keys["term"] != "ratio"), []
         for code, label in enumerate(labels):
-            own = codes == code
-            if (fewest := np.bincount(arm[own], minlength=2).min()) < _SMALL_SUBGROUP:
+            each = list(zip(self._each, by_part == code))
+            if not all(part._estimator.members(part._fits)[own].any() for part, own in each):
+                whom = self._population.describe(self._arms) + (" in some imputations" if self._parts else "")
+                warn(f"Subgroup {label!r} has none of {whom}, so it is left out. Merge subgroups.")
+                continue
+            sizes = [np.bincount(part._weighting.baseline.arm[own], minlength=self._arms.count) for part, own in each]
+            if (fewest := np.min(sizes)) < _SMALL_SUBGROUP:
                 warn(f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups.")
-            scores = arm_contrasts(weighted_mean(values[own], sample.weights[own]))
-            estimate = Estimate.of(scores, None if sample.cluster is None else sample.cluster[own]).select(kept)
+            estimates, supports = zip(*(part._subgroup(own) for part, own in each))
+            estimate = rubin([one.select(kept) for one in estimates])
+            table = intervals(keys.iloc[kept], estimate, self._record.level, mean_support(supports))
             tables.append(
-                intervals(keys.iloc[kept], estimate, self._record.level).assign(group=label, subjects=own.sum())
+                table.assign(group=label, subjects=np.sum(sizes) / len(each) if self._parts else np.sum(sizes))
             )
         table = pd.concat(tables, ignore_index=True)
         return table[["group", "subjects", *table.columns[:-2]]]
 
-    def importance(self, horizon: float | None = None, *, learner: Any = None) -> pd.DataFrame:
+    @pooled.pooled(pooled.ranked_estimates)
+    def importance(self, horizon: float | None = None, *, learner: Learner | None = None) -> pd.DataFrame:
         """How much each covariate modifies the effect, given the others, ranked by p-value within cause.
 
         `estimate` is Ziersen and Martinussen's Omega: the change in the effect per unit of `term`. `p_holm`
         is adjusted over the covariates of a cause. A covariate of several categories has only a joint test.
-        `learner` is a regressor to use in place of the preset's.
+        `learner` is a regressor to use in place of the preset's. Omega is that of the fit's population. With
+        three or more arms, each `arm` has its own rows, ranks and adjustment, for its effect against the reference.
         """
         self._doubly_robust("importance()")
         place = self._horizon(horizon)
@@ -127,94 +152,142 @@ class IncidenceResult(CurveResult):
             self._importance[place] = table.copy()
         return table
 
-    def plot_cate(self, ax: Any = None, *, cause: Any = None, horizon: float | None = None) -> Any:
+    @labelled
+    def plot_cate(
+        self, ax: Axes | None = None, *, cause: Label = None, horizon: float | None = None, labels: LabelsLike = None
+    ) -> Axes:
         """A histogram of the subjects' conditional effects, for one cause."""
         cause = self._cause(cause)
-        effects = self.cate(horizon=horizon).iloc[:, self._causes.index(cause)].to_numpy()
-        ax = plots.histograms(ax, plots.Groups(self._effect_label(cause), {"All subjects": effects}))
-        plots.reference(ax, x=0)
-        return ax
+        effects = self.cate(horizon=horizon).to_numpy().reshape(len(self._sample), len(self._causes), -1)
+        own = effects[:, self._causes.index(cause)].T
+        by_arm = {self._versus(arm) or "All subjects": values for arm, values in enumerate(own, 1)}
+        return charts.effect_histogram(ax, by_arm, self._effect_label(cause))
 
-    def plot_subgroups(self, by: Any, ax: Any = None, *, cause: Any = None, horizon: float | None = None) -> Any:
+    @labelled
+    def plot_subgroups(
+        self,
+        by: Column | Sequence[Label] | np.ndarray | pd.Series,
+        ax: Axes | None = None,
+        *,
+        cause: Label = None,
+        horizon: float | None = None,
+        labels: LabelsLike = None,
+    ) -> Axes:
         """Each subgroup's difference with its interval, for one cause."""
         table, cause = self.subgroups(by), self._cause(cause)
         at = (table["time"] == self._horizons[self._horizon(horizon)]) & (table["term"] == "difference")
         rows = table[at & table["cause"].isin([cause])]
-        labels = [f"{by} {group}" if isinstance(by, str) else str(group) for group in rows["group"]]
-        ax = plots.whiskers(ax, rows, labels, [0] * len(rows), self._effect_label(cause))
-        plots.reference(ax, x=0)
-        return ax
+        named = in_use()
+        groups = [
+            f"{named.column(by)} {named.level(by, one)}" if isinstance(by, str) else str(one) for one in rows["group"]
+        ]
+        colours = (arm_places(rows, self._arms) - 1).tolist()
+        return charts.points(ax, rows, self._with_arms(groups, rows), colours, self._effect_label(cause), "difference")
 
-    def plot_importance(self, ax: Any = None, *, cause: Any = None, horizon: float | None = None) -> Any:
+    @labelled
+    def plot_importance(
+        self, ax: Axes | None = None, *, cause: Label = None, horizon: float | None = None, labels: LabelsLike = None
+    ) -> Axes:
         """Each covariate's plain and Holm-adjusted p-value, for one cause."""
         table, cause = self.importance(horizon), self._cause(cause)
-        rows = table[table["cause"].isin([cause])].dropna(subset="p_value").head(25)
-        ax = plots.axes(ax, "Evidence of effect modification (-log10 p)", "", len(rows))
-        for column, label, face in (("p_value", "Plain", "none"), ("p_holm", "Holm-adjusted", plots.COLOURS[0])):
-            evidence = -np.log10(np.maximum(rows[column], 1e-300))
-            ax.scatter(evidence, range(len(rows)), label=label, facecolors=face, edgecolors=plots.COLOURS[0])
-        plots.reference(ax, x=-np.log10(1 - self._record.level))
-        ax.set_yticks(range(len(rows)), [plots.literal(name) for name in rows["covariate"]])
-        ax.set_ylim(len(rows) - 0.4, -0.6)
-        ax.set_title(plots.literal(self._quantity(cause, with_unit=False)), loc="left", fontsize="medium")
-        plots.legend(ax)
-        return ax
+        rows = table[table["cause"].isin([cause])].dropna(subset="p_value")
+        rows = rows.sort_values("p_value", kind="stable").head(25)
+        rows = rows.assign(covariate=self._with_arms([in_use().column(name) for name in rows["covariate"]], rows))
+        return charts.importance(ax, rows, self._quantity(cause, with_unit=False), self._record.level)
+
+    @property
+    def _measure(self) -> Measure:
+        estimand = self._estimator.estimand
+        if not estimand.integrated:
+            return RISK
+        return Measure(
+            f"{'Time lost' if estimand.by_cause else 'Restricted mean'}, {self._unit}", f"Difference, {self._unit}"
+        )
 
     @property
     def _title(self) -> str:
-        return f"Effect of {self._weighting.baseline.arms.column} on {self._estimator.estimand.noun}"
+        return wording.title(self._arms.column, self._estimator.estimand) + comparisons.among(
+            self._population, self._arms
+        )
 
     @property
-    def _causes(self) -> list[Any]:
+    def _causes(self) -> list[Label]:
         return list(self._estimator.cohort.causes) if self._estimator.estimand.by_cause else [None]
 
-    def _quantity(self, cause: Any, *, with_unit: bool = True) -> str:
-        estimand = self._estimator.estimand
-        label = estimand.noun.capitalize()
-        if cause is not None:
-            named = cause if isinstance(cause, str) and cause.lower() not in ("yes", "true") else None
-            event = named or (f"cause {cause}" if len(self._causes) > 1 else "the event")
-            label += f" {'to' if estimand.integrated else 'of'} {event}"
-        return f"{label} ({self._unit})" if with_unit and estimand.integrated else label
+    def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
+        unit = self._unit if with_unit else None
+        return wording.quantity(self._estimator.estimand, cause, len(self._causes), unit)
 
-    def _effect_label(self, cause: Any) -> str:
-        quantity = self._quantity(cause)
-        return f"Effect on {quantity[0].lower()}{quantity[1:]}"
+    def _trace_times(self) -> np.ndarray:
+        curves = len(self._estimator.cohort.causes) * self._arms.count
+        return trace_times(tracing.event_times(self._estimator), self._horizons, curves)
+
+    def _trace(self, method: str, times: np.ndarray) -> Trace:
+        """Each cause's risk, whatever the estimand."""
+        plan = self._plan or tracing.recovered_plan(self._record, self._estimates, self._estimator.folds)
+        return trace(self, plan, partial(tracing.RiskCurves, self._estimator, self._fits), method, times)
+
+    @property
+    def _traced_causes(self) -> list[Label]:
+        return list(self._estimator.cohort.causes)
+
+    @property
+    def _tabulates_risks(self) -> bool:
+        return not self._estimator.estimand.integrated
+
+    def _event_times(self) -> np.ndarray:
+        cohort = self._estimator.cohort
+        return np.unique(cohort.time[cohort.cause >= 0])
+
+    def _at_risk(self, times: np.ndarray) -> np.ndarray:
+        cohort, arms = self._estimator.cohort, self._arms.count
+        gone = events_by(cohort.time, cohort.baseline.arm, arms, times, before=True)
+        return np.asarray(np.bincount(cohort.baseline.arm, minlength=arms) - gone)
+
+    def _effect_label(self, cause: Label) -> str:
+        return f"Effect on {uncapitalised(self._quantity(cause))}"
+
+    def _with_arms(self, labels: list[str], rows: pd.DataFrame) -> list[str]:
+        """The rows' labels, with their contrasts if there are several."""
+        if self._arms.count == 2:
+            return labels
+        return [f"{label}, {self._versus(arm)}" for label, arm in zip(labels, arm_places(rows, self._arms))]
+
+    @property
+    def _names(self) -> Names:
+        return self._names_of(self._weighting.baseline, self._arms, self._estimator.cohort.causes)
+
+    def _participants(self) -> dict[str, participants.Group]:
+        return participants.of_cohort(self._estimator.cohort, self._weighting.followed, self._horizons[-1])
 
     def _diagnostics(self) -> Diagnostics:
         found = super()._diagnostics()
         return found if self._estimator.estimand.integrated else found.plus(e_values=e_values(self._table))
 
     def _approach(self) -> str:
-        estimator, fits = self._estimator, self._fits
-        parts = [f"The {estimator.estimand.noun} under each treatment was estimated by {self._described(_METHODS)}."]
-        if self._main != "unadjusted":
-            parts.append(citations.adjustment(estimator.cohort.baseline))
-        if fits.outcomes:
-            learners = " or ".join(dict.fromkeys(describe(model.learner) for model in estimator.outcomes))
-            parts.append(
-                f"Each cause's hazard was modelled by {learners}{' in each arm' * estimator.outcomes[0].per_arm}."
-            )
-        if fits.propensity is not None:
-            parts += [
-                estimator.treatment.describe(),
-                f"Censoring was modelled by {describe(estimator.censoring.learner)}.",
-            ]
-        return " ".join([*parts, *citations.cross_fitting(estimator.folds)])
+        said = wording.approach(self._estimator, self._fits, list(self._estimates), self._main)
+        return said + comparisons.scope(self._population, self._arms)
 
     def _doubly_robust(self, what: str) -> np.ndarray:
         if self._fits.doubly_robust is None:
             raise InputError(f"{what} needs the doubly robust values. Include 'aipw' in method.")
         return self._fits.doubly_robust
 
-    def _grouping(self, by: Any) -> pd.Series:
+    def _subgroup(self, own: np.ndarray) -> tuple[Estimate, Support]:
+        """The arms and their contrasts among some of the subjects."""
+        assert self._fits.propensity is not None
+        sample, estimator, values = self._sample, self._estimator, self._doubly_robust("subgroups()")
+        mean = weighted_mean(values[own], sample.weights[own], members=estimator.members(self._fits)[own])
+        cluster = None if sample.cluster is None else sample.cluster[own]
+        clusters = effective_clusters(cluster, sample.weights[own], self._weighting.baseline.arm[own])
+        estimate = Estimate.of(arm_contrasts(mean, self._arms.count), cluster, clusters=clusters)
+        weights = sample.weights * self._fits.propensity.inverse()
+        support = support_of(estimator.estimand, estimator.cohort, self._horizons, weights, own)
+        return estimate, support
+
+    def _grouping(self, by: Column | Sequence[Label] | np.ndarray | pd.Series) -> pd.Series:
         """The subgroup labels in working order."""
         frame, sample = self._weighting.baseline.frame, self._sample
-        if np.ndim(by) == 0:
+        if isinstance(by, Hashable) and not isinstance(by, tuple | range):
             return frame[Table(frame, sample.labels).resolve(by, "a covariate of the fit; otherwise pass its values")]
-        labels = pd.Series(by)
-        if isinstance(by, pd.Series) and by.index.is_unique and sample.labels.isin(by.index).all() and not sample.by_id:
-            return by.loc[sample.labels].reset_index(drop=True)
-        if len(labels) == len(sample):
-            return labels.iloc[np.argsort(np.argsort(sample.position))].reset_index(drop=True)
-        raise InputError(f"by has {len(labels):,} labels, but the fit has {len(sample):,} subjects. Give one for each.")
+        return sample.paired(by, "by")

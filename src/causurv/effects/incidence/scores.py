@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.effects.hazard_model import FittedHazard
 from causurv.effects.incidence.recursion import Axis, Hazards, sweep
 from causurv.effects.incidence.timeline import Timeline
 from causurv.inference.cross_fitting import Split
+from causurv.nuisance.hazards import FittedHazard
 from causurv.runtime.kernels import floats, integers
 from causurv.runtime.progress import track
 from causurv.runtime.threads import blocks, thread_map
@@ -26,6 +26,15 @@ class Block:
     rows: np.ndarray
 
 
+@dataclass(frozen=True)
+class Correction:
+    """What weights a subject's residuals: its inverse propensity, the censoring model and that model's floor."""
+
+    inverse: np.ndarray
+    censoring: FittedHazard
+    floor: float
+
+
 def block_size(models: Sequence[FittedHazard], times: int) -> int:
     """How many subjects' increments to hold at once."""
     return _PROPORTIONAL_ROWS if all(model.is_proportional for model in models) else max(_BLOCK_CELLS // times, 16)
@@ -34,7 +43,7 @@ def block_size(models: Sequence[FittedHazard], times: int) -> int:
 def cut(split: Split, arm: np.ndarray, order: np.ndarray, size: int) -> Iterator[Block]:
     """Blocks of the subjects in `order`."""
     for fold in range(split.count):
-        for a in (0, 1):
+        for a in range(arm.max() + 1):
             own = order[(split.fold[order] == fold) & (arm[order] == a)]
             yield from (Block(fold, a, rows) for rows in blocks(own, size))
 
@@ -43,7 +52,7 @@ def hazards(models: Sequence[FittedHazard], fold: int, arm: int, rows: np.ndarra
     """The models' increments for a block, factored if they all allow it."""
     if all(model.is_proportional for model in models):
         baselines, relative = zip(*(model.factors(fold, arm, rows, times) for model in models))
-        return Hazards(floats(np.array(baselines)[:, :, None]), floats(relative))
+        return Hazards(floats(np.array(baselines)[:, :, None]), floats(relative), models[0].model.is_grouped)
     table = np.empty((len(models), len(times), len(rows)))
     for part, model in zip(table, models):
         part[:] = model.increments(fold, arm, rows, times).T
@@ -58,9 +67,36 @@ def no_hazards(count: int, rows: int, times: int) -> Hazards:
 def plug_in(outcomes: Sequence[FittedHazard], axis: Axis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
     """The outcome models' own value for a block under `arm`, as rows by causes by horizons."""
     size, times = len(rows), len(axis.times)
-    nobody = np.zeros(size), np.zeros(size, np.int64), np.full(size, -1)
+    nobody = np.ones(size), np.zeros(size), np.zeros(size, np.int64), np.full(size, -1)
     found = sweep(hazards(outcomes, fold, arm, rows, axis.times), no_hazards(1, size, times), axis, *nobody, 1.0)
     return np.asarray(found[0])
+
+
+def block_values(
+    timeline: Timeline,
+    block: Block,
+    arms: int,
+    causes: int,
+    members: np.ndarray,
+    outcomes: Sequence[FittedHazard],
+    correction: Correction | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`uncentred` for one block."""
+    axis, rows = timeline.axis, block.rows
+    values, uncensored = np.zeros((len(rows), causes, len(axis.horizons), arms)), np.ones(len(rows))
+    belongs = members[rows] > 0
+    for under in range(arms):
+        if correction is not None and under == block.arm:
+            where = block.fold, block.arm, rows, axis.times
+            outcome = hazards(outcomes, *where) if outcomes else no_hazards(causes, len(rows), len(axis.times))
+            weights = floats(members[rows]), floats(correction.inverse[rows])
+            ends = timeline.exit[rows], integers(timeline.cause[rows])
+            dropout = hazards([correction.censoring], *where)
+            values[..., under], uncensored = sweep(outcome, dropout, axis, *weights, *ends, correction.floor)
+        elif outcomes and belongs.any():
+            own = rows[belongs]
+            values[belongs, ..., under] = members[own, None, None] * plug_in(outcomes, axis, block.fold, under, own)
+    return values, uncensored
 
 
 def uncentred(
@@ -68,31 +104,23 @@ def uncentred(
     arm: np.ndarray,
     split: Split,
     causes: int,
+    members: np.ndarray,
     outcomes: Sequence[FittedHazard] = (),
-    correction: tuple[np.ndarray, FittedHazard, float] | None = None,
+    correction: Correction | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's value as subjects by causes by horizons by arms, and its chance of staying uncensored.
 
-    `correction` is the inverse propensities, the censoring model and its floor. Without it this is the
-    g-formula; without `outcomes` it is inverse probability weighting.
+    The outcome models' part counts by `members`. Without `correction` this is the g-formula, and without `outcomes`
+    inverse probability weighting.
     """
-    axis, times = timeline.axis, len(timeline.axis.times)
-    values, uncensored = np.zeros((len(arm), causes, len(axis.horizons), 2)), np.ones(len(arm))
+    axis, times, arms = timeline.axis, len(timeline.axis.times), int(arm.max()) + 1
+    values, uncensored = np.zeros((len(arm), causes, len(axis.horizons), arms)), np.ones(len(arm))
 
     def fill(block: Block) -> None:
-        fold, own, rows = block.fold, block.arm, block.rows
-        for other in (0, 1) if correction is None else (1 - own,) if outcomes else ():
-            values[rows, ..., other] = plug_in(outcomes, axis, fold, other, rows)
-        if correction is not None:
-            inverse, censoring, floor = correction
-            outcome = (
-                hazards(outcomes, fold, own, rows, axis.times) if outcomes else no_hazards(causes, len(rows), times)
-            )
-            dropout = hazards([censoring], fold, own, rows, axis.times)
-            subjects = floats(inverse[rows]), timeline.exit[rows], integers(timeline.cause[rows])
-            values[rows, ..., own], uncensored[rows] = sweep(outcome, dropout, axis, *subjects, floor)
+        found = block_values(timeline, block, arms, causes, members, outcomes, correction)
+        values[block.rows], uncensored[block.rows] = found
 
-    size = block_size([*outcomes, *([] if correction is None else [correction[1]])], times)
+    size = block_size(outcomes if correction is None else [*outcomes, correction.censoring], times)
     work = list(cut(split, arm, np.argsort(timeline.exit, kind="stable"), size))
     for _ in track(thread_map(fill, work), "Scoring subjects", len(work)):
         pass

@@ -26,6 +26,18 @@ class Timeline:
         axis = Axis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
         return cls(axis, integers(np.searchsorted(times, cohort.time, "right")), np.where(within, cohort.cause, -1))
 
+    def risks_at(self, times: np.ndarray) -> "Timeline":
+        """The same subjects and axis, read at other times up to the last horizon."""
+        covered = integers(np.searchsorted(self.axis.times, times, "right"))
+        return replace(self, axis=Axis(self.axis.times, floats(times), covered, False))
+
+
+def cell_ends(exact: Cohort, coarse: Cohort, horizon: float) -> np.ndarray:
+    """The last event time in each cell of `coarsen`. By then the same events have happened in both cohorts."""
+    failed = (exact.cause >= 0) & (exact.time <= horizon)
+    moved = coarse.time[failed]
+    return np.asarray(np.maximum(exact.time[failed], moved)[np.diff(moved, append=np.inf) > 0])
+
 
 def coarsen(cohort: Cohort, horizons: np.ndarray, most: int | None) -> Cohort:
     """Reduce the distinct times up to the last horizon to about `most`, if there are more.

@@ -17,7 +17,7 @@ WEIBULL = COLUMNS | {"covariates": COVARIATES, "horizon": 30}
 def test_cate_is_the_literal_conditional_effect_in_the_datas_order():
     data = tied_cohort().set_axis(np.arange(80)[::-1] * 3)
     fit = cs.time_lost(data, **COHORT, horizon=[4, 6])
-    expected = literal.incidence(data, ["x", "g"], 2, 4, True)["g_formula"] @ [-1, 1]
+    expected = literal.incidence(data, ["x", "g"], 2, 4, True, grouped=True)["g_formula"] @ [-1, 1]
     assert_allclose(fit.cate(horizon=4)[2], expected, atol=1e-7)
     assert fit.cate().index.equals(data.index)
     pd.testing.assert_frame_equal(fit.cate(data[["g", "x"]].iloc[5:9]), fit.cate().iloc[5:9])

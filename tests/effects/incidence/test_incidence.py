@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
@@ -23,11 +24,13 @@ def arms(fit, **where):
 
 
 @pytest.mark.parametrize("function", [cs.risk, cs.time_lost])
-def test_equals_the_literal_formula(function):
+@pytest.mark.parametrize("grouped", [True, False], ids=["grouped", "breslow"])
+def test_equals_the_literal_formula(function, grouped):
     data = tied_cohort(90, causes=3)
-    fit = function(data, **COHORT, horizon=[3, 5.5, 8], method=METHODS[:3], trim=0)
+    models = {} if grouped else {"outcome_model": cs.Cox(), "censoring_model": cs.Cox()}
+    fit = function(data, **COHORT, horizon=[3, 5.5, 8], method=METHODS[:3], trim=0, **models)
     for cause, horizon in [(1, 3), (2, 5.5), (3, 8)]:
-        values = literal.incidence(data, ["x", "g"], cause, horizon, function is cs.time_lost)
+        values = literal.incidence(data, ["x", "g"], cause, horizon, function is cs.time_lost, grouped)
         for method, phi in values.items():
             assert_allclose(arms(fit, method=method, cause=cause, time=horizon), phi.mean(axis=0), rtol=1e-7)
         row = fit.to_frame().query("method == 'aipw' and cause == @cause and time == @horizon and term == 'difference'")
@@ -106,9 +109,11 @@ def test_folds_are_stratified_and_keep_clusters_whole():
 
 def test_bands_are_wider_than_intervals_and_narrower_than_bonferroni():
     table = cs.risk(tied_cohort(300), **COHORT, horizon=range(1, 8)).bands()
-    plain = table[table["term"] != "ratio"]
+    plain, arms = table[table["term"] == "difference"], table[table["term"].isin(["control", "treated"])]
     multiplier = (plain["band_high"] - plain["estimate"]) / plain["std_error"]
     assert multiplier.between(2.1, 2.69).all()
+    error = arms["std_error"] / (arms["estimate"] * (1 - arms["estimate"]))
+    assert ((special.logit(arms["band_high"]) - special.logit(arms["estimate"])) / error).between(2.1, 2.69).all()
     ratios = table[table["term"] == "ratio"]
     assert_allclose(ratios["band_low"] * ratios["band_high"], ratios["estimate"] ** 2)
 
