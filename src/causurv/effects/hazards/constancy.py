@@ -1,12 +1,39 @@
 """Check that the hazard difference is constant: its integral should be a straight line."""
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
-from causurv.effects.hazard_model import FittedHazard
 from causurv.effects.hazards.estimator import SCORES, Fits, HazardDifference
+from causurv.inference.clusters import two_sided, widened
+from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z
+from causurv.nuisance.hazards import FittedHazard
 
 _POINTS = 30
+
+
+def gap_from_line(estimator: HazardDifference, fits: Fits, method: str, cause: int, slope: float) -> Estimate:
+    """One cause's cumulative difference less the line of this `slope`, at `check_times`."""
+    times = check_times(estimator)
+    values, deviations = cumulative_difference(estimator, fits, method, cause, times)
+    if (sandwich := fits.sandwiches.get(method)) is not None:
+        deviations -= np.outer(sandwich[:, cause], times)
+    return Estimate.of(Scores(values - slope * times, deviations), estimator.cohort.sample.cluster)
+
+
+def check(
+    estimator: HazardDifference, cause: int, gap: Estimate, slope: float, level: float, seed: int
+) -> pd.DataFrame:
+    """The cumulative difference, the line, and the band and p-value of the `gap` between them."""
+    times, draws = check_times(estimator), largest_z(gap.covariance(), seed)
+    margin = widened(band_multiplier(draws, level), np.inf, gap.df) * gap.std_error
+    normal = -special.ndtri(two_sided(ratio(gap.values, gap.std_error), np.inf, gap.df) / 2)
+    p_value = (1 + (draws >= normal.max()).sum()) / (1 + len(draws))
+    fitted = slope * times
+    values = fitted + gap.values
+    columns = {"estimate": values, "band_low": values - margin, "band_high": values + margin, "fitted": fitted}
+    return pd.DataFrame({"cause": estimator.cohort.causes[cause], "time": times, **columns, "p_value": p_value})
 
 
 def check_times(estimator: HazardDifference) -> np.ndarray:
@@ -27,9 +54,7 @@ def cumulative_difference(
     The weights and the model are the method's own, held constant between consecutive `times`.
     """
     cohort, arm = estimator.cohort, estimator.cohort.baseline.arm
-    weights, robust = cohort.sample.weights, method in SCORES
-    if fits.propensity is not None and (robust or method == "ipw"):
-        weights = weights * (np.abs(arm - fits.propensity.values) if robust else fits.propensity.inverse())
+    weights, robust = fits.weights(cohort, method), method in SCORES
     outcomes = fits.outcomes if robust else fits.regressions if method == "regression" else []
     rates = _increments(outcomes[cause], times, np.zeros_like(arm)) / np.diff(times, prepend=0) if outcomes else None
     dropout = np.cumsum(_increments(fits.censoring, times, arm), axis=1) if robust and fits.censoring else None

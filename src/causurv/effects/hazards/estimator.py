@@ -9,17 +9,19 @@ from causurv.data.cohort import Cohort
 from causurv.data.design import Design
 from causurv.data.grid import cell_edges, cell_means
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
-from causurv.effects.hazard_model import FittedHazard, HazardModel
 from causurv.effects.hazards import equation
 from causurv.effects.hazards.equation import Breslow, Stratum
 from causurv.effects.hazards.sums import BlockSums, CumulativeSums
-from causurv.effects.propensity import Propensity, TreatmentModel, require_both_arms
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.learners.additive import AdditiveHazards, LinYing
 from causurv.learners.presets import overfits
 from causurv.learners.training import Training
+from causurv.nuisance.choices import require_every_arm
+from causurv.nuisance.hazards import FittedHazard, HazardModel
+from causurv.nuisance.treatment import Propensity, TreatmentModel
+from causurv.protocols import Label
 
 SCORES = ("balanced", "risk_set", "orthogonal")
 METHODS = (*SCORES, "regression", "ipw", "unadjusted")
@@ -37,6 +39,29 @@ class Fits:
     uncensored: np.ndarray | None
     magnitudes: dict[str, np.ndarray]
     sandwiches: dict[str, np.ndarray]
+
+    def weights(self, cohort: Cohort, method: str) -> np.ndarray:
+        """The sampling weights, times those by which `method` balances the arms at time 0."""
+        weights = cohort.sample.weights
+        if self.propensity is None or method not in (*SCORES, "ipw"):
+            return weights
+        balancing = (
+            self.propensity.inverse() if method == "ipw" else abs(cohort.baseline.arm - self.propensity.chances[:, 1])
+        )
+        return np.asarray(weights * balancing)
+
+    def for_users(self, causes: Sequence[Label]) -> dict[str, object]:
+        """`result.models`. The regressions have an entry of their own only if they are further fits."""
+        models: dict[str, object] = {} if self.propensity is None else {**self.propensity.for_users()}
+        by_role = {"outcome": self.outcomes or self.regressions}
+        if self.outcomes and self.regressions is not self.outcomes:
+            by_role["regression"] = self.regressions
+        for role, fitted in by_role.items():
+            if fitted:
+                models[role] = {cause: one.for_users() for cause, one in zip(causes, fitted)}
+        if self.censoring is not None:
+            models["censoring"] = self.censoring.for_users()
+        return models
 
 
 def last_shared_time(time: np.ndarray, arm: np.ndarray) -> float:
@@ -91,7 +116,7 @@ class HazardDifference:
     ) -> tuple[dict[str, Scores], Fits]:
         """Fit the models that `methods` need, once, and score each method."""
         cohort, robust = self.cohort, [method for method in methods if method in SCORES]
-        require_both_arms(cohort.baseline.arm, weights)
+        require_every_arm(cohort.baseline.arm, weights)
         split = Split.random(cohort.strata(), cohort.sample.cluster, self.folds, self.seed, repeat)
         propensity = self.treatment.fit(weights, split) if robust or "ipw" in methods else None
         outcomes = [model.fit(weights, split) for model in self.outcomes] if robust else []
@@ -193,7 +218,7 @@ class HazardDifference:
                 jumps = ratio(group_sum(exit - 1, events * others[:, None], len(edges)), at_risk)
                 trained = Breslow(jumps, whole.mean(others, excess(fold, np.arange(len(arm)))), at_risk).first(size)
             counted = events[rows] & (exit[rows] <= size)[:, None]
-            data = weights[rows], counted, excess(fold, rows), fits.propensity.values[rows]
+            data = weights[rows], counted, excess(fold, rows), fits.propensity.chances[rows, 1]
             strata.append(Stratum(rows, points[:size], risk, *data, sums, trained))
         if not strata:
             raise InputError("No fold has both arms at risk. Use fewer folds.")

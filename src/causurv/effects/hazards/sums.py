@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from causurv.data.risk_sets import RiskSets
-from causurv.effects.hazard_model import FittedHazard
 from causurv.effects.hazards.weights import Block, Terms, Weight
+from causurv.nuisance.hazards import FittedHazard
 from causurv.runtime.kernels import floats, kernel
 from causurv.runtime.threads import blocks, thread_map
 
