@@ -2,5 +2,8 @@
 
 from causurv.effects.counts.functions import mean_count, pseudo_observations
 from causurv.effects.counts.result import MeanCountResult
+from causurv.runtime.signatures import check_methods
 
 __all__ = ["MeanCountResult", "mean_count", "pseudo_observations"]
+
+check_methods([MeanCountResult])

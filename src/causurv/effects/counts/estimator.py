@@ -1,48 +1,30 @@
-"""The seven methods as functions of the subjects' weights.
-
-With P the pseudo-observations and m an outcome model's predictions, an adjusted method averages
-c P + (1 - c) m, where c = 1(A = a) / P(A = a | X). Weighting has m = 0 and the g-formula c = 0.
-"""
+"""The seven methods as functions of the subjects' weights."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from causurv.data.recurrent import EventHistory
 from causurv.data.risk_sets import ratio
 from causurv.data.sample import Baseline
-from causurv.effects.arm_design import ArmDesign
+from causurv.effects.counts.augmented import Augmented
+from causurv.effects.counts.cells import Cells
 from causurv.effects.counts.marginal import Counting, Marginal, Payoffs
-from causurv.effects.counts.pseudo import PseudoFit
-from causurv.effects.counts.rate import IntervalModel, RateFit
-from causurv.effects.propensity import Propensity, TreatmentModel, per_fold, require_both_arms
+from causurv.effects.counts.observation import Observation, ObservationModel
+from causurv.effects.counts.pseudo import PerHorizon, PseudoFit
+from causurv.effects.counts.rate import IntervalFit, IntervalModel, RateFit
+from causurv.effects.counts.scoring import METHODS, Fits, OutcomeFit, Predictions, adjusted_scores, unadjusted_scores
 from causurv.inference.cross_fitting import Split
-from causurv.inference.estimate import Scores, weighted_mean
+from causurv.inference.estimate import Scores
 from causurv.learners.pseudo_regression import PseudoRegression
+from causurv.nuisance.arm_design import ArmDesign
+from causurv.nuisance.choices import per_fold, require_every_arm
+from causurv.nuisance.treatment import Propensity, TreatmentModel
+from causurv.protocols import Learner
 from causurv.runtime.tasks import run_tasks
-
-# Each method's treatment model and outcome model.
-METHODS: dict[str, tuple[str | None, str | None]] = {
-    "dr_rate": ("treatment", "rate"),
-    "dr_pseudo": ("treatment", "pseudo"),
-    "dr_stack": ("treatment_stack", "stack"),
-    "g_rate": (None, "rate"),
-    "g_pseudo": (None, "pseudo"),
-    "ipw": ("treatment", None),
-    "unadjusted": (None, None),
-}
-
-
-@dataclass(frozen=True)
-class Fits:
-    """The nuisance fits, by their names in `METHODS`."""
-
-    propensities: dict[str, Propensity] = field(default_factory=dict)
-    predictions: dict[str, np.ndarray] = field(default_factory=dict)
-    models: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -55,12 +37,13 @@ class MeanCount:
     horizons: np.ndarray
     treatments: Mapping[str, TreatmentModel]
     design: ArmDesign
-    regressors: Mapping[str, Any]
+    regressors: Mapping[str, Learner]
     rate: IntervalModel
     death: IntervalModel | None
     folds: Mapping[str, int]
     seed: int
     test: str | None = None
+    observation: ObservationModel | None = None
 
     @property
     def is_heavy(self) -> bool:
@@ -73,23 +56,27 @@ class MeanCount:
 
     def split(self, method: str, repeat: int) -> Split:
         """The folds of a method."""
-        strata = 2 * self.baseline.arm + (self.counting.events.sum(axis=1) > 0)
+        has_events = self.counting.events.sum(axis=1) > 0
+        strata = 2 * self.baseline.arm + has_events
         return Split.random(strata, self.history.sample.cluster, self.folds[method], self.seed, repeat)
 
+    def by_arm(self, weights: np.ndarray) -> list[np.ndarray]:
+        """For each arm, the weights with everyone else's set to 0."""
+        return [weights * (self.baseline.arm == arm) for arm in range(self.baseline.arms.count)]
+
     def payoffs(self, weights: np.ndarray, propensity: Propensity | None = None) -> Payoffs:
-        """One per event, or for a test Y0 Y1 / (Y0 + Y1), with each Y scaled by its share of the arm's weight."""
-        counting, sizes = self.counting, []
+        """One per event, or for a test 1 / sum(1 / Y) over the arms, which is 0 where an arm is empty.
+
+        With a `propensity`, each Y is scaled by the share of the arm's inverse weights that is at risk.
+        """
+        counting = self.counting
         if self.test is None:
             return Payoffs(counting.times, self.horizons, np.ones(len(counting.times)))
-        for arm in (0, 1):
-            own = weights * (self.baseline.arm == arm)
-            sizes.append(counting.at_risk(own))
-            if propensity is not None:
-                own = own * propensity.inverse()
-                sizes[-1] *= counting.at_risk(own) / own.sum()
-        return Payoffs(
-            counting.times, self.horizons, ratio(sizes[0] * sizes[1], sizes[0] + sizes[1]), self.test == "linear"
-        )
+        sizes = np.array([counting.at_risk(own) for own in self.by_arm(weights)], dtype=float)
+        if propensity is not None:
+            sizes *= [counting.at_risk(own) / own.sum() for own in self.by_arm(weights * propensity.inverse())]
+        base = ratio(1.0, ratio(1.0, sizes).sum(axis=0)) * (sizes > 0).all(axis=0)
+        return Payoffs(counting.times, self.horizons, base, fading=self.test == "linear")
 
     def pseudo_observations(self, marginal: Marginal, payoffs: Payoffs) -> np.ndarray:
         """The lightest subject counts as one, so that neither scaling nor repeating weights matters."""
@@ -99,98 +86,177 @@ class MeanCount:
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
     ) -> tuple[dict[str, Scores], Fits]:
         """Fit the models that `methods` need, once, and score each method."""
-        require_both_arms(self.baseline.arm, weights)
-        shared = _Shared(self, weights, repeat)
-        scores = {
-            method: self._by_arm(weights, with_deviations)
-            if method == "unadjusted"
-            else shared.score(method, with_deviations)
-            for method in methods
-        }
+        require_every_arm(self.baseline.arm, weights)
+        shared = Shared(self, weights, repeat)
+        scores = {method: shared.score(method, with_deviations) for method in methods}
         return scores, shared.fits
 
-    def fit_outcome(
-        self, outcome: str, weights: np.ndarray, split: Split, pseudo: np.ndarray, payoffs: Payoffs, fold: int
-    ) -> RateFit | PseudoFit:
-        """One fold's outcome model."""
-        own, rows = split.training(fold, weights), split.rows(fold)
-        if outcome == "rate":
-            return RateFit(self.rate, self.death, own, rows, payoffs)
-        return PseudoFit(
-            self.regressors[outcome], self.design, self.baseline.arm, self.history.sample.cluster, pseudo, own, rows
-        )
-
-    def _by_arm(self, weights: np.ndarray, with_deviations: bool) -> Scores:
-        payoffs = self.payoffs(weights)
-        arms = [Marginal(self.counting, weights * (self.baseline.arm == arm)) for arm in (0, 1)]
-        values = np.column_stack([one.mean(payoffs) for one in arms]).ravel()
-        if not with_deviations:
-            return Scores(values, None)
-        deviations = np.stack([one.weights[:, None] * one.derivative(payoffs) for one in arms], -1)
-        return Scores(values, deviations.reshape(len(weights), -1))
-
     def poisson_error(self) -> np.ndarray:
-        """The standard error of the unadjusted difference if events were a Poisson process."""
-        weights, variance = self.history.sample.weights, np.zeros(len(self.counting.times))
-        for arm in (0, 1):
-            own = weights * (self.baseline.arm == arm)
-            variance += ratio(own**2 @ self.counting.events, self.counting.at_risk(own) ** 2)
-        payoffs = self.payoffs(weights)
-        return np.sqrt(np.concatenate([variance @ payoffs.columns(chunk) ** 2 for chunk in payoffs.chunks()]))
+        """The standard errors of the unadjusted differences if events were a Poisson process.
+
+        Each other arm is set against the control, flattened as horizons by other arms.
+        """
+        weights, counting = self.history.sample.weights, self.counting
+        by_time = np.array(
+            [ratio(own**2 @ counting.events, counting.at_risk(own) ** 2) for own in self.by_arm(weights)]
+        )
+        of_differences, payoffs = by_time[1:] + by_time[0], self.payoffs(weights)
+        variances = np.hstack([of_differences @ payoffs.columns(chunk) ** 2 for chunk in payoffs.chunks()])
+        return np.asarray(np.sqrt(variances).T.ravel())
 
 
-class _Shared:
-    """What the adjusted methods share under one set of weights, each part made when it is first needed."""
+class Shared:
+    """What the methods share under one set of weights, each part made when it is first needed.
+
+    `kind` names the treatment model behind a test's payoffs. Only methods with the same can share what depends on them.
+    """
 
     def __init__(self, estimator: MeanCount, weights: np.ndarray, repeat: int) -> None:
         self.estimator, self.weights, self.repeat = estimator, weights, repeat
         self.marginal, self.fits = Marginal(estimator.counting, weights), Fits()
+        self._cell_horizons = estimator.horizons
+        self._adopted: dict[str, np.ndarray] = {}
         self._pseudo: dict[str | None, np.ndarray] = {}
-        self._outcomes: dict[tuple[str, str | None], list[RateFit | PseudoFit]] = {}
+        self._rates: dict[str | None, list[RateFit]] = {}
+        self._regressions: dict[tuple[str, str | None], list[PseudoFit | PerHorizon]] = {}
 
-    def score(self, method: str, with_deviations: bool) -> Scores:
+    def adopt(self, fits: Fits) -> None:
+        """Take over what was fitted under the same weights and folds, except models that deviations pass through."""
+        self.fits = Fits(dict(fits.propensities), observation=fits.observation)
+        for outcome, learner in self.estimator.regressors.items():
+            if outcome in fits.predictions and not isinstance(learner, PseudoRegression):
+                self._adopted[outcome] = fits.predictions[outcome]
+
+    def prepare(self, method: str) -> None:
+        """Fit the method's models of rates and of censoring now, so that `at` can pass them on."""
+        estimator, (treatment, outcome) = self.estimator, METHODS[method]
+        if outcome == "rate":
+            self._rate_fits(None, estimator.split(method, self.repeat), estimator.payoffs(self.weights))
+        if treatment is not None and estimator.observation is not None:
+            self._observed(estimator.observation, estimator.split(method, self.repeat))
+
+    def at(self, times: np.ndarray) -> "Shared":
+        """The same fits and cells, read at other times. Models of pseudo-observations do not carry over."""
+        other = copy(self)
+        other.estimator, other.fits = replace(self.estimator, horizons=times), replace(self.fits, predictions={})
+        payoffs = other.estimator.payoffs(self.weights)
+        other._rates = {kind: [fit.paying(payoffs) for fit in folds] for kind, folds in self._rates.items()}
+        other._pseudo, other._regressions, other._adopted = {}, {}, {}
+        return other
+
+    def score(self, method: str, with_deviations: bool, *, modelled: bool = True) -> Scores:
+        """One method's means, as horizons by arms. Unless `modelled`, its outcome model is taken to predict 0."""
         estimator, weights = self.estimator, self.weights
-        (treatment, outcome), split = METHODS[method], estimator.split(method, self.repeat)
-        propensity, factors = None, np.zeros((len(weights), 2))
-        if treatment is not None:
-            if treatment not in self.fits.propensities:
-                self.fits.propensities[treatment] = estimator.treatments[treatment].fit(weights, split)
-            propensity = self.fits.propensities[treatment]
-            factors[np.arange(len(weights)), estimator.baseline.arm] = propensity.inverse()
-        # A test's payoffs depend on the treatment model, so only methods with the same one can share.
-        payoffs, kind = estimator.payoffs(weights, propensity), treatment if estimator.test else None
-        if kind not in self._pseudo:
-            self._pseudo[kind] = estimator.pseudo_observations(self.marginal, payoffs)
-        parts = [] if outcome is None else self._outcome(outcome, kind, split, payoffs)
-        predicted = np.zeros((len(weights), len(estimator.horizons), 2))
-        for fold, part in enumerate(parts):
-            predicted[split.rows(fold)] = part.predicted
-        if outcome is not None:
-            self.fits.predictions[outcome] = predicted
-        correction = factors[:, None] * (self._pseudo[kind][..., None] - predicted)
-        scores = weighted_mean(predicted + correction, weights, with_deviations and estimator.has_influence(method))
-        if (flat := scores.deviations) is None:
-            return scores
+        if method == "unadjusted":
+            by_arm = [Marginal(estimator.counting, own) for own in estimator.by_arm(weights)]
+            return unadjusted_scores(by_arm, estimator.payoffs(weights), with_deviations)
 
-        deviations, share = flat.reshape(predicted.shape), weights[:, None] / weights.sum()
-        if propensity is not None:
-            flat += propensity.deviations(weights, correction.reshape(flat.shape) * share)
-            for arm in (0, 1):
-                deviations[..., arm] += self.marginal.pseudo_deviations(payoffs, factors[:, arm] / weights.sum())
-        for fold, part in enumerate(parts):
-            by_prediction = (share * (1 - factors))[split.rows(fold)]
-            if isinstance(part, RateFit):
-                deviations += part.deviations(by_prediction)
-            else:
-                deviations += part.deviations(by_prediction, self.marginal, payoffs)
+        treatment, outcome = METHODS[method]
+        outcome = outcome if modelled else None
+        split = estimator.split(method, self.repeat)
+        propensity = self._propensity(treatment, split)
+        kind = (treatment or "treatment") if estimator.test else None  # Even the g-formula's test needs one.
+        payoffs = estimator.payoffs(weights, self._propensity(kind, split))
+        if estimator.observation is not None and propensity is not None:
+            observation = self._observed(estimator.observation, split)
+            rates = None if outcome is None else self._rate_fits(kind, split, payoffs)
+            return self._augmented(observation, rates, propensity, payoffs, with_deviations)
+
+        folds: Sequence[OutcomeFit] = []
+        if outcome == "rate":
+            folds = self._rate_fits(kind, split, payoffs)
+        elif outcome is not None and outcome not in self._adopted:
+            folds = self._regression_fits(outcome, kind, split, payoffs)
+        shape = len(weights), len(estimator.horizons), estimator.baseline.arms.count
+        predictions = Predictions.of(folds, split, shape)
+        if outcome in self._adopted:
+            predictions = replace(predictions, values=self._adopted[outcome])
+        if outcome is not None and estimator.observation is None:
+            self.fits.predictions[outcome] = predictions.values
+        pseudo = self._pseudo_observations(kind, payoffs)
+        with_deviations = with_deviations and estimator.has_influence(method)
+        population = estimator.treatments["treatment"].population
+        defining = self._propensity(treatment or "treatment", split) if population.overlap else None
+        members = population.members(estimator.baseline.arm, None if defining is None else defining.chances)
+        scores = adjusted_scores(self.marginal, payoffs, pseudo, propensity, predictions, members, with_deviations)
+        if defining is not None and (deviations := scores.deviations) is not None:
+            plug_in = members[:, None] * predictions.values.reshape(len(weights), -1)
+            deviations += defining.membership_deviations(weights, plug_in, scores.values)
         return scores
 
-    def _outcome(self, outcome: str, kind: str | None, split: Split, payoffs: Payoffs) -> list[RateFit | PseudoFit]:
-        if (outcome, kind) not in self._outcomes:
-            task = partial(self.estimator.fit_outcome, outcome, self.weights, split, self._pseudo[kind], payoffs)
-            parts = self._outcomes[outcome, kind] = list(run_tasks(task, range(split.count), "The outcome model"))
-            for role in parts[0].models:
-                self.fits.models["stack" if outcome == "stack" else role] = per_fold(
-                    [part.models[role] for part in parts]
-                )
-        return self._outcomes[outcome, kind]
+    def _augmented(
+        self,
+        observation: Observation,
+        rates: list[RateFit] | None,
+        propensity: Propensity,
+        payoffs: Payoffs,
+        with_deviations: bool,
+    ) -> Scores:
+        estimator, weights, split = self.estimator, self.weights, propensity.split
+        cells = Cells.of(estimator.counting, self._cell_horizons)
+        found = Augmented(cells, payoffs, weights, propensity, observation, with_deviations)
+        for fold in range(split.count):
+            rate = death = None
+            if rates is not None:
+                rate, death = rates[fold].rate, rates[fold].death
+            elif estimator.death is not None and observation.presence is not None:
+                death = IntervalFit(estimator.death, split.training(fold, weights), split.rows(fold), payoffs.times)
+            found.add_fold(fold, rate, death)
+        self.fits = replace(self.fits, coverage=found.coverage)
+        return found.scores()
+
+    def _propensity(self, treatment: str | None, split: Split) -> Propensity | None:
+        if treatment is None:
+            return None
+        if treatment not in self.fits.propensities:
+            self.fits.propensities[treatment] = self.estimator.treatments[treatment].fit(self.weights, split)
+        return self.fits.propensities[treatment]
+
+    def _observed(self, model: ObservationModel, split: Split) -> Observation:
+        observation = self.fits.observation
+        if observation is None:
+            observation = model.fit(self.weights, split)
+            self.fits = replace(self.fits, observation=observation)
+            self.fits.models["censoring"] = observation.dropout.for_users()
+        return observation
+
+    def _pseudo_observations(self, kind: str | None, payoffs: Payoffs) -> np.ndarray:
+        if kind not in self._pseudo:
+            self._pseudo[kind] = self.estimator.pseudo_observations(self.marginal, payoffs)
+        return self._pseudo[kind]
+
+    def _rate_fits(self, kind: str | None, split: Split, payoffs: Payoffs) -> list[RateFit]:
+        if kind not in self._rates:
+            task = partial(_fit_rates, self.estimator.rate, self.estimator.death, self.weights, split, payoffs)
+            folds = self._rates[kind] = list(run_tasks(task, range(split.count), "The outcome model"))
+            self.fits.models["rate"] = per_fold([fit.rate.fitted for fit in folds])
+            if deaths := [fit.death.fitted for fit in folds if fit.death is not None]:
+                self.fits.models["terminal"] = per_fold(deaths)
+        return self._rates[kind]
+
+    def _regression_fits(
+        self, outcome: str, kind: str | None, split: Split, payoffs: Payoffs
+    ) -> list[PseudoFit | PerHorizon]:
+        if (outcome, kind) not in self._regressions:
+            pseudo = self._pseudo_observations(kind, payoffs)
+            task = partial(_fit_regression, self.estimator, outcome, self.weights, split, pseudo)
+            folds = self._regressions[outcome, kind] = list(run_tasks(task, range(split.count), "The outcome model"))
+            self.fits.models["stack" if outcome == "stack" else "pseudo"] = per_fold([fit.fitted for fit in folds])
+        return self._regressions[outcome, kind]
+
+
+def _fit_rates(
+    rate: IntervalModel, death: IntervalModel | None, weights: np.ndarray, split: Split, payoffs: Payoffs, fold: int
+) -> RateFit:
+    return RateFit(rate, death, split.training(fold, weights), split.rows(fold), payoffs)
+
+
+def _fit_regression(
+    estimator: MeanCount, outcome: str, weights: np.ndarray, split: Split, pseudo: np.ndarray, fold: int
+) -> PseudoFit | PerHorizon:
+    own, rows = split.training(fold, weights), split.rows(fold)
+    learner, cluster = estimator.regressors[outcome], estimator.history.sample.cluster
+    fit = partial(PseudoFit, learner, estimator.design, estimator.baseline.arm, cluster)
+    if estimator.test is None:
+        return fit(pseudo, own, rows)
+    return PerHorizon([fit(column[:, None], own, rows) for column in pseudo.T])

@@ -1,62 +1,68 @@
 """The public functions `mean_count` and `pseudo_observations`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causurv.data import clock
-from causurv.data.recurrent import EventHistory, read_history
-from causurv.effects.call import Call, run, warn_if_flexible
-from causurv.effects.censoring_check import ALARM, dependence
-from causurv.effects.counts.estimator import METHODS, Fits, MeanCount
+from causurv.data.horizons import check_reach, check_size
+from causurv.data.recurrent import read_history
+from causurv.data.table import refuse_imputation
 from causurv.effects.counts.marginal import Counting, Marginal, Payoffs
-from causurv.effects.counts.models import assemble
+from causurv.effects.counts.method import answer
 from causurv.effects.counts.result import MeanCountResult
-from causurv.effects.hazard_model import censoring_response
-from causurv.effects.horizons import check_events, check_reach, check_size, seen_in_both_arms
-from causurv.effects.keywords import documented
-from causurv.errors import InputError, warn
-from causurv.inference.estimate import arm_contrasts
-from causurv.inference.pipeline import infer
-from causurv.learners.presets import overfits
-from causurv.results.curves import note_ratios
-from causurv.results.table import row_keys, tabulate
-from causurv.results.weighting import Weighting
+from causurv.effects.counts.scoring import METHODS
+from causurv.effects.frame import run
+from causurv.options import Columns, Request
+from causurv.protocols import (
+    Censored,
+    CensoringChoice,
+    Data,
+    FeatureInput,
+    Label,
+    OutcomeChoice,
+    Times,
+    TreatmentChoice,
+)
+from causurv.runtime.signatures import checked_keywords
 
 
-@documented
+@checked_keywords
 def mean_count(
-    data: Any,
+    data: Data,
     *,
     id: str,
     time: str,
     event: str,
     treatment: str,
     covariates: str | Sequence[str],
-    horizon: float | Sequence[float] | np.ndarray | None = None,
-    censored: Any = 0,
-    treated: Any = None,
+    horizon: Times | None = None,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    population: Label = "all",
     start: str | None = None,
     terminal: str | None = None,
     method: str | Sequence[str] = "dr_rate",
     link: str = "exp",
     learners: str = "parametric",
-    treatment_model: Any = None,
-    outcome_model: Any = None,
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
     terminal_model: str | None = None,
-    features: Any = None,
-    treatment_features: Any = None,
+    censoring_model: CensoringChoice = None,
+    features: FeatureInput | None = None,
+    treatment_features: FeatureInput | None = None,
     folds: int | None = None,
     repeats: int = 1,
-    trim: float = 0.01,
+    trim: float | None = None,
     weights: str | None = None,
     cluster: str | None = None,
     variance: str | None = None,
     resamples: int = 200,
     level: float = 0.95,
     missing: str = "raise",
+    imputations: int = 20,
     entry: str | None = None,
     time_unit: str | None = None,
     date_format: str | None = None,
@@ -68,12 +74,98 @@ def mean_count(
 
     The data has a row per event and a last row for the end of follow-up. The doubly robust methods are
     "dr_rate", "dr_pseudo" and "dr_stack"; the others are "g_rate", "g_pseudo", "ipw" and "unadjusted".
-    All but "g_rate" and "unadjusted" assume that censoring is independent of treatment and covariates.
+    All but "g_rate" and "unadjusted" assume that dropout, late entry and gaps are independent of treatment
+    and covariates. Where they are not, give "dr_rate" or "ipw" a `censoring_model`; True is the preset's.
     Without `terminal`, death counts as censoring, and the mean is that of a world in which nobody dies.
     The default variance is the bootstrap, except for cross-fitted flexible learners. The default horizons
     are ten even times up to the last at which a tenth of each arm is at risk.
 
-    {parameters}
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
+        imputation, whose results are pooled. Never modified.
+    id
+        Column that identifies subjects.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes.
+    treatment
+        Column with the arms.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    population
+        Whom the effect is for: all, treated, control, overlap, or an arm's label.
+    start
+        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+    terminal
+        Yes-or-no column that marks death on a subject's last row.
+    method
+        An estimator, or several that share their nuisance fits.
+    link
+        The link of the rate model: exp, linear or softplus.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    terminal_model
+        The Cox model of the terminal event: a formula.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    features
+        Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
+    treatment_features
+        Like features, but for the treatment model alone.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    imputations
+        The number of completed tables that are drawn and pooled, if missing values are imputed.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
 
     Examples
     --------
@@ -85,18 +177,18 @@ def mean_count(
     >>> fit.test()["time"].tolist()
     [12.0, 24.0, 36.0]
     """
-    return run(_build, "mean_count", dict(locals()), list(METHODS))
+    return run(answer, Request.of("mean_count", locals(), list(METHODS)))
 
 
-@documented
+@checked_keywords
 def pseudo_observations(
-    data: Any,
+    data: Data,
     *,
     id: str,
     time: str,
     event: str,
-    horizon: float | Sequence[float] | np.ndarray,
-    censored: Any = 0,
+    horizon: Times,
+    censored: Censored = 0,
     start: str | None = None,
     terminal: str | None = None,
     weights: str | None = None,
@@ -111,7 +203,36 @@ def pseudo_observations(
     jackknife of Ghosh and Lin's. They can be negative, and stand in for counts in a regression only if
     censoring is independent of its covariates.
 
-    {parameters}
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file. Never modified.
+    id
+        Column that identifies subjects.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    start
+        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+    terminal
+        Yes-or-no column that marks death on a subject's last row.
+    weights
+        Column of sampling weights.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
 
     Examples
     --------
@@ -119,95 +240,11 @@ def pseudo_observations(
     >>> cs.pseudo_observations(bladder, id="id", time="months", event="recurrence", horizon=[12, 24]).shape
     (86, 2)
     """
-    history, _ = read_history({**locals(), "cluster": None}, None)
+    refuse_imputation("pseudo_observations", data, missing)
+    history, _ = read_history(data, Columns.of(locals()), None, horizon)
     horizons, sample, counting = clock.horizons(horizon), history.sample, Counting.of(history)
-    check_reach(horizons[-1], sample, history.followed, _died(history), {"in the data": slice(None)})
+    check_reach(horizons[-1], sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
     check_size(len(sample), len(horizons))
     payoffs = Payoffs(counting.times, horizons, np.ones(len(counting.times)))
     values = Marginal(counting, sample.weights).pseudo_observations(payoffs, sample.weights.min())
     return sample.in_user_order(values, pd.Index(horizons, name="time"))
-
-
-def _build(call: Call) -> MeanCountResult:
-    history, baseline = read_history(
-        call.arguments, call.formulas("treatment_model", "outcome_model", "terminal_model")
-    )
-    assert baseline is not None
-    sample, rows, arm = history.sample, history.rows, baseline.arm
-    horizons = _default_horizons(history, arm) if call["horizon"] is None else clock.horizons(call["horizon"])
-    check_reach(horizons[-1], sample, history.followed, _died(history), {"in the data": slice(None)})
-    try:
-        check_reach(horizons[-1], sample, history.followed, _died(history), baseline.by_arm())
-    except InputError as error:  # Pooled pseudo-observations and a shared baseline do reach further.
-        if "unadjusted" in call.methods:
-            raise
-        warn(f"{error} Later estimates for that arm are extrapolated from the other.")
-    check_size(len(sample), 4 * len(horizons) * len(call.methods))
-    happened = rows.count > 0
-    check_events(rows.stop[happened], horizons[-1])
-    seen = seen_in_both_arms(rows.stop[happened], arm[rows.subject[happened]], horizons, baseline.arms, "an event")
-
-    estimator = assemble(call, history, baseline, horizons)
-    variances = {method: _variance(call, estimator, method) for method in call.methods}
-    plan = call.plan(sample, variances, max(estimator.folds.values()))
-    estimates, fits = infer(estimator, sample, plan, arm_contrasts)
-    weighting = _review(call, estimator, fits)
-    table, estimates = tabulate(row_keys(None, horizons), estimates, call["level"], seen <= horizons)
-    note_ratios(call.notes, table)
-    models = {name: one.for_users()["treatment"] for name, one in fits.propensities.items() if one.fits}
-    return MeanCountResult(
-        _record=call.record(),
-        _sample=sample,
-        _table=table,
-        _estimates=estimates,
-        _models=models | fits.models,
-        _weighting=weighting,
-        _estimator=estimator,
-        _fits=fits,
-        _plan=plan,
-    )
-
-
-def _died(history: EventHistory) -> np.ndarray:
-    return np.zeros(len(history.followed), dtype=bool) if history.died is None else history.died
-
-
-def _default_horizons(history: EventHistory, arm: np.ndarray) -> np.ndarray:
-    by_arm = [np.sort(history.followed[arm == a]) for a in (0, 1)]
-    last = min(times[-int(np.ceil(len(times) / 10))] for times in by_arm)
-    return np.unique(np.linspace(0, last, 11)[1:])
-
-
-def _variance(call: Call, estimator: MeanCount, method: str) -> str:
-    treatment, outcome = METHODS[method]
-    learners = [estimator.treatments[treatment].learner if treatment else None, estimator.regressors.get(outcome or "")]
-    flexible = any(map(overfits, learners))
-    if not method.startswith("dr_"):
-        warn_if_flexible(method, learners, "dr_pseudo")
-    if not estimator.has_influence(method):
-        if call["variance"] == "influence":
-            raise InputError(
-                "g_pseudo has an influence function only with the log-linear model. Use variance='bootstrap'."
-            )
-        return "bootstrap"
-    return str(call["variance"] or ("influence" if flexible and estimator.folds[method] > 1 else "bootstrap"))
-
-
-def _review(call: Call, estimator: MeanCount, fits: Fits) -> Weighting:
-    """Warn of what makes the weights or the pseudo-observations doubtful."""
-    history, baseline = estimator.history, estimator.baseline
-    for propensity in fits.propensities.values():
-        propensity.review(call, history.sample.weights)
-    first = next(iter(fits.propensities.values()), None)
-    if set(call.methods) - {"g_rate", "unadjusted"}:
-        scores = None if first is None else first.values
-        dropout = censoring_response(history.followed, _died(history))
-        if (p_value := dependence(history.sample, baseline, dropout, scores)[1]) < ALARM:
-            deaths = "If follow-up can end in death, name that column with terminal=. " * (history.died is None)
-            warn(
-                f"Censoring depends on treatment or covariates (Cox model, p = {p_value:.1g}), which biases "
-                f"pseudo-observations. {deaths}Compare with method='g_rate', which allows for it."
-            )
-    if first is None:
-        return Weighting(baseline, history.followed)
-    return Weighting(baseline, history.followed, first.values, int(first.clipped.sum()))

@@ -5,19 +5,21 @@ death. The sum is smooth in log r, so it is computed at a few values of r and in
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
+from causurv.data.interpolation import Interpolant
 from causurv.data.recurrent import Intervals
 from causurv.data.risk_sets import group_sum
-from causurv.effects.arm_design import ArmDesign
 from causurv.effects.counts.marginal import Payoffs
-from causurv.effects.interpolation import Interpolant
 from causurv.errors import about
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
+from causurv.learners.grouped import GroupedCox, grouped_deviations
 from causurv.learners.training import Response, Training
+from causurv.nuisance.arm_design import ArmDesign
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,20 @@ class IntervalModel:
         """Fit, with robust errors by subject or cluster."""
         training = self.training(weights)
         cluster = self.cluster[self.intervals.subject[training.rows]]
+        learner = self.learner
+        if isinstance(learner, GroupedCox) and not training.response.values.any():
+            learner = Cox()
         with about(self.name):
-            model: Cox = adapters.fit(self.learner, training.design, training.response, training.weights, cluster)
+            model: Cox = adapters.fit(learner, training.design, training.response, training.weights, cluster)
         return model
 
 
-class _Part:
+class IntervalFit:
     """One fitted `IntervalModel` on the event times, with the predicted subjects' factors in each arm."""
 
     def __init__(self, model: IntervalModel, weights: np.ndarray, rows: np.ndarray, times: np.ndarray) -> None:
         self.model, self.weights, self.times, self.fitted = model, weights, times, model.fit(weights)
-        self.designs = [model.design.under(arm, rows) for arm in (0, 1)]
+        self.designs = [model.design.under(arm, rows) for arm in range(model.design.arms.count)]
         self.relative = [relative_hazard(self.fitted, design) for design in self.designs]
         self.jumps = baseline_increments(self.fitted, times)
 
@@ -61,7 +66,12 @@ class _Part:
     ) -> np.ndarray:
         """Subjects' effects through this fit, as subjects by horizons by arms."""
         training = self.model.training(self.weights)
-        through, subject = CoxDeviations(self.fitted, training), self.model.intervals.subject[training.rows]
+        subject = self.model.intervals.subject[training.rows]
+
+        def grouped(gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray) -> np.ndarray:
+            return grouped_deviations([self.fitted], [training], [gradient], times, [by_log_jump])
+
+        through = grouped if isinstance(self.fitted, GroupedCox) else CoxDeviations(self.fitted, training)
         deviations = np.empty((len(self.weights), *by_log_relative.shape[1:]))
         for arm, chunk, by_jump in by_log_jump:
             gradient = coefficient_gradient(self.fitted, self.designs[arm], by_log_relative[:, chunk, arm])
@@ -75,10 +85,11 @@ class RateFit:
     def __init__(
         self, rate: IntervalModel, death: IntervalModel | None, weights: np.ndarray, rows: np.ndarray, payoffs: Payoffs
     ) -> None:
-        self.payoffs, self.rate = payoffs, _Part(rate, weights, rows, payoffs.times)
-        self.death = None if death is None else _Part(death, weights, rows, payoffs.times)
-        self.models = {"rate": self.rate.fitted} | ({} if self.death is None else {"terminal": self.death.fitted})
-        self.hazard, log_relative = np.zeros(len(payoffs.times)), [np.zeros(len(rows))] * 2
+        self.payoffs, self.rate = payoffs, IntervalFit(rate, weights, rows, payoffs.times)
+        self.death = None if death is None else IntervalFit(death, weights, rows, payoffs.times)
+        self.arms = rate.design.arms.count
+        self.hazard = np.zeros(len(payoffs.times))
+        log_relative = [np.zeros(len(rows))] * self.arms
         self.scale = 0.0 if self.death is None else self.death.jumps.sum()
         if self.death is not None and self.scale > 0:
             self.hazard = (np.cumsum(self.death.jumps) - self.death.jumps) / self.scale
@@ -86,29 +97,42 @@ class RateFit:
         self.interpolants = [Interpolant.over(values, np.pi / 2) for values in log_relative]
         self.predicted = self._means(differentiated=False)
 
+    def paying(self, payoffs: Payoffs) -> "RateFit":
+        """The same fits, with predictions for other payoffs."""
+        other = copy(self)
+        other.payoffs = payoffs
+        other.predicted = other._means(differentiated=False)
+        return other
+
     def deviations(self, by_prediction: np.ndarray) -> np.ndarray:
         """Subjects' effects, through the fits, on the sums of `by_prediction` times each arm's predictions."""
-        payoffs, jumps = self.payoffs, self.rate.jumps
-        alive, lost = np.zeros((2, 2, len(jumps)))
+        jumps = self.rate.jumps
+        alive, lost = np.zeros((self.arms, len(jumps))), np.zeros((self.arms, len(jumps)))
         for arm, basis, relative, survival in self._nodes():
             mass = basis @ (by_prediction[:, arm] * self.rate.relative[arm])
             alive[arm] += mass @ survival * jumps
             lost[arm] += (mass * relative) @ survival * jumps
-        pairs = [(arm, chunk) for arm in (0, 1) for chunk in payoffs.chunks()]
-        by_jump = ((arm, chunk, payoffs.columns(chunk) * alive[arm][:, None]) for arm, chunk in pairs)
-        deviations = self.rate.deviations(self.predicted * by_prediction[:, None], by_jump)
+        deviations = self.rate.deviations(self.predicted * by_prediction[:, None], self._paid(alive))
         if self.death is not None and self.scale > 0:
-            share = self.death.jumps[:, None] / self.scale
-            running = (
-                (arm, chunk, np.cumsum(payoffs.columns(chunk) * lost[arm][:, None], axis=0)) for arm, chunk in pairs
-            )
-            by_jump = ((arm, chunk, (sums - sums[-1]) * share) for arm, chunk, sums in running)
+            by_jump = self._by_death_jump(lost, self.death.jumps / self.scale)
             deviations += self.death.deviations(self._means(differentiated=True) * by_prediction[:, None], by_jump)
         return deviations
 
+    def _paid(self, by_time: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """For each arm and group of horizons, the payoffs times that arm's row of `by_time`."""
+        for arm, own in enumerate(by_time):
+            for chunk in self.payoffs.chunks():
+                yield arm, chunk, self.payoffs.columns(chunk) * own[:, None]
+
+    def _by_death_jump(self, lost: np.ndarray, share: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """A jump in the hazard of death takes its `share` of all that is paid after it."""
+        for arm, chunk, paid in self._paid(lost):
+            so_far = np.cumsum(paid, axis=0)
+            yield arm, chunk, (so_far - so_far[-1]) * share[:, None]
+
     def _means(self, *, differentiated: bool) -> np.ndarray:
         """The predictions, or their derivatives in the log relative hazard of death."""
-        means = np.zeros((len(self.rate.relative[0]), len(self.payoffs.horizons), 2))
+        means = np.zeros((len(self.rate.relative[0]), len(self.payoffs.horizons), self.arms))
         for arm, basis, relative, survival in self._nodes():
             if differentiated:
                 survival *= -np.outer(relative, self.hazard)

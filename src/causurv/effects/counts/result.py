@@ -1,39 +1,42 @@
 """The result of `mean_count`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from causurv.data import coding
 from causurv.data.table import Table
-from causurv.effects import citations
-from causurv.effects.counts.estimator import Fits, MeanCount
+from causurv.display import charts
+from causurv.display.content import Figure
+from causurv.display.labels import LabelsLike, in_use
+from causurv.display.plots import Groups
+from causurv.effects.counts import tracing, wording
+from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.marginal import Marginal
+from causurv.effects.counts.scoring import Fits
 from causurv.errors import InputError, choose, collect, warn
 from causurv.inference.estimate import arm_contrasts
+from causurv.inference.evidence import events_by
 from causurv.inference.pipeline import Plan, infer
 from causurv.learners.cox import baseline_increments, relative_hazard
-from causurv.learners.linear import wald_table
-from causurv.learners.presets import describe
-from causurv.results import plots
+from causurv.protocols import Label
+from causurv.results import comparisons, participants, pooled
 from causurv.results.curves import CurveResult
-from causurv.results.result import Figure
-from causurv.results.text import interval, number
+from causurv.results.naming import labelled
+from causurv.results.summary import Measure
+from causurv.results.table import comparison_keys, present, symmetric_intervals
+from causurv.results.traces import Trace, trace, trace_times
 from causurv.runtime.progress import showing
 from causurv.runtime.threads import budget
 
-_METHODS = {
-    "dr_rate": "the doubly robust estimator with a multiplicative rate model",
-    "dr_pseudo": "the doubly robust estimator with a model of the pseudo-observations",
-    "dr_stack": "the doubly robust estimator with super learners",
-    "g_rate": "the g-formula with a multiplicative rate model",
-    "g_pseudo": "the g-formula with a model of the pseudo-observations",
-    "ipw": "inverse probability weighting of the pseudo-observations",
-    "unadjusted": "the nonparametric estimator in each arm, without adjustment",
-}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,31 +47,28 @@ class MeanCountResult(CurveResult):
     _fits: Fits
     _plan: Plan
 
-    _assumptions = (
-        *citations.TWO_ARM_ASSUMPTIONS,
-        "Censoring says nothing about the events. Methods that use pseudo-observations (all but g_rate and "
-        "unadjusted) also need it to be independent of treatment and covariates.",
-        citations.ONE_SET_OF_MODELS,
-    )
-    _references = (citations.SU_PLATT_PLANTE,)
+    _assumptions = wording.ASSUMPTIONS
+    _references = wording.REFERENCES
 
     def finding(self) -> str:
-        """The main method's difference at the last horizon, in plain words."""
+        """The main method's differences at the last horizon, in plain words."""
         [(_, rows)], arms = self._latest(), self._weighting.baseline.arms
-        deaths = "Any deaths count as censoring." if self._estimator.death is None else "No events follow death."
-        return (
-            f"{self._opening()} the mean number of events per subject is {number(rows['treated'].estimate, 3)} with "
-            f"{arms.describe(1)} and {number(rows['control'].estimate, 3)} with {arms.describe(0)}, a difference of "
-            f"{number(rows['difference'].estimate, 3)} ({interval(rows['difference'], self._record.level)}). {deaths}"
-        )
+        terminal = self._estimator.death is not None
+        said = wording.finding(self._opening(), rows, arms, self._record.level, terminal=terminal)
+        return said + comparisons.caveat(self._population)
 
+    @pooled.pooled(pooled.estimates)
     def test(self, weight: str = "constant", variance: str = "robust") -> pd.DataFrame:
         """Two-sample tests that the curves agree up to each horizon, for each method.
 
         The statistic integrates the treated minus the control increments over all event times, against
         Y0 Y1 / (Y0 + Y1) times a(u). `weight` is "constant" for a(u) = 1 or "linear" for t - u. Adjusted
-        methods reweight the numbers at risk and use the fit's kind of variance. "unadjusted" gives the
+        methods reweight the numbers at risk by the treatment model and use the fit's kind of variance; a
+        model of pseudo-observations is fitted at each horizon alone. "unadjusted" gives the
         Cook-Lawless-Nadeau test, whose `variance` is "robust" or "poisson".
+
+        With three or more arms each is tested against the reference, in a row with its `arm`, and the weight
+        is 1 / sum(1 / Y) over all arms.
         """
         estimator = replace(self._estimator, test=choose("weight", weight, ["constant", "linear"]))
         poisson = choose("variance", variance, ["robust", "poisson"]) == "poisson"
@@ -77,21 +77,28 @@ class MeanCountResult(CurveResult):
         kinds = {
             method: "influence" if method == "unadjusted" else kind for method, kind in self._plan.variances.items()
         }
+        arms = estimator.baseline.arms.count
+        keys = comparison_keys(None, self._horizons, self._arms)
+        differences = (keys["term"] == "difference").to_numpy()
         with budget(self._record.n_jobs), showing(self._record.progress), collect() as messages:
-            estimates, _ = infer(estimator, self._sample, replace(self._plan, variances=kinds), arm_contrasts)
+            estimates, _ = infer(
+                estimator, self._sample, replace(self._plan, variances=kinds), partial(arm_contrasts, arms=arms)
+            )
         for message in messages:
             if "resamples" in message:  # The fit has raised the models' own warnings.
                 warn(message)
         tables = []
         for method, found in estimates.items():
             plain = method == "unadjusted"
-            error = estimator.poisson_error() if plain and poisson else found.std_error[2::4]
-            table = pd.DataFrame({"method": method, "time": self._horizons, "estimate": found.values[2::4]})
+            error = estimator.poisson_error() if plain and poisson else found.std_error[differences]
+            table = keys[differences].assign(method=method, estimate=found.values[differences])
             tables.append(
-                wald_table(table, error, self._record.level).assign(variance=variance if plain else kinds[method])
+                symmetric_intervals(table, error, self._record.level, found.clusters).assign(
+                    variance=variance if plain else kinds[method]
+                )
             )
         table = pd.concat(tables, ignore_index=True).rename(columns={"estimate": "statistic"}).assign(weight=weight)
-        return table[["method", "time", "weight", "variance", "statistic", "std_error", "p_value"]]
+        return table[present(table, "method", "time", "arm", "weight", "variance", "statistic", "std_error", "p_value")]
 
     def pseudo_observations(self) -> pd.DataFrame:
         """Each subject's pseudo-observation at each horizon."""
@@ -105,22 +112,28 @@ class MeanCountResult(CurveResult):
         """Each subject's number of events less the number that the rate model expects while it is at risk."""
         return self._sample.in_user_order(self._residuals(), ["residual"])["residual"]
 
-    def plot_weights(self, ax: Any = None) -> Any:
+    @labelled
+    def plot_weights(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
         """Box plots of the inverse propensity weights by arm."""
         return self._diagnostics().plot_weights(ax)
 
-    def plot_residuals(self, by: str | None = None, ax: Any = None) -> Any:
+    @labelled
+    def plot_residuals(self, by: str | None = None, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
         """Box plots of `residuals()` by a covariate, or by arm. Their means should be near zero."""
         name, groups = self._groups(by)
         residuals = self._residuals()
         values = {label: residuals[own] for label, own in groups.items()}
-        ax = plots.boxes(ax, plots.Groups("Rate model residual (events)", values), x_label=name)
-        plots.reference(ax, y=0)
-        return ax
+        return charts.residuals(ax, Groups("Rate model residual (events)", values), name)
 
+    @labelled
     def plot_pseudo_residuals(
-        self, by: str | None = None, ax: Any = None, *, horizon: float | Sequence[float] | None = None
-    ) -> Any:
+        self,
+        by: str | None = None,
+        ax: Axes | None = None,
+        *,
+        horizon: float | Sequence[float] | None = None,
+        labels: LabelsLike = None,
+    ) -> Axes:
         """Box plots of `pseudo_residuals()` by a covariate, or by arm, at some of the horizons."""
         name, groups = self._groups(by)
         residuals, last = self._pseudo_residuals(), len(self._horizons) - 1
@@ -130,42 +143,70 @@ class MeanCountResult(CurveResult):
         values = {
             f"{label}, t = {self._horizons[p]:.4g}": residuals[own, p] for p in places for label, own in groups.items()
         }
-        ax = plots.boxes(
-            ax, plots.Groups("Pseudo-residual (events)", values), x_label=f"{name}, and time ({self._unit})"
-        )
-        plots.reference(ax, y=0)
-        return ax
+        return charts.residuals(ax, Groups("Pseudo-residual (events)", values), f"{name}, and time ({self._unit})")
+
+    @property
+    def _measure(self) -> Measure:
+        return Measure("Events per subject", "Difference, events per subject")
+
+    def _events(self, cause: Label, time: float) -> np.ndarray:
+        rows, arm = self._estimator.history.rows, self._weighting.baseline.arm
+        return np.bincount(arm[rows.subject], rows.count * (rows.stop <= time), self._arms.count)
 
     @property
     def _title(self) -> str:
-        return f"Effect of {self._weighting.baseline.arms.column} on the mean number of events"
+        return wording.title(self._arms.column) + comparisons.among(self._population, self._arms)
 
-    def _quantity(self, cause: Any, *, with_unit: bool = True) -> str:
+    def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
         return "Mean events per subject"
 
     def _figures(self) -> list[Figure]:
         figures = super()._figures()
         if "rate" in self._fits.models:
-            figures.append(("The rate model's residuals should average zero.", lambda ax: self.plot_residuals(ax=ax)))
+            figures.append(
+                Figure("The rate model's residuals should average zero.", lambda ax: self.plot_residuals(ax=ax))
+            )
         if self._fits.predictions:
-            figures.append(("Pseudo-residuals should average zero.", lambda ax: self.plot_pseudo_residuals(ax=ax)))
+            figures.append(
+                Figure("Pseudo-residuals should average zero.", lambda ax: self.plot_pseudo_residuals(ax=ax))
+            )
         return figures
 
+    def _participants(self) -> dict[str, participants.Group]:
+        history, counting, end = self._estimator.history, self._estimator.counting, self._horizons[-1]
+        rows = history.rows
+        events = np.bincount(rows.subject, rows.count * (rows.stop <= end), len(self._sample))
+        spells = history.spells
+        at_risk = np.minimum(spells.stop, end) - np.clip(spells.start, 0, end)
+        followed = np.bincount(spells.subject, np.maximum(at_risk, 0), len(self._sample))
+        counted = {f"Events by time {end:g}": events, "Subjects with an event by then": events > 0}
+        if counting.deaths is not None:
+            counted["Deaths by then"] = history.ended_by_death & (history.followed <= end)
+        members = {self._arms.describe(arm): self._estimator.baseline.arm == arm for arm in range(self._arms.count)}
+        return {
+            name: participants.Group({what: values[own].sum() for what, values in counted.items()}, followed[own])
+            for name, own in members.items()
+        }
+
     def _approach(self) -> str:
-        estimator = self._estimator
-        estimand = "The mean number of events" + (
-            ", with death as a terminal event (Ghosh and Lin)," if estimator.death else ""
-        )
-        parts = [f"{estimand} was estimated by {self._described(_METHODS)} (Su, Platt and Plante)."]
-        if self._main != "unadjusted":
-            parts.append(citations.adjustment(estimator.baseline))
-        parts += [propensity.model.describe() for propensity in self._fits.propensities.values()]
-        if "rate" in self._fits.models:
-            beside = "" if estimator.death is None else ", beside a Cox model of death"
-            parts.append(f"The rate model had the {estimator.rate.learner.link} link{beside}.")
-        if "pseudo" in self._fits.models:
-            parts.append(f"The outcome model was {describe(estimator.regressors['pseudo'])}.")
-        return " ".join([*parts, *citations.cross_fitting(estimator.folds[self._main])])
+        said = wording.approach(self._estimator, self._fits, list(self._estimates), self._main)
+        return said + comparisons.scope(self._population, self._arms)
+
+    def _trace_times(self) -> np.ndarray:
+        return trace_times(tracing.event_times(self._estimator), self._horizons, self._arms.count)
+
+    def _trace(self, method: str, times: np.ndarray) -> Trace:
+        return trace(self, self._plan, partial(tracing.CountCurves, self._estimator, self._fits), method, times)
+
+    @property
+    def _traces_risks(self) -> bool:
+        return False
+
+    def _at_risk(self, times: np.ndarray) -> np.ndarray:
+        spells, arms = self._estimator.history.spells, self._arms.count
+        arm = self._estimator.baseline.arm[spells.subject]
+        entered, gone = (events_by(ends, arm, arms, times, before=True) for ends in (spells.start, spells.stop))
+        return np.asarray(entered - gone)
 
     def _by_horizon(self, values: np.ndarray) -> pd.DataFrame:
         return self._sample.in_user_order(values, pd.Index(self._horizons, name="time"))
@@ -174,15 +215,18 @@ class MeanCountResult(CurveResult):
         estimator, weights = self._estimator, self._sample.weights
         return estimator.pseudo_observations(Marginal(estimator.counting, weights), estimator.payoffs(weights))
 
+    @pooled.pooled(pooled.mean_by_subject)
     def _pseudo_residuals(self) -> np.ndarray:
         predictions = self._fits.predictions
+        if self._estimator.observation is not None:
+            raise InputError("A fit with a censoring_model uses no pseudo-observations. Look at residuals() instead.")
         if not predictions:
             raise InputError("Pseudo-residuals need an outcome model. Fit with method='dr_pseudo'.")
         predicted = predictions.get("pseudo", next(iter(predictions.values())))
-        return np.asarray(
-            self._pseudo() - np.where(self._estimator.baseline.arm[:, None], predicted[..., 1], predicted[..., 0])
-        )
+        arm = self._estimator.baseline.arm
+        return np.asarray(self._pseudo() - predicted[np.arange(len(arm)), :, arm])
 
+    @pooled.pooled(pooled.mean_by_subject)
     def _residuals(self) -> np.ndarray:
         if "rate" not in self._fits.models:
             raise InputError("These residuals need the rate model. Fit with method='dr_rate' or 'g_rate'.")
@@ -203,4 +247,4 @@ class MeanCountResult(CurveResult):
         else:
             name = Table(baseline.frame, self._sample.labels).resolve(by, "a covariate of the fit")
             codes, labels = coding.groups(baseline.frame[name])
-        return str(name), {str(label): codes == code for code, label in enumerate(labels)}
+        return in_use().column(name), {in_use().level(name, label): codes == code for code, label in enumerate(labels)}

@@ -63,7 +63,18 @@ def test_with_deaths_the_mean_is_ghosh_and_lins():
     design = data.groupby("id")[["a", "x1", "x3"]].first().to_numpy()
     fit = cs.mean_count(data, **EVENTS, terminal="death", horizon=6, method=["unadjusted", "g_rate"])
     treated = design[:, 0] == 1
-    (b, jumps), (d, dying) = literal.cox(design, events, at_risk), literal.cox(design, deaths, at_risk)
+    b, jumps = literal.cox(design, events, at_risk)
+    fatal = deaths.any(axis=0)
+
+    def score(p):  # Of the complementary log-log likelihood, which these tied deaths get.
+        hazard = np.exp((design @ p[:3])[:, None] + p[3:])
+        residual = (
+            np.where(deaths[:, fatal], hazard * np.exp(-hazard) / -np.expm1(-hazard), -hazard) * at_risk[:, fatal]
+        )
+        return np.append(residual.sum(axis=1) @ design, residual.sum(axis=0))
+
+    found, dying = optimize.root(score, np.append(np.zeros(3), np.full(fatal.sum(), -3)), tol=1e-13).x, 0 * times
+    d, dying[fatal] = found[:3], np.exp(found[3:])
     under = np.column_stack([np.ones(80), design[:, 1:]])
     alive = np.exp(-np.outer(np.exp(under @ d), np.cumsum(dying) - dying))
     modelled = (np.exp(under @ b) * (alive @ (jumps * (times <= 6)))).mean()
@@ -248,3 +259,23 @@ def test_bias_and_coverage_with_deaths():
     summary = cs.simulation.study("su-terminal", n=500, replications=60, n_jobs=1).to_frame()
     robust = summary[summary["method"].str.startswith("dr_")]
     assert (robust["bias"].abs() < 3.5 * robust["bias_mcse"]).all() and (robust["coverage"] >= 0.86).all()
+
+
+@pytest.mark.parametrize("method", ["g_pseudo", "dr_pseudo", "g_rate"])
+def test_a_test_does_not_depend_on_the_other_horizons(method):
+    analyse = partial(cs.mean_count, tied_events(150), **EVENTS, method=method)
+    alone, among = (analyse(horizon=h).test()[["statistic", "std_error"]] for h in (2, [0.5, 2, 8]))
+    assert_allclose(among.iloc[1], alone.iloc[0], rtol=1e-6)
+
+
+def test_every_adjusted_test_has_the_same_weight():
+    fit = cs.mean_count(tied_events(150), **EVENTS, horizon=1, method=PARAMETRIC[:-1])
+    weights = fit.test()["statistic"] / estimates(fit, term="difference")  # Time 1 is the first.
+    assert_allclose(weights, weights[0], rtol=1e-6)
+
+
+def test_the_default_trim_spares_a_rare_treatment():
+    data = cs.simulation.simulate("su-5", 6000)
+    data["a"] = (data["id"] % 150 == 0).astype(int)
+    analyse = partial(cs.mean_count, data, **EVENTS, horizon=0.4, method="ipw")
+    assert_allclose(numbers(analyse()), numbers(analyse(trim=0)))

@@ -1,0 +1,84 @@
+"""What is said about the weights, and about who was under observation when."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from causurv.data.risk_sets import RiskSets, ratio
+from causurv.effects.counts.augmented import Coverage
+from causurv.effects.counts.estimator import MeanCount
+from causurv.effects.counts.scoring import WEIGHTED, Fits
+from causurv.errors import note, warn
+from causurv.nuisance.bounds import review_censoring
+from causurv.nuisance.censoring_check import ALARM, FEWEST, association, dependence
+from causurv.nuisance.hazards import censoring_response
+from causurv.nuisance.overlap import review_overlap
+from causurv.results.weighting import Weighting
+
+_MOST_UNSEEN = 0.05
+
+
+def review(estimator: MeanCount, fits: Fits, methods: Sequence[str], trim: float | None) -> Weighting:
+    """Warn of what makes the weights or the pseudo-observations doubtful."""
+    history, baseline = estimator.history, estimator.baseline
+    for propensity in fits.propensities.values():
+        review_overlap(propensity, trim, history.sample.weights)
+    first = next(iter(fits.propensities.values()), None)
+    weighting = Weighting(baseline, history.followed, population=estimator.treatments["treatment"].population)
+    if first is not None:
+        weighting = replace(weighting, propensity=first.chances, clipped=int(first.clipped.sum()))
+    if (earliest := history.entered.min()) > 0:
+        note(f"Nobody is under observation before time {earliest:g}, so events are counted from then.")
+    if estimator.observation is None:
+        if set(methods) - {"g_rate", "unadjusted"}:
+            _check_independence(estimator, weighting.propensity)
+        return weighting
+    if set(methods) - set(WEIGHTED):
+        note("Only dr_rate and ipw use the censoring model.")
+    if fits.coverage is None:
+        return weighting
+    return _review_coverage(fits.coverage, estimator.observation.floor, trim, weighting)
+
+
+def _review_coverage(coverage: Coverage, floor: float, trim: float | None, weighting: Weighting) -> Weighting:
+    floored = coverage.least < floor
+    review_censoring(trim, floored, floor)
+    if (unseen := coverage.unseen.mean()) > _MOST_UNSEEN:
+        warn(
+            f"Late entry or gaps leave some kinds of subject with almost no chance of being observed, for {unseen:.0%} "
+            "of the time up to the horizon. There dr_rate rests on the rate model alone, and ipw misses the events. "
+            "Restrict the cohort to subjects who could have been observed throughout."
+        )
+    return replace(weighting, censoring_survival=np.maximum(coverage.least, floor), floored=int(floored.sum()))
+
+
+def _check_independence(estimator: MeanCount, propensity: np.ndarray | None) -> None:
+    """Pseudo-observations need dropout, late entry and gaps to be unrelated to treatment and covariates."""
+    history, baseline, sample = estimator.history, estimator.baseline, estimator.history.sample
+    dropout = censoring_response(history.followed, history.ended_by_death)
+    p_values = {"Censoring depends": dependence(sample, baseline, dropout, propensity)[1]}
+    if (late := int((history.entered > history.entered.min()).sum())) >= FEWEST:
+        p_values["Late entry depends"] = association(
+            sample, baseline, stats.rankdata(history.entered), late, propensity
+        )
+    if (gaps := int((np.bincount(history.spells.subject) > 1).sum())) >= FEWEST:
+        p_values["Gaps depend"] = association(sample, baseline, _excess_presence(estimator), gaps, propensity)
+    for finding, p_value in p_values.items():
+        if p_value < ALARM:
+            maybe_deaths = history.died is None and finding.startswith("Censoring")
+            deaths = "If follow-up can end in death, name that column with terminal=. " if maybe_deaths else ""
+            warn(
+                f"{finding} on treatment or covariates (p = {max(p_value, 1e-300):.1g}), which biases "
+                f"pseudo-observations. {deaths}Give censoring_model=True (--censoring-model true), with "
+                "method='dr_rate' or 'ipw'."
+            )
+
+
+def _excess_presence(estimator: MeanCount) -> np.ndarray:
+    """At how many event times each subject was observed, less what is usual between its entry and its end."""
+    history, counting, weights = estimator.history, estimator.counting, estimator.history.sample.weights
+    enrolled = RiskSets.at(counting.times, history.followed, history.entered)
+    usual = ratio(counting.at_risk(weights), enrolled.total(weights))
+    return np.asarray(counting.while_at_risk(np.ones(len(usual))) - enrolled.integrate(usual))
