@@ -2,5 +2,8 @@
 
 from causurv.effects.timing.functions import treatment_timing
 from causurv.effects.timing.result import TreatmentTimingResult
+from causurv.runtime.signatures import check_methods
 
 __all__ = ["TreatmentTimingResult", "treatment_timing"]
+
+check_methods([TreatmentTimingResult])

@@ -6,7 +6,7 @@ which dM is 1.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -17,6 +17,7 @@ from causurv.data.visits import Visits
 from causurv.effects.timing.pieces import Pieces, design_at
 from causurv.effects.timing.process import Process
 from causurv.errors import InputError, about
+from causurv.learners.cox import Cox
 from causurv.learners.logistic import Logistic, logistic_deviations
 from causurv.learners.training import Response, Training
 
@@ -29,7 +30,7 @@ class Starting(NamedTuple):
     `deviations` maps derivatives in the log hazards to subjects' effects.
     """
 
-    model: Any
+    model: Cox | Logistic
     hazard: np.ndarray
     score: np.ndarray
     deviations: Callable[[np.ndarray], np.ndarray]
@@ -86,10 +87,8 @@ class Continuous:
     def fit(self, weights: np.ndarray) -> Starting:
         """Fit the Cox model, on completers and dropouts alike."""
         fitted = self.process.fit(weights)
-        hazard, score = (
-            fitted.hazard(self.pieces, self.parent),
-            fitted.model.predict(self.process.design)[self.parent],
-        )
+        hazard = fitted.hazard(self.pieces, self.parent)
+        score = fitted.model.predict(self.process.design)[self.parent]
         return Starting(fitted.model, hazard, score, lambda by: fitted.deviations(self.pieces, self.parent, by))
 
 
@@ -115,6 +114,9 @@ class Discrete:
         else:
             pieces = Pieces.of(visits, times, np.where(visits.completed, decided, -1)).cut(np.arange(1, len(times)))[0]
             visit, now = pieces.visit, times[pieces.entry]
+            if steps is None and _starts_only_at_visits(visits):  # Then those who are not seen make no decision.
+                seen = now == visits.time[visit]
+                visit, now = visit[seen], now[seen]
         subject = visits.subject[visit]
         starts = now == decided[subject]
         if not starts.any():
@@ -153,11 +155,9 @@ def _schedule(visits: Visits, steps: int | None) -> tuple[np.ndarray, np.ndarray
         grid = (np.arange(steps) + 1e-9) * visits.horizon / steps
         effective = decided = np.append(grid, np.inf)[np.searchsorted(grid, started)]
     elif len(grid := np.unique(visits.time)) <= _LONGEST_SCHEDULE:
-        effective, decided = (
-            started,
-            np.where(np.isfinite(started), grid[np.searchsorted(grid, started, "right") - 1], np.inf),
-        )
-    elif (np.isinf(started) | (visits.time[visits.at(started)] == started)).all():
+        last_on_grid = grid[np.searchsorted(grid, started, "right") - 1]
+        effective, decided = started, np.where(np.isfinite(started), last_on_grid, np.inf)
+    elif _starts_only_at_visits(visits):
         return started, started, None
     else:
         raise InputError(
@@ -167,9 +167,16 @@ def _schedule(visits: Visits, steps: int | None) -> tuple[np.ndarray, np.ndarray
     return effective, decided, np.intersect1d(grid, decided[visits.completed])
 
 
+def _starts_only_at_visits(visits: Visits) -> bool:
+    return bool((np.isinf(visits.started) | (visits.time[visits.at(visits.started)] == visits.started)).all())
+
+
 def _time_terms(now: np.ndarray, times: np.ndarray | None, horizon: float) -> Design:
     """An intercept for each time of a short schedule, and otherwise one for baseline and a cubic."""
     if times is not None and len(times) <= _LONGEST_SCHEDULE:
         return Design((now[:, None] == times[1:]).astype(float), tuple(f"time {time:.6g}" for time in times[1:]))
     powers = Design((now[:, None] / horizon) ** np.arange(1, 4), ("time", "time^2", "time^3"))
-    return powers.join(Design((now == 0)[:, None].astype(float), ("time 0",)) if (now == 0).any() else None)
+    at_baseline = now == 0
+    if not at_baseline.any():
+        return powers
+    return powers.join(Design(at_baseline[:, None].astype(float), ("time 0",)))

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.risk_sets import ratio
+from causurv.display.plots import Groups
 from causurv.effects.timing.estimator import Fits, Timing
 from causurv.effects.timing.pieces import design_at
 from causurv.errors import collect
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
-from causurv.results.plots import Groups
 from causurv.results.weighting import standardised_differences
 
 
@@ -48,19 +48,19 @@ def diagnose(estimator: Timing, fits: Fits, clock: str) -> Diagnostics:
         "Time from the last visit to starting": (visits.started - visits.time[visits.at(visits.started)])[began],
     }
     tables["visits"] = spread(Groups("", patterns))
+    floored = 0 if fits.staying is None else int(fits.staying.floored.sum())
     tables["exclusions"] = exclusions(
         {
             "subjects dropped for missing values": visits.sample.dropped,
             "subjects who dropped out": int((~completed).sum()),
             "measurements carried forward": visits.carried,
             "visits after dropout ignored": visits.ignored,
-            "probabilities of staying uncensored floored": 0
-            if fits.staying is None
-            else int(fits.staying.floored.sum()),
+            "probabilities of staying uncensored floored": floored,
         }
     )
     times = np.linspace(0, visits.horizon, 6)
-    followed, treated = visits.end >= times[:, None], visits.started < times[:, None]
+    followed = (visits.entered <= times[:, None]) & (visits.end >= times[:, None])
+    treated = visits.started < times[:, None]
     at_risk = {"untreated": (followed & ~treated).sum(axis=1), "treated": (followed & treated).sum(axis=1)}
     tables["at_risk"] = pd.DataFrame({"time": times, **at_risk})
     return Diagnostics(tables, overlap, weights)

@@ -70,10 +70,8 @@ class System:
 def _working_terms(visits: Visits, rows: Rows, role: str) -> np.ndarray:
     """A formula's terms with an intercept; for the covariates, a cubic in time crossed with them."""
     matrix = design_at(visits, visits.terms[role], rows.visit, rows.now)[0].matrix
-    spread = matrix.std(axis=0)
-    matrix = np.column_stack(
-        [np.ones(len(matrix)), ratio(matrix - matrix.mean(axis=0), np.where(np.ptp(matrix, axis=0) > 0, spread, 0))]
-    )
+    spread = np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 0)
+    matrix = np.column_stack([np.ones(len(matrix)), ratio(matrix - matrix.mean(axis=0), spread)])
     if role != "covariates":
         return matrix
     cubic = np.polynomial.legendre.legvander(2 * ratio(rows.now - rows.now.min(), np.ptp(rows.now)) - 1, 3)
@@ -109,7 +107,8 @@ class Solution:
         if not np.isfinite(sums).all() or np.linalg.cond(sums[:, 1:] / np.outer(scale, scale)) > 1e10:
             raise InputError("Too few subjects start treatment at different times to estimate effect. Use fewer terms.")
         self.inverse = np.linalg.inv(sums[:, 1:])
-        self.psi, self.slope = (self.inverse @ sums[:, 0], -self.inverse @ (equation.unforeseen @ self.weighted))
+        self.psi = self.inverse @ sums[:, 0]
+        self.slope = -self.inverse @ (equation.unforeseen @ self.weighted)
         self.values = np.append(self.psi, self.slope)
         self.error = self.residuals @ np.append(1, -self.psi)
 

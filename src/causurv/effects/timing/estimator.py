@@ -52,7 +52,8 @@ class Timing:
             reweighted = system.decisions.uses_censoring_weights
             starting = fits.starting[clock] = system.decisions.fit(total if reweighted else weights)
             equation = Equation(system, total, starting.hazard)
-            for method in (method for method in methods if clock_of(method) == clock):
+            on_this_clock = [method for method in methods if clock_of(method) == clock]
+            for method in on_this_clock:
                 solution, deviations = equation.solve(method), None
                 if with_deviations:
                     direct, by_log_hazard = solution.derivatives()

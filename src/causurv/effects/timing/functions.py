@@ -1,30 +1,20 @@
 """The public function `treatment_timing`."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from causurv.data.visits import Visits, read_visits
-from causurv.effects.call import Call, run
-from causurv.effects.hazard_model import review_censoring
-from causurv.effects.keywords import documented
-from causurv.effects.timing.decisions import Continuous, Discrete
-from causurv.effects.timing.diagnostics import diagnose
-from causurv.effects.timing.dropout import Dropout
-from causurv.effects.timing.equation import System
-from causurv.effects.timing.estimator import METHODS, Timing, clock_of
+from causurv.data.table import refuse_imputation
+from causurv.effects.frame import run
+from causurv.effects.timing.estimator import METHODS
+from causurv.effects.timing.method import answer
 from causurv.effects.timing.result import TreatmentTimingResult
-from causurv.errors import InputError, count, warn
-from causurv.inference.pipeline import infer
-from causurv.results.table import row_keys, tabulate
-
-_FORMULAS = ("effect", "treatment_model", "outcome_model", "censoring_model", "timing_model")
+from causurv.options import Request
+from causurv.protocols import Data
+from causurv.runtime.signatures import checked_keywords
 
 
-@documented
+@checked_keywords
 def treatment_timing(
-    data: Any,
+    data: Data,
     *,
     id: str,
     time: str,
@@ -40,7 +30,7 @@ def treatment_timing(
     censoring_model: str | None = None,
     timing_model: str | None = None,
     steps: int | None = None,
-    trim: float = 0.01,
+    trim: float | None = None,
     weights: str | None = None,
     cluster: str | None = None,
     variance: str | None = None,
@@ -56,14 +46,80 @@ def treatment_timing(
 ) -> TreatmentTimingResult:
     """What starting treatment earlier does to an outcome measured at the horizon.
 
-    The data has a row per visit, from a baseline visit at time 0. Starting at time `start` adds
+    The data has a row per visit, and a subject can start from its first. Starting at time `start` adds
     psi' effect(start, covariates at start) (horizon - start) to the outcome. Formulas may use `start` for
-    the present time, `visits`, `since_visit`, and in the censoring model `treated`. The methods
+    the present time, `visits` and `since_visit` for the number of earlier visits and the time since the
+    last of them, and in the censoring model `treated`. The methods
     "efficient" and "weighted" are right if the treatment model or the outcome model is, "preliminary"
     needs the first, and "discrete" is for decisions on a schedule. With dropout, all need the censoring
     model. The default variance is the bootstrap.
 
-    {parameters}
+    Here `horizon` is one time, each model is a formula, and `trim` floors only the chance of staying uncensored.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file. Never modified.
+    id
+        Column that identifies subjects.
+    time
+        Column with the time since the start of follow-up.
+    treatment_time
+        Column with the time at which treatment started; empty or infinite if never.
+    outcome
+        Column with the outcome at the horizon; empty after dropout.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    end
+        Column with the end of follow-up. Default: the horizon.
+    effect
+        Formula of the effect per unit of time on treatment, in start and the covariates at start.
+    method
+        An estimator, or several that share their nuisance fits.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    timing_model
+        The working model of the effect terms of those not yet treated: a formula.
+    steps
+        For the discrete method: the number of even intervals. Default: the visits themselves.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
 
     Examples
     --------
@@ -75,69 +131,5 @@ def treatment_timing(
     >>> fit.to_frame()["estimate"].round().tolist()
     [15.0, -1.0]
     """
-    return run(_build, "treatment_timing", dict(locals()), METHODS)
-
-
-def _build(call: Call) -> TreatmentTimingResult:
-    for keyword in _FORMULAS:
-        if not isinstance(call[keyword], str) and (call[keyword] is not None or keyword == "effect"):
-            raise InputError(f"In treatment_timing, {keyword} must be a formula, not a {type(call[keyword]).__name__}.")
-    visits = read_visits(call.arguments, call.formulas(*_FORMULAS))
-    _review(call, visits)
-    systems = {
-        clock: System.of(visits, Discrete.of(visits, call["steps"]) if clock == "discrete" else Continuous.of(visits))
-        for clock in dict.fromkeys(map(clock_of, call.methods))
-    }
-    dropout = None if visits.completed.all() else Dropout.of(visits, call.floor)
-    estimator = Timing(visits, systems, dropout)
-    plan = call.plan(visits.sample, dict.fromkeys(call.methods, call["variance"] or "bootstrap"))
-    with_slopes, fits = infer(estimator, visits.sample, plan)
-
-    names = next(iter(systems.values())).effect.names
-    models = {
-        "treatment" if place == 0 else f"treatment_{clock}": one.model
-        for place, (clock, one) in enumerate(fits.starting.items())
-    }
-    if fits.staying is not None:
-        review_censoring(call, fits.staying.floored[visits.completed])
-        models["censoring"] = fits.staying.fitted.model
-    estimates = {method: one.select(np.arange(len(names))) for method, one in with_slopes.items()}
-    table, estimates = tabulate(row_keys(None, None, names), estimates, call["level"])
-    return TreatmentTimingResult(
-        _record=call.record(),
-        _sample=visits.sample,
-        _table=table,
-        _estimates=estimates,
-        _models=models,
-        _visits=visits,
-        _encoders={clock: system.encoder for clock, system in systems.items()},
-        _with_slopes=with_slopes,
-        _checks=diagnose(estimator, fits, clock_of(call.methods[0])),
-    )
-
-
-def _review(call: Call, visits: Visits) -> None:
-    """Say what was done to the visits, and warn where the method does not suit them."""
-    if visits.carried:
-        call.notes.append(f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.")
-    if visits.ignored:
-        call.notes.append(f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.")
-    if call["steps"] is not None and "discrete" not in call.methods:
-        raise InputError("steps is for method='discrete'. Leave it out, or add that method.")
-    later = np.isfinite(visits.started) & (visits.started > 0)
-    started = visits.started[later]
-    if call["steps"] is not None:
-        position = started / visits.horizon * call["steps"]
-        if (np.abs(position - position.round()) > 1e-9).any():
-            warn("The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead.")
-    if later.any() and call.methods != ("discrete",):
-        at_visit = visits.time[visits.at(visits.started)][later] == started
-        ordered = np.sort(visits.time)
-        seen = np.searchsorted(ordered, started, "right") - np.searchsorted(ordered, started)
-        followed = len(visits.end) - np.searchsorted(np.sort(visits.end), started)
-        if (at_visit & (seen < followed / 4)).mean() > 0.5:
-            warn(
-                "Most treatment starts at a subject's own irregular visit, so starters have fresher measurements "
-                "than those they are compared with, which can bias the continuous-time methods. If treatment "
-                "starts only at visits, use method='discrete'."
-            )
+    refuse_imputation("treatment_timing", data, missing)
+    return run(answer, Request.of("treatment_timing", locals(), METHODS))

@@ -21,12 +21,19 @@ class Pieces:
 
     @classmethod
     def of(cls, visits: Visits, times: np.ndarray, until: np.ndarray) -> "Pieces":
-        """Follow each subject up to and including `until`. A visit's values count from its own time."""
+        """Follow each subject from its first visit up to and including `until`.
+
+        A visit's measurements count from its own time, but the visit joins the history only afterwards. So
+        if a formula uses the history, the moment of a visit is a piece of its own.
+        """
         entry = np.searchsorted(times, visits.time)
         exit = np.minimum(
             np.searchsorted(times, visits.next_time), np.searchsorted(times, until, "right")[visits.subject]
         )
-        return cls(np.arange(len(entry)), entry, exit).take(exit > entry)
+        pieces = cls(np.arange(len(entry)), entry, exit).take(exit > entry)
+        if any({"visits", "since_visit"} & set(terms.columns) for terms in visits.terms.values()):
+            return pieces.cut_each(np.searchsorted(times, visits.time[pieces.visit], "right"))
+        return pieces
 
     def take(self, rows: np.ndarray) -> "Pieces":
         """Select pieces."""
@@ -58,14 +65,14 @@ def changes_between_visits(visits: Visits, terms: Terms) -> bool:
     return bool({"since_visit", *visits.clock} & set(terms.columns))
 
 
-def moment_frame(
-    visits: Visits, terms: Terms, visit: np.ndarray, now: np.ndarray, treated: np.ndarray | None = None
-) -> pd.DataFrame:
+def moment_frame(visits: Visits, terms: Terms, visit: np.ndarray, now: np.ndarray) -> pd.DataFrame:
     """The variables of `terms` at times `now`, with the measurements of rows `visit`."""
     frame = visits.frame[[name for name in terms.columns if name in visits.frame]].take(visit).reset_index(drop=True)
-    supplied = {"since_visit": np.maximum(now - visits.time[visit], 0), "treated": treated}
+    count, last = visits.history(visit, now)
+    treated = (visits.started[visits.subject[visit]] <= now).astype(float)
+    supplied = {"visits": count, "since_visit": np.maximum(now - last, 0), "treated": treated}
     for name in terms.columns:
-        if name not in frame:
+        if name == "visits" or name not in frame:
             frame[name] = supplied.get(name, now)
     return frame
 
@@ -76,12 +83,13 @@ def design_at(
     visit: np.ndarray,
     now: np.ndarray,
     *,
-    treated: np.ndarray | None = None,
     intercept: bool = False,
 ) -> tuple[Design, Encoder]:
     """Encode `terms` at times `now`."""
-    design, encoder = encode(terms, moment_frame(visits, terms, visit, now, treated), intercept=intercept)
-    return with_intercept(design) if intercept and terms.formula is None else design, encoder
+    design, encoder = encode(terms, moment_frame(visits, terms, visit, now), intercept=intercept)
+    if intercept and terms.formula is None:
+        design = with_intercept(design)
+    return design, encoder
 
 
 def with_intercept(design: Design) -> Design:

@@ -1,14 +1,14 @@
 """Time-dependent Cox models of starting treatment and of dropping out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design import Design, encode
 from causurv.data.formulas import Terms
 from causurv.data.risk_sets import group_sum, ratio
 from causurv.data.visits import Visits
-from causurv.effects.timing.pieces import Pieces, changes_between_visits, design_at
+from causurv.effects.timing.pieces import Pieces, changes_between_visits, design_at, moment_frame
 from causurv.errors import about
 from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.training import Response, Training
@@ -38,16 +38,14 @@ class Process:
         pieces = Pieces.of(visits, times, np.minimum(when, visits.end))
         if by_treatment:
             pieces = pieces.cut_each(np.searchsorted(times, visits.started)[visits.subject[pieces.visit]])
-        now = times[pieces.entry]
         if changes_between_visits(visits, terms):
-            # All subjects share a cell's time: a piece's own would give away when it ends.
             pieces = pieces.cut(cuts)[0]
-            bounds = np.concatenate([[0], cuts, [len(times)]])
-            now = times[(bounds[:-1] + bounds[1:]) // 2][np.searchsorted(cuts, pieces.entry, "right")]
+            design = _design_on_cells(visits, terms, pieces, times, cuts)
+        else:
+            design = design_at(visits, terms, pieces.visit, times[pieces.entry])[0]
         subject = visits.subject[pieces.visit]
-        treated = (visits.started[subject] <= times[pieces.entry]).astype(float)
-        design = design_at(visits, terms, pieces.visit, now, treated=treated)[0]
         if by_treatment and "censoring_model" not in visits.terms:
+            treated = (visits.started[subject] <= times[pieces.entry]).astype(float)
             design = design.join(Design(treated[:, None], ("treated",)))
         stop = times[pieces.exit - 1]
         response = Response((stop == when[subject]).astype(float), stop, np.append(-1.0, times)[pieces.entry])
@@ -61,6 +59,26 @@ class Process:
         return FittedProcess(
             self, weights, model, relative_hazard(model, self.design), baseline_increments(model, self.times)
         )
+
+
+def _design_on_cells(visits: Visits, terms: Terms, pieces: Pieces, times: np.ndarray, cuts: np.ndarray) -> Design:
+    """Encode `terms` with the clocks stopped in each cell. A piece's own time would give away when it ends."""
+    bounds, cell = np.concatenate([[0], cuts, [len(times)]]), np.searchsorted(cuts, pieces.entry, "right")
+    first, stop = bounds[cell], bounds[cell + 1]
+    middle = times[(first + stop) // 2]
+    frame = moment_frame(visits, terms, pieces.visit, times[pieces.entry])
+    for name in set(visits.clock) & set(frame):
+        frame[name] = middle
+    last = visits.history(pieces.visit, times[pieces.entry])[1]
+    if "since_visit" in frame:
+        after_visit = np.clip(np.searchsorted(times, last, "right"), first, stop - 1)
+        frame["since_visit"] = times[(after_visit + stop) // 2] - last
+    design = encode(terms, frame)[0]
+    if "since_visit" not in design.names:
+        return design
+    # The plain term is exact: it is off by the same amount for a whole risk set, which the baseline absorbs.
+    plain = np.array(design.names) == "since_visit"
+    return replace(design, matrix=np.where(plain, (middle - last)[:, None], design.matrix))
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,38 @@
 """The result of `treatment_timing`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from causurv.data.coding import Arms
 from causurv.data.design import Encoder
 from causurv.data.risk_sets import group_sum
 from causurv.data.visits import Visits
-from causurv.effects import citations
+from causurv.display import charts
+from causurv.display.content import Figure
+from causurv.display.labels import LabelsLike, in_use
+from causurv.effects.timing import wording
 from causurv.effects.timing.estimator import clock_of
 from causurv.effects.timing.pieces import moment_frame, with_intercept
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate
-from causurv.learners.linear import wald_table
-from causurv.results import plots
+from causurv.protocols import Times
+from causurv.results import participants
+from causurv.results.characteristics import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics
-from causurv.results.result import Figure, Result
-from causurv.results.text import interval, number
+from causurv.results.naming import Names, labelled, levels_of
+from causurv.results.result import Result
+from causurv.results.summary import Measure
+from causurv.results.table import symmetric_intervals
 
-_METHODS = {
-    "efficient": "the doubly robust estimating equation with a constant variance",
-    "weighted": "the doubly robust estimating equation weighted by the residual variance",
-    "preliminary": "the estimating equation without an outcome model",
-    "discrete": "g-estimation in discrete time",
-}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,32 +44,21 @@ class TreatmentTimingResult(Result):
     _with_slopes: Mapping[str, Estimate]
     _checks: Diagnostics
 
-    _assumptions = (
-        "No unmeasured confounding: given the measurements so far, starting says nothing about the outcome "
-        "that the subject would have had without treatment.",
-        "The effect formula is right, and treatment, once started, continues.",
-        "Either the model of starting or the working model of the untreated outcome is right.",
-        "Dropout depends only on the measurements and treatment so far, and its model is right.",
-        "At each time, subjects like those who start could also have waited, and could have stayed to the horizon.",
-    )
-    _references = (citations.YANG,)
+    _assumptions = wording.ASSUMPTIONS
+    _references = wording.REFERENCES
 
     def finding(self) -> str:
-        """The effect of starting at once and of starting halfway, in plain words."""
+        """The effect of starting at the earliest visit and of starting halfway, in plain words."""
         visits = self._visits
-        times = np.unique([0, min(visits.horizon / 2, visits.started[np.isfinite(visits.started)].max())])
-        first, *later = (
-            f"{number(row.estimate, 3)} ({interval(row, self._record.level)})"
-            for row in self._effects(self._main, times, {}).itertuples()
-        )
-        unit = f" ({self._unit})" if self._sample.time_unit else ""
-        halfway = f"; starting at time {times[-1]:.4g} changes it by {later[0]}" if later else ""
-        return (
-            f"After adjustment ({self._main}), starting treatment at time 0 rather than never changes "
-            f"{visits.names['outcome']} at time {visits.horizon:g}{unit} by {first}{halfway}."
-        )
+        earliest, latest = visits.time.min(), visits.started[np.isfinite(visits.started)].max()
+        times = np.unique([earliest, np.clip(visits.horizon / 2, earliest, latest)])
+        rows = list(self._effects(self._main, times, {}).itertuples())
+        when = f"time {visits.horizon:g}" + (f" ({self._unit})" if self._sample.time_unit else "")
+        return wording.finding(self._main, times, rows, f"{self._outcome} at {when}", self._record.level)
 
-    def effect(self, start: float | Sequence[float] | np.ndarray, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def effect(
+        self, start: float | Sequence[float] | np.ndarray, at: Mapping[str, object] | None = None
+    ) -> pd.DataFrame:
         """The effect of starting at each given time against never starting, for each method.
 
         `at` fixes effect modifiers, as in `at={"level": 0}`. Any others are averaged over the subjects who
@@ -106,44 +100,79 @@ class TreatmentTimingResult(Result):
             pair = np.kron(np.eye(2), contrast)
             values, covariance = pair @ full.values, pair @ full.covariance() @ pair.T
             table = pd.DataFrame({"method": method, "term": name, "confounding": deltas, "estimate": line @ values})
-            table = wald_table(table, _errors(line, covariance), self._record.level)
+            table = symmetric_intervals(table, _errors(line, covariance), self._record.level, full.clusters)
             tables.append(table.assign(tipping_point=_tipping_point(values, covariance, self._record.level)))
         return pd.concat(tables, ignore_index=True)
 
-    def plot(self, ax: Any = None, *, at: Mapping[str, Any] | None = None) -> Any:
+    @labelled
+    def plot(
+        self, ax: Axes | None = None, *, at: Mapping[str, object] | None = None, labels: LabelsLike = None
+    ) -> Axes:
         """Draw the effect against the time of starting, up to the last start, with the main method's intervals."""
         visits = self._visits
-        ax = plots.axes(ax, self._time_label.replace("Time", "Start of treatment", 1), self._effect_label)
-        times = np.linspace(0, visits.started[np.isfinite(visits.started)].max(), 40)
-        for place, method in enumerate(self._estimates):
-            plots.curve(ax, times, self._effects(method, times, at or {}), method, place, place, shaded=place == 0)
-        plots.reference(ax, y=0)
-        plots.legend(ax)
-        return ax
+        times = np.linspace(visits.time.min(), visits.started[np.isfinite(visits.started)].max(), 40)
+        lines = [
+            charts.Line(self._effects(method, times, at or {}), method, colour=place, dash=place)
+            for place, method in enumerate(self._estimates)
+        ]
+        x_label = self._time_label.replace("Time", "Start of treatment", 1)
+        return charts.curves(ax, lines, "start", x_label, self._effect_label, "difference")
 
+    @labelled
     def plot_sensitivity(
-        self, confounding: Any, ax: Any = None, *, start: float = 0.0, method: str | None = None
-    ) -> Any:
+        self,
+        confounding: float | Sequence[float] | np.ndarray,
+        ax: Axes | None = None,
+        *,
+        start: float = 0.0,
+        method: str | None = None,
+        labels: LabelsLike = None,
+    ) -> Axes:
         """Draw `sensitivity()` for the effect of starting at `start`."""
-        table = self.sensitivity(confounding, start=start, method=method).sort_values("confounding")
-        ax = plots.axes(ax, f"Excess untreated {self._visits.names['outcome']} of those who start", self._effect_label)
-        plots.curve(ax, table["confounding"], table, f"Starting at time {start:g}", 0)
-        tipping = table["tipping_point"].iloc[0]
-        if table["confounding"].min() <= tipping <= table["confounding"].max() and tipping:
-            ax.axvline(
-                tipping, color=plots.COLOURS[1], linestyle="--", label=f"Interval reaches zero at {number(tipping, 3)}"
-            )
-        plots.reference(ax, y=0)
-        plots.legend(ax)
-        return ax
+        table = self.sensitivity(confounding, start=start, method=method)
+        x_label = f"Excess untreated {self._outcome} of those who start"
+        return charts.sensitivity(ax, table, f"Starting at time {start:g}", x_label, self._effect_label)
+
+    @property
+    def _measure(self) -> Measure:
+        return Measure(f"Effect on {self._outcome} per unit of time on treatment")
+
+    def _characteristics(self) -> Characteristics:
+        visits = self._visits
+        first = visits.frame.iloc[visits.at(visits.entered)].drop(columns=["visits", *visits.clock], errors="ignore")
+        return replace(
+            unweighted(first, np.isfinite(visits.started), Arms("started", ("no", "yes")), self._sample),
+            categorical={column for terms in visits.terms.values() for column in terms.categorical},
+            notes=["Values are those of the first visit, by whether treatment started before the horizon."],
+        )
 
     @property
     def _title(self) -> str:
-        return f"Effect of the timing of treatment on {self._visits.names['outcome']}"
+        return wording.title(self._visits.names["outcome"])
 
     @property
     def _effect_label(self) -> str:
-        return f"Effect on {self._visits.names['outcome']}, against never starting"
+        return f"Effect on {self._outcome}, against never starting"
+
+    @property
+    def _outcome(self) -> str:
+        return in_use().column(self._visits.names["outcome"])
+
+    @property
+    def _names(self) -> Names:
+        others = dict.fromkeys([self._visits.names["outcome"], self._sample.time_name, *self._table["term"]], ())
+        return Names(levels_of(self._visits.frame) | others | {"started": ("no", "yes")})
+
+    def _participants(self) -> dict[str, participants.Group]:
+        visits, groups = self._visits, {}
+        started, followed = np.isfinite(visits.started), np.minimum(visits.end, visits.horizon) - visits.entered
+        for name, own in (("Never started", ~started), ("Started treatment", started)):
+            counts = {
+                "Visits": own[visits.subject].sum(),
+                f"Dropped out before time {visits.horizon:g}": (own & ~visits.completed).sum(),
+            }
+            groups[name] = participants.Group(counts, followed[own])
+        return groups
 
     def _diagnostics(self) -> Diagnostics:
         return self._checks
@@ -151,34 +180,25 @@ class TreatmentTimingResult(Result):
     def _figures(self) -> list[Figure]:
         reach = float(self._visits.outcome[self._visits.completed].std()) or 1.0
         return [
-            ("The effect of starting at each time, with pointwise intervals.", self.plot),
-            (
+            Figure("The effect of starting at each time, with pointwise intervals.", self.plot),
+            Figure(
                 "Sensitivity to unmeasured confounding, up to the outcome's standard deviation.",
                 lambda ax: self.plot_sensitivity((-reach, reach), ax),
             ),
         ]
 
     def _approach(self) -> str:
-        visits = self._visits
-        covariates = ", ".join(map(str, visits.terms["covariates"].columns)) or "none"
-        starting = " or ".join(
-            "pooled logistic regression" if clock == "discrete" else "a time-dependent Cox model"
-            for clock in self._encoders
-        )
-        dropout = " Completers were weighted by a time-dependent Cox model of dropout." * (not visits.completed.all())
-        return (
-            f"A structural nested mean model (Yang), with the terms {', '.join(self._table['term'].unique())} "
-            f"times the time on treatment, was fitted by {self._described(_METHODS)}. "
-            f"The covariates were: {covariates}. Starting treatment was modelled by {starting}.{dropout}"
+        return wording.approach(
+            self._visits, self._table["term"].unique().tolist(), list(self._estimates), list(self._encoders)
         )
 
-    def _starts(self, start: Any) -> np.ndarray:
+    def _starts(self, start: Times) -> np.ndarray:
         times = np.atleast_1d(np.asarray(start, dtype=float))
         if times.ndim != 1 or not len(times) or not ((times >= 0) & (times <= self._visits.horizon)).all():
             raise InputError(f"start={start!r} must be between 0 and the horizon, {self._visits.horizon:g}.")
         return times
 
-    def _contrasts(self, method: str, times: np.ndarray, at: Mapping[str, Any]) -> np.ndarray:
+    def _contrasts(self, method: str, times: np.ndarray, at: Mapping[str, object]) -> np.ndarray:
         """For each time, the mean effect terms of those still untreated, times the time left."""
         visits, encoder = self._visits, self._encoders[clock_of(method)]
         modifiers = [name for name in encoder.terms.columns if name not in visits.clock]
@@ -186,12 +206,8 @@ class TreatmentTimingResult(Result):
             raise InputError(
                 f"at names {listing(unknown)}, but the effect modifiers are: {listing(modifiers) or 'none'}."
             )
-        last = np.minimum(visits.started, visits.end)
-        waiting = [
-            np.flatnonzero(last >= min(time, last.max())) if set(modifiers) - set(at) else np.zeros(1, dtype=int)
-            for time in times
-        ]
-        visit = np.concatenate([visits.at(np.full(len(last), time))[own] for time, own in zip(times, waiting)])
+        waiting = [_waiting(visits, time) if set(modifiers) - set(at) else np.zeros(1, dtype=int) for time in times]
+        visit = np.concatenate(waiting)
         which = np.repeat(np.arange(len(times)), [len(own) for own in waiting])
         frame = moment_frame(visits, encoder.terms, visit, times[which])
         for name, value in at.items():
@@ -201,10 +217,19 @@ class TreatmentTimingResult(Result):
         means = group_sum(which, design.matrix * weights[:, None], len(times)) / np.bincount(which, weights)[:, None]
         return np.asarray(means * (visits.horizon - times)[:, None])
 
-    def _effects(self, method: str, times: np.ndarray, at: Mapping[str, Any]) -> pd.DataFrame:
+    def _effects(self, method: str, times: np.ndarray, at: Mapping[str, object]) -> pd.DataFrame:
         estimate, contrasts = self._estimates[method], self._contrasts(method, times, at)
         table = pd.DataFrame({"method": method, "start": times, "estimate": contrasts @ estimate.values})
-        return wald_table(table, _errors(contrasts, estimate.covariance()), self._record.level)
+        return symmetric_intervals(
+            table, _errors(contrasts, estimate.covariance()), self._record.level, estimate.clusters
+        )
+
+
+def _waiting(visits: Visits, time: float) -> np.ndarray:
+    """The current visits of those who could start at `time`, or of the nearest subjects if there are none."""
+    last = np.minimum(visits.started, visits.end)
+    distance = np.maximum(np.maximum(visits.entered - time, time - last), 0)
+    return np.asarray(visits.at(np.full(len(last), time))[distance == distance.min()])
 
 
 def _errors(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ def test_equals_the_literal_equation_on_tied_times(method, design):
 
 def test_collapsing_the_jumps_is_accurate_on_continuous_times():
     data = visits(200, design="yang-irregular")
-    data["end"] = np.ceil(data["end"] * 4) / 4 - 1e-9 * (data["end"] < 2)
+    data["end"] = np.ceil(data["end"] * 4) / 4 - 1e-4 * (data["end"] < 2)
     found = numbers(cs.treatment_timing(data, **SIMPLE, trim=0))
     assert (np.abs(found[:, 0] - literal.treatment_timing(data, 2)) < 0.01 * found[:, 1]).all()
 
@@ -153,7 +153,10 @@ def changed(data, **values):
     ("change", "message"),
     [
         (lambda d: pd.concat([d, d[d["id"] == 3].head(1)]), "Subject 3 .* duplicate visit times"),
-        (lambda d: changed(d, time=d["time"] + 0.1), "Subject 3 .* no baseline visit"),
+        (lambda d: changed(d, time=d["time"] + 2), "Subject 3 .* no visit during follow-up"),
+        (lambda d: changed(d, time=d["time"] + 0.1, end=0.05), "Subject 3 .* no visit during follow-up"),
+        (lambda d: changed(d, time=d["time"] + 0.1, started=0.05), "Subject 3 .* before its first visit"),
+        (lambda d: changed(d, time=d["time"] + 0.1, level=d["level"].where(d["time"] > 0)), "Missing .* 'level'"),
         (lambda d: changed(d, end=1.6, started=1.7), "Subject 3 .* after dropout"),
         (lambda d: changed(d, y=np.nan), "Subject 3 .* no outcome"),
         (lambda d: changed(d, y=d["time"]), "Subject 3 .* column 'y'"),
@@ -181,3 +184,11 @@ def test_marriage_and_wages():
     )
     continuous, discrete = numbers(fit).reshape(2, 2, 2)
     assert (np.abs(continuous - discrete) < 0.3 * continuous[:, 1:]).all()
+
+
+def test_few_starters_are_counted_in_a_warning():
+    data = visits(80)
+    starters = data.dropna()["id"].nunique()
+    with pytest.warns(cs.FitWarning, match=f"rests on {starters} subjects .* effect='1'"):
+        cs.treatment_timing(data, **VISITS)
+    assert not cs.treatment_timing(data, **VISITS, effect="1").warnings

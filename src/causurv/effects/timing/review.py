@@ -1,0 +1,84 @@
+"""What is said about the visits, the starts and the dropouts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from causurv.data.visits import Visits
+from causurv.effects.timing.dropout import Staying
+from causurv.errors import InputError, count, note, warn
+from causurv.inference.evidence import effective_size
+from causurv.nuisance.bounds import review_censoring
+from causurv.nuisance.closure import review_closure
+
+_STARTERS_PER_TERM = 20
+
+
+def review_dropout(visits: Visits, staying: Staying | None, trim: float | None) -> None:
+    """Warn of floored chances of staying, and of follow-up that ends on a closing date."""
+    if staying is None:
+        return
+    review_censoring(trim, staying.floored[visits.completed], staying.dropout.floor)
+    first_visits = visits.frame.iloc[np.searchsorted(visits.subject, np.arange(len(visits.end)))]
+    review_closure(first_visits, visits.end, np.zeros(len(first_visits), dtype=bool), visits.horizon)
+
+
+def review_starters(weights: np.ndarray, terms: int) -> None:
+    """Warn if those who start and are followed to the horizon, who have `weights`, are too few for the effect."""
+    if (worth := round(effective_size(weights))) < _STARTERS_PER_TERM * terms:
+        weighted = f", which unequal weights make worth about {worth}" if worth < len(weights) else ""
+        simpler = " Fewer terms, such as effect='1', need fewer." if terms > 1 else ""
+        warn(
+            f"The effect rests on {count(len(weights), 'subject')} who started and completed follow-up{weighted}. "
+            f"With fewer than {_STARTERS_PER_TERM} for each term, intervals may cover too seldom.{simpler}"
+        )
+
+
+def note_visits(visits: Visits) -> None:
+    """Say what was done to the visits, and how the outcome is modelled."""
+    if visits.carried:
+        note(f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.")
+    if visits.ignored:
+        note(f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.")
+    if late := int((visits.entered > 0).sum()):
+        note(f"Follow-up begins at the first visit, which is after time 0 for {count(late, 'subject')}.")
+    if set(np.unique(visits.outcome[visits.completed])) == {0, 1}:
+        note(
+            f"The 0/1 outcome {visits.names['outcome']!r} is modelled additively: effects are differences in its "
+            "probability, not odds ratios, and nothing keeps that probability between 0 and 1."
+        )
+
+
+def review_steps(visits: Visits, methods: Sequence[str], steps: int | None) -> None:
+    """Refuse steps that no method uses, and warn of those that move start times."""
+    if steps is None:
+        return
+    if "discrete" not in methods:
+        raise InputError("steps is for method='discrete'. Leave it out, or add that method.")
+    position = visits.started[_starts_later(visits)] / visits.horizon * steps
+    if (np.abs(position - position.round()) > 1e-9).any():
+        warn("The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead.")
+
+
+def review_irregular_starts(visits: Visits, methods: Sequence[str]) -> None:
+    """Warn the continuous-time methods if most starts are at a visit that few others share."""
+    later = _starts_later(visits)
+    if not later.any() or set(methods) == {"discrete"}:
+        return
+    started = visits.started[later]
+    at_visit = visits.time[visits.at(visits.started)][later] == started
+    ordered = np.sort(visits.time)
+    seen = np.searchsorted(ordered, started, "right") - np.searchsorted(ordered, started)
+    entered = np.searchsorted(np.sort(visits.entered), started, "right")
+    followed = entered - np.searchsorted(np.sort(visits.end), started)
+    if (at_visit & (seen < followed / 4)).mean() > 0.5:
+        warn(
+            "Most treatment starts at a subject's own irregular visit, so starters have fresher measurements "
+            "than those they are compared with, which can bias the continuous-time methods. If treatment "
+            "starts only at visits, use method='discrete'."
+        )
+
+
+def _starts_later(visits: Visits) -> np.ndarray:
+    """Who starts treatment after time 0."""
+    return np.asarray(np.isfinite(visits.started) & (visits.started > 0))
