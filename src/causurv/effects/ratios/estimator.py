@@ -1,0 +1,82 @@
+"""The log hazard ratios as functions of the subjects' weights."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causurv.effects.incidence.estimator import Fits, Incidence
+from causurv.effects.incidence.scores import Correction
+from causurv.effects.ratios.equation import Equation
+from causurv.effects.ratios.paths import Paths
+from causurv.effects.ratios.targets import Target
+from causurv.errors import warn
+from causurv.inference.cross_fitting import Split
+from causurv.inference.estimate import Scores, weighted_mean
+from causurv.learners.cox import NelsonAalen
+
+
+@dataclass(frozen=True, kw_only=True)
+class HazardRatio(Incidence):
+    """The models and fits of `risk`, scored as a log ratio for each of `targets`."""
+
+    targets: list[Target]
+    subdistribution: bool
+
+    def has_influence(self, method: str) -> bool:
+        """The other methods' influence would have to allow for their fitted models."""
+        return method in ("aipw", "unadjusted")
+
+    def score(
+        self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
+    ) -> tuple[Scores, np.ndarray, np.ndarray]:
+        """One pass gives the curves, and so the ratios; a second pays each subject's steps by their derivatives.
+
+        No values are kept by subject, except the chance of staying uncensored.
+        """
+        paths, times = self._paths(method, fits, weights), self.timeline.axis.times
+        steps, uncensored = paths.mean_steps(weights)
+        if not np.isfinite(steps).all():
+            return Scores(np.full(len(self.targets), np.nan), None), np.empty(0), uncensored
+        if (np.abs(steps.sum(axis=2).cumsum(axis=1) - 0.5) > 0.505).any():
+            warn(
+                f"An arm's {method} risk curve leaves its possible range, which large weights can cause, so its hazard "
+                "ratio is doubtful. Check diagnostics(), and try an earlier horizon or a larger trim."
+            )
+        equations = [
+            Equation.of(
+                steps[[one.against, one.arm]], one.cause, (one.start < times) & (times <= one.end), self.subdistribution
+            )
+            for one in self.targets
+        ]
+        roots = np.array([equation.root() for equation in equations])
+        deviations = None
+        if with_deviations and self.has_influence(method):
+            deviations = self._deviations(paths, equations, roots, weights)
+        return Scores(roots, deviations), np.empty(0), uncensored
+
+    def _deviations(
+        self, paths: Paths, equations: list[Equation], roots: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray | None:
+        pairs = np.array([(one.against, one.arm) for one in self.targets])
+        values = np.zeros((len(weights), len(pairs)))
+        for under in np.unique(pairs).tolist():
+            columns, sides = np.nonzero(pairs == under)
+            payoffs = [equations[column].payoffs(roots[column])[side] for column, side in zip(columns, sides)]
+            values[:, columns] += paths.paid(under, np.stack(payoffs, axis=-1))
+        return weighted_mean(values, weights, True, paths.members).deviations
+
+    def _paths(self, method: str, fits: Fits, weights: np.ndarray) -> Paths:
+        arm, split, correction = self.cohort.baseline.arm, fits.split, None
+        outcomes = [] if method == "ipw" else fits.outcomes
+        if method == "unadjusted":  # With no covariates and a model per arm, the paths average to Aalen-Johansen.
+            split = Split.whole(len(arm))
+            *outcomes, censoring = (
+                replace(model, learner=NelsonAalen(), per_arm=True).fit(weights, split)
+                for model in (*self.outcomes, self.censoring)
+            )
+            correction = Correction((weights.sum() / np.bincount(arm, weights))[arm], censoring, 1e-300)
+        elif method != "g_formula":
+            assert fits.propensity is not None and fits.censoring is not None
+            correction = Correction(fits.propensity.inverse(), fits.censoring, self.floor)
+        members = self.members(fits, method)
+        return Paths(self.timeline, arm, len(self.cohort.causes), split, members, outcomes, correction)

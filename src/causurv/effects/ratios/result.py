@@ -1,0 +1,181 @@
+"""The result of `hazard_ratio`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.coding import Arms
+from causurv.data.cohort import Cohort
+from causurv.display import charts
+from causurv.display.content import Figure, Report
+from causurv.display.labels import LabelsLike, in_use
+from causurv.display.text import interval, number
+from causurv.effects.incidence import wording as risks
+from causurv.effects.incidence.estimator import Fits, Incidence
+from causurv.effects.ratios import wording
+from causurv.errors import InputError
+from causurv.nuisance.population import EVERYONE, Population
+from causurv.protocols import Label
+from causurv.results import citations, comparisons, participants, pooled
+from causurv.results.contrasts import arm_pair, reversed_rows
+from causurv.results.diagnostics import Diagnostics, penalty_tables
+from causurv.results.naming import Names, labelled
+from causurv.results.result import Result
+from causurv.results.summary import cohort_events
+from causurv.results.table import arm_places
+from causurv.results.weighting import Weighting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HazardRatioResult(Result):
+    """Each cause's marginal hazard ratio of each arm to the reference, up to the horizon and in periods."""
+
+    _weighting: Weighting
+    _cohort: Cohort
+    _subdistribution: bool
+    _periods: pd.DataFrame
+    _pairs: pd.DataFrame
+    _estimator: Incidence
+    _fits: Fits
+
+    _assumptions = wording.ASSUMPTIONS
+    _references = wording.REFERENCES
+
+    def finding(self) -> str:
+        """The main method's ratios, in plain words."""
+        arms, rows, clauses = self._arms, self._table[self._table["method"] == self._main], []
+        for row, arm in zip(rows.itertuples(), arm_places(rows, arms)):
+            event = wording.event(row.cause, len(self._cohort.causes))
+            clauses.append(
+                f"{self._noun} of {event} is {number(row.estimate, 3)} "
+                f"({interval(row, self._level)}) for {arms.describe(arm)} against {arms.describe(0)}"
+            )
+        whom = "" if self._population.is_everyone else f" among {self._population.describe(arms)},"
+        opening = f"{citations.opening(self._main)},{whom} up to {self._until}"
+        return f"{opening} the {'. The '.join(clauses)}.{comparisons.caveat(self._population)}"
+
+    @pooled.pooled(pooled.estimates)
+    def over_time(self) -> pd.DataFrame:
+        """The ratio in each period, from after `start` up to `time`, in the columns of `to_frame()`.
+
+        There are up to five periods with about equal numbers of events, and at least ten in each arm. Later periods
+        compare each arm's own survivors, so they describe the curves and are no effect on any one group of subjects.
+        """
+        return self._periods.copy()
+
+    def contrast(self, arm: Label, against: Label) -> pd.DataFrame:
+        """The ratio of one arm to another, by their labels, in the columns of `to_frame()`.
+
+        It is solved on those two arms' curves. Unless hazards are proportional, that is not quite the quotient of
+        their ratios to the reference.
+        """
+        pair, labels = arm_pair(self._arms, arm, against), self._arms.labels
+        rows = self._table
+        if min(pair) > 0:
+            rows = self._other_pairs()
+            rows = rows[rows["against"] == labels[min(pair)]]
+        rows = rows[arm_places(rows, self._arms) == max(pair)]
+        rows = rows if pair[0] > pair[1] else reversed_rows(rows)
+        return rows.assign(arm=[labels[pair[0]]] * len(rows))[self._table.columns].reset_index(drop=True)
+
+    @labelled
+    def plot(
+        self, ax: Axes | None = None, *, cause: Label = None, method: str | None = None, labels: LabelsLike = None
+    ) -> Axes:
+        """Draw the ratio in each period with its interval, and the overall ratio dashed, and return the axes.
+
+        All causes are drawn unless one is named, by the main method unless another is.
+        """
+        method, periods = self._method(method), self.over_time()
+        periods, overall = periods[periods["method"] == method], self._table[self._table["method"] == method]
+        if cause is not None:
+            overall = overall[overall["cause"] == self._cause(cause)]
+        lines, reference = [], in_use().level(self._arms.column, self._arms.labels[0])
+        for colour, (own, arm) in enumerate(zip(overall["cause"].tolist(), arm_places(overall, self._arms))):
+            name = f"{self._arms.describe(arm)} vs {reference}"
+            name = f"{in_use().cause(own)}, {name}" if len(self._cohort.causes) > 1 else name
+            steps = periods[(periods["cause"] == own) & (arm_places(periods, self._arms) == arm)]
+            lines.append(charts.Line(_at_both_ends(steps), name, colour))
+            whole = overall.iloc[[colour]].assign(start=0.0)
+            lines.append(charts.Line(_at_both_ends(whole), f"{name}, overall", colour, dash=1))
+        return charts.curves(ax, lines, "time", self._time_label, self._noun.capitalize(), "ratio")
+
+    @pooled.pooled(pooled.estimates)
+    def _other_pairs(self) -> pd.DataFrame:
+        return self._pairs
+
+    @property
+    def _arms(self) -> Arms:
+        return self._weighting.baseline.arms
+
+    @property
+    def _population(self) -> Population:
+        return EVERYONE if self._main == "unadjusted" else self._weighting.population
+
+    @property
+    def _horizons(self) -> np.ndarray:
+        return np.asarray(self._table["time"].unique())
+
+    @property
+    def _until(self) -> str:
+        horizon, unit = self._horizons[0], self._sample.time_unit
+        return f"{horizon:g} {unit}" if unit else f"time {horizon:g}"
+
+    @property
+    def _noun(self) -> str:
+        return wording.noun(len(self._cohort.causes), self._subdistribution)
+
+    @property
+    def _title(self) -> str:
+        treatment = in_use().column(self._arms.column)
+        return f"Marginal {self._noun} for {treatment}{comparisons.among(self._population, self._arms)}"
+
+    @property
+    def _names(self) -> Names:
+        return self._names_of(self._weighting.baseline, self._arms, self._cohort.causes)
+
+    def _participants(self) -> dict[str, participants.Group]:
+        return participants.of_cohort(self._cohort, self._cohort.time, self._horizons[-1])
+
+    def _events(self, cause: Label, time: float) -> np.ndarray:
+        return cohort_events(self._cohort, cause, time)
+
+    def _approach(self) -> str:
+        scope = comparisons.scope(self._population, self._arms)
+        curves = risks.approach(self._estimator, self._fits, list(self._estimates), self._main)
+        return f"{curves} {wording.approach(self._noun, self._until)}{scope}"
+
+    def _diagnostics(self) -> Diagnostics:
+        return self._weighting.diagnostics(self._sample, self._horizons).plus(**penalty_tables(self._each_model()))
+
+    def _figures(self) -> list[Figure]:
+        caption = "The hazard ratio in each period, with pointwise intervals. The dashed line is the overall ratio."
+        causes = self._table.loc[self._table["method"] == self._main, "cause"].unique().tolist()
+        return [Figure(caption, partial(self.plot, cause=cause)) for cause in causes[:6]]
+
+    def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
+        report = super()._report({"Over time": self.over_time(), **extras})
+        return replace(report, assumptions=comparisons.assumptions(report.assumptions, self._population, self._arms))
+
+    def _finish_pooling(self) -> Self:
+        if set(self._table["method"]) != set(self._estimates):
+            raise InputError(
+                "The completed tables have no hazard ratio in common. Give horizon= yourself, and use the same arms "
+                "and causes in every table."
+            )
+        return self
+
+
+def _at_both_ends(periods: pd.DataFrame) -> pd.DataFrame:
+    """Each period twice, with its start and its end as `time`, so that a line through them is a step function."""
+    ends = periods[["start", "time"]].to_numpy().ravel()
+    return periods.iloc[np.repeat(np.arange(len(periods)), 2)].assign(time=ends)
