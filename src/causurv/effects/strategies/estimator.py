@@ -1,0 +1,122 @@
+"""The risk under each strategy, as a function of the subjects' weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from causurv.data.panel import Panel
+from causurv.effects.strategies.counting import aalen_johansen
+from causurv.effects.strategies.pooled import Pooled
+from causurv.effects.strategies.regression import Outcome
+from causurv.effects.strategies.rules import Rule
+from causurv.effects.strategies.sequential import Sequential
+from causurv.effects.strategies.weights import Chances, Fits
+from causurv.inference.cross_fitting import Split
+from causurv.inference.estimate import Scores
+from causurv.learners.presets import describe, is_parametric, overfits
+from causurv.protocols import Learner
+
+__all__ = ["METHODS", "MODELLED", "WEIGHTED", "Fits", "Strategies"]
+
+METHODS = ("tmle", "g_formula", "ipw", "unadjusted")
+WEIGHTED = frozenset({"tmle", "ipw"})
+MODELLED = frozenset({"tmle", "g_formula"})
+
+
+@dataclass(frozen=True)
+class Strategies:
+    """Values are causes by horizons by strategies, and deviations have the subjects before those.
+
+    A model is None if none of the methods that were asked for uses it.
+    """
+
+    panel: Panel
+    rules: tuple[Rule, ...]
+    horizons: np.ndarray
+    treatment: Pooled | None
+    dropout: Pooled | None
+    outcome: Outcome | None
+    folds: int
+    trim: float | None
+    seed: int
+
+    @property
+    def learners(self) -> list[Learner]:
+        """The learners in use."""
+        return [model.learner for model in (self.treatment, self.dropout, self.outcome) if model is not None]
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a fit spends its time in compiled code, so that threads help."""
+        return len(self.panel.arm) > 50_000 or any(map(overfits, self.learners))
+
+    def has_influence(self, method: str) -> bool:
+        """Whether `method` has errors without the bootstrap."""
+        return method != "g_formula"
+
+    def solve(
+        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
+    ) -> tuple[dict[str, Scores], Fits]:
+        """Each method's scores, and the fits behind them."""
+        fits = self.fit(weights, methods, repeat)
+        return {method: self.score(method, fits, weights, self.horizons, with_deviations) for method in methods}, fits
+
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Fits:
+        """Draw the folds, and fit the treatment and dropout models if any of `methods` is weighted."""
+        panel, weights, chances = self.panel, weights / weights.mean(), None
+        split = Split.random(self._strata(), panel.sample.cluster, self.folds, self.seed, repeat)
+        if WEIGHTED.intersection(methods):
+            assert self.treatment is not None and self.dropout is not None
+            chances = Chances.of(panel, self.treatment, self.dropout, weights, split)
+        return Fits.of(panel, self.rules, chances, weights, split, self.trim)
+
+    def score(
+        self, method: str, fits: Fits, weights: np.ndarray, horizons: np.ndarray, with_deviations: bool
+    ) -> Scores:
+        """The risks at increasing multiples of the step, up to the last that the panel has."""
+        ends, weights = np.rint(np.asarray(horizons) / self.panel.step).astype(np.int64), weights / weights.mean()
+        if method in MODELLED:
+            assert self.outcome is not None
+            sequential = Sequential(self.panel, self.outcome, fits, weights, targeted=method == "tmle")
+            return sequential.scores(self.rules, ends, with_deviations and self.has_influence(method))
+        by_rule = (own if method == "ipw" else own > 0 for own in fits.by_rule)
+        return aalen_johansen(self.panel, by_rule, weights, ends, with_deviations)
+
+    def describe(self) -> str:
+        """The models, for the methods paragraph."""
+        said = []
+        if self.treatment is not None and self.dropout is not None:
+            said.append(f"The chance of each treatment came from {self._treatment_words(self.treatment)}.")
+            if self.panel.left_within.any() or self.panel.left_after[: self.panel.offsets[-2]].any():
+                smooth = " and smooth in time" if self.dropout.default else ""
+                said.append(f"That of dropout came from {describe(self.dropout.learner)}, pooled over steps{smooth}.")
+            if self.trim is None:
+                said.append("Their cumulative product was kept above a bound that falls as the sample grows.")
+            elif self.trim:
+                said.append(f"Their cumulative product was raised to at least {self.trim:g}.")
+        if self.outcome is not None:
+            learner = self.outcome.learner
+            name = "fractional logistic regression" if is_parametric(learner) else describe(learner)
+            terms = " on the treatment, the previous treatment and the covariates" if self.outcome.default else ""
+            sparse = "a ridge penalty" if is_parametric(learner) else "penalised logistic regression"
+            said.append(f"The outcome was fitted at each step by {name}{terms}, with {sparse} where data were sparse.")
+        if said and self.folds > 1:
+            said.append(f"The models were cross-fitted in {self.folds} folds of subjects.")
+        return " ".join(said)
+
+    def _treatment_words(self, model: Pooled) -> str:
+        is_multinomial = self.panel.arms.count > 2 and is_parametric(model.learner)
+        name = f"{'multinomial ' if is_multinomial else ''}{describe(model.learner)}"
+        if not model.default:
+            return f"{name}, pooled over decisions"
+        later = "for starting and for stopping" if self.panel.arms.count == 2 else "after each treatment"
+        return f"{name}, fitted apart for the first decision and, pooled over steps and smooth in time, {later}"
+
+    def _strata(self) -> np.ndarray:
+        """The first treatment, and whether there was an event: what the folds are balanced on."""
+        panel = self.panel
+        strata = 2 * panel.arm[panel.rows(0)].astype(np.int64)
+        if self.folds > 1:
+            strata[panel.subject[panel.cause >= 0]] += 1
+        return strata

@@ -1,0 +1,96 @@
+"""Who still follows each strategy at each decision, and what they are worth after weighting."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from causurv.data.panel import Panel
+from causurv.data.risk_sets import ratio
+from causurv.effects.strategies.estimator import Fits
+from causurv.effects.strategies.rules import FREE, Rule
+from causurv.inference.evidence import effective_size
+from causurv.inference.scales import Support
+
+
+def departures(panel: Panel, rule: Rule) -> np.ndarray:
+    """For each subject, the first decision at which it departs from the rule, or the number of steps if none."""
+    first = np.full(len(panel.sample), panel.steps)
+    for k in reversed(range(panel.steps)):
+        rows = panel.rows(k)
+        departs = (rule.says[rows] != FREE) & (rule.says[rows] != panel.arm[rows])
+        first[panel.subject[rows][departs]] = k
+    return first
+
+
+def followers(panel: Panel, departure: np.ndarray, k: int) -> np.ndarray:
+    """The rows of decision `k` whose subjects have followed up to and including it."""
+    return np.asarray(panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] > k))
+
+
+def completers(panel: Panel, departure: np.ndarray, steps: int) -> np.ndarray:
+    """The last rows of those who are seen to follow for so many steps, or until an event."""
+    rows = [followers(panel, departure, k) for k in range(steps)]
+    ended = [own[panel.cause[own] >= 0] for own in rows[:-1]]
+    return np.concatenate([*ended, rows[-1][~panel.left_within[rows[-1]]]])
+
+
+def weights_of(panel: Panel, fits: Fits | None, rule: int) -> np.ndarray:
+    """Each row's sampling weight, times the strategy's weight if `fits` are given."""
+    sampling = panel.sample.weights[panel.subject]
+    return np.asarray(sampling if fits is None else sampling * fits.weights(rule))
+
+
+@dataclass(frozen=True)
+class Following:
+    """Steps by strategies. `events` has causes as a further first axis, and `departure` is strategies by subjects.
+
+    `size` is the effective number of the followers who are seen through the step. `known` is that of the followers
+    whose outcome is known at its end, which includes those with earlier events.
+    """
+
+    departure: np.ndarray
+    subjects: np.ndarray
+    events: np.ndarray
+    size: np.ndarray
+    known: np.ndarray
+    mean_weight: np.ndarray
+    largest_weight: np.ndarray
+
+    @classmethod
+    def of(cls, panel: Panel, rules: Sequence[Rule], fits: Fits | None) -> Following:
+        """Count the followers, and weight them by `fits` if there are any."""
+        shape, causes = (panel.steps, len(rules)), len(panel.causes)
+        departure = np.array([departures(panel, rule) for rule in rules])
+        subjects, events = np.zeros(shape, dtype=int), np.zeros((causes, *shape), dtype=int)
+        size, known, mean, largest = np.zeros((4, *shape))
+        for place in range(len(rules)):
+            weights, earlier = weights_of(panel, fits, place), np.zeros(2)
+            for k in range(panel.steps):
+                rows = followers(panel, departure[place], k)
+                seen = rows[~panel.left_within[rows]]
+                own, cause = weights[seen], panel.cause[seen]
+                subjects[k, place] = len(rows)
+                events[:, k, place] = np.bincount(cause[cause >= 0], minlength=causes)
+                size[k, place] = effective_size(own)
+                known[k, place] = ratio((earlier[0] + own.sum()) ** 2, earlier[1] + own @ own)
+                mean[k, place], largest[k, place] = (own.mean(), own.max()) if len(own) else (np.nan, np.nan)
+                earlier += own[cause >= 0].sum(), (own[cause >= 0] ** 2).sum()
+        return cls(departure, subjects, events, size, known, mean, largest)
+
+    def events_by(self, steps: np.ndarray) -> np.ndarray:
+        """The followers' events after each number of steps, as causes by those by strategies."""
+        return np.asarray(np.pad(self.events.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))[:, steps])
+
+    def support(self, steps: np.ndarray) -> Support:
+        """What each cause's risk after each number of steps rests on."""
+        causes, events = len(self.events), self.events_by(steps).reshape(-1, self.size.shape[1])
+        size = np.tile(self.known[np.maximum(steps - 1, 0)], (causes, 1))
+        return Support(np.ones(len(events)), events, size, np.tile(steps == 0, causes))
+
+
+def steps_in(times: np.ndarray, step: float) -> np.ndarray:
+    """The number of whole steps in each time."""
+    return np.asarray(np.floor(np.asarray(times) / step + 1e-6), dtype=int)

@@ -1,0 +1,166 @@
+"""The public function `strategy_risk`."""
+
+from collections.abc import Sequence
+
+from causurv.data.table import refuse_imputation
+from causurv.effects.frame import run
+from causurv.effects.strategies.estimator import METHODS
+from causurv.effects.strategies.method import answer
+from causurv.effects.strategies.result import StrategyRiskResult
+from causurv.options import Request
+from causurv.protocols import (
+    Censored,
+    CensoringChoice,
+    Data,
+    Label,
+    OutcomeChoice,
+    StrategyChoice,
+    Times,
+    TreatmentChoice,
+)
+from causurv.runtime.signatures import checked_keywords
+
+
+@checked_keywords
+def strategy_risk(
+    data: Data,
+    *,
+    event: str,
+    covariates: str | Sequence[str],
+    step: float,
+    horizon: Times,
+    strategies: StrategyChoice = None,
+    start: str | None = None,
+    time: str | None = None,
+    treatment: str | None = None,
+    treatment_time: str | None = None,
+    id: str | None = None,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    method: str | Sequence[str] = "tmle",
+    learners: str = "parametric",
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
+    censoring_model: CensoringChoice = None,
+    folds: int | None = None,
+    repeats: int = 1,
+    trim: float | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    variance: str | None = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    missing: str = "raise",
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    random_state: int | None = 0,
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+) -> StrategyRiskResult:
+    """What the risk would be under each rule for starting or staying on treatment.
+
+    A row is the interval from `start` to `time`, with the treatment and covariates that hold from its start, and
+    the event at its end. Without `time` a row lasts one step. With `treatment_time` in place of `treatment` and
+    `start`, there is a row per subject.
+
+    Methods are "tmle", which is right if either the outcome regressions or both the treatment and dropout models
+    are; "g_formula", whose errors are bootstrapped; "ipw"; and "unadjusted", which censors subjects when they depart
+    from a strategy. Each model is a formula or a learner. Formulas and conditions may use `start`, `lag(x)` and
+    `baseline(x)`, and the models' formulas `previous` for the treatment at the last decision. Here `trim` is the
+    least chance of having followed a strategy so far without dropping out.
+
+    With three or more treatments, name the one to start, as in `start_by(3, label)`. A strategy that is a function
+    takes the present row and returns a level of the treatment, or None to leave the subject free.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file. Never modified.
+    event
+        Column that says what happened at that time. Its values label the causes.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    step
+        The time between decisions about treatment, the first of which is at 0. A horizon is a multiple of it.
+    horizon
+        The time, or times, up to which the effect is measured.
+    strategies
+        The rules to compare, with the reference first: never, always, always(label), start_at(t), start_by(t),
+        start_when(condition) or observed; in Python also functions, or a dict that names them. Default: never, always.
+    start
+        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+    time
+        Column with the time since the start of follow-up.
+    treatment
+        Column with the arms.
+    treatment_time
+        Column with the time at which treatment started; empty or infinite if never.
+    id
+        Column that identifies subjects.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    method
+        An estimator, or several that share their nuisance fits.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> fit = cs.strategy_risk(
+    ...     cs.datasets.heart(), id="id", start="start", time="stop", event="event", treatment="transplant",
+    ...     covariates=["age"], strategies=["never", "observed"], step=2, horizon=30,
+    ... )
+    >>> fit.to_frame()["arm"].unique().tolist()
+    ['never', 'observed']
+    """
+    refuse_imputation("strategy_risk", data, missing)
+    return run(answer, Request.of("strategy_risk", locals(), METHODS))

@@ -1,0 +1,96 @@
+"""What a model may know at a decision, kept as separate columns so that no matrix of all rows is made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.design import Design, encode
+from causurv.data.formulas import Terms
+from causurv.data.panel import Panel
+
+PREVIOUS = "previous"
+
+
+@dataclass(frozen=True)
+class History:
+    """Columns with a value for each row of a panel.
+
+    Those that depend on the present treatment come last, and `by_arm` has them as arms by rows.
+    """
+
+    names: tuple[str, ...]
+    fixed: tuple[np.ndarray, ...]
+    by_arm: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, terms: Terms, panel: Panel) -> "History":
+        """Encode a list of covariates or a formula, which may use the treatment and `previous`."""
+        if terms.formula is None and not {PREVIOUS, panel.arms.column} & set(terms.columns):
+            return cls._listed(terms, panel.frame)
+        treatment = panel.arms.column
+        supplied = {PREVIOUS: _coded(panel, panel.previous), treatment: _coded(panel, panel.arm)}
+        design, encoder = encode(terms, _frame(terms, panel, supplied))
+        changes = np.array([treatment in sources for sources in encoder.sources], dtype=bool)
+        under = []
+        for arm in range(panel.arms.count if changes.any() else 0):
+            given = _frame(terms, panel, {**supplied, treatment: _coded(panel, np.full(len(panel.arm), arm))})
+            under.append(encoder(given, treatment).matrix.T[changes])
+        names = tuple(design.names[place] for place in np.argsort(changes, kind="stable"))
+        return cls(names, tuple(design.matrix.T[~changes]), tuple(np.stack(under, axis=1)) if under else ())
+
+    @classmethod
+    def _listed(cls, terms: Terms, frame: pd.DataFrame) -> "History":
+        columns: list[np.ndarray] = []
+        for name in terms.columns:
+            if frame[name].dtype == "category":
+                codes = frame[name].cat.codes.to_numpy()
+                columns += [codes == level for level in range(1, len(frame[name].cat.categories))]
+            else:
+                columns.append(frame[name].to_numpy())
+        return cls(encode(terms, frame.iloc[:2])[0].names, tuple(columns))
+
+    def with_previous(self, panel: Panel) -> "History":
+        """Add the treatment of the decision before. These columns must not depend on the present one."""
+        arms = range(1, panel.arms.count)
+        added = tuple(panel.previous == arm for arm in arms)
+        return History((*self.names, *_indicator_names(PREVIOUS, panel)), self.fixed + added)
+
+    def with_treatment(self, panel: Panel) -> "History":
+        """Add the present treatment."""
+        count = panel.arms.count
+        added = [np.broadcast_to(np.arange(count)[:, None] == arm, (count, len(panel.arm))) for arm in range(1, count)]
+        names = _indicator_names(str(panel.arms.column), panel)
+        return History((*self.names, *names), self.fixed, (*self.by_arm, *added))
+
+    def matrix(self, rows: slice | np.ndarray, arm: np.ndarray) -> np.ndarray:
+        """Terms by rows, had those rows the treatments `arm`."""
+        matrix = np.empty((len(self.names), len(arm)))
+        for place, column in enumerate(self.fixed):
+            matrix[place] = column[rows]
+        for place, column in enumerate(self.by_arm, len(self.fixed)):
+            matrix[place] = column[0, rows]
+            for other in range(1, len(column)):
+                matrix[place] = np.where(arm == other, column[other, rows], matrix[place])
+        return matrix
+
+
+def as_design(matrix: np.ndarray, names: tuple[str, ...]) -> Design:
+    """Terms by rows, as learners take them."""
+    return Design(np.ascontiguousarray(matrix.T), names)
+
+
+def _indicator_names(name: str, panel: Panel) -> list[str]:
+    return [name] if panel.arms.count == 2 else [f"{name}[T.{label}]" for label in panel.arms.labels[1:]]
+
+
+def _coded(panel: Panel, arm: np.ndarray) -> np.ndarray | pd.Categorical:
+    if panel.arms.count == 2:
+        return arm.astype(float)
+    return pd.Categorical.from_codes(arm, categories=pd.Index(panel.arms.labels, dtype=object))
+
+
+def _frame(terms: Terms, panel: Panel, supplied: Mapping[object, np.ndarray | pd.Categorical]) -> pd.DataFrame:
+    columns = {name: supplied[name] if name in supplied else panel.frame[name] for name in terms.columns}
+    return pd.DataFrame(columns, index=panel.frame.index, copy=False)

@@ -1,0 +1,61 @@
+"""The method, from a request to its result."""
+
+from dataclasses import replace
+from functools import partial
+
+from causurv.data import clock
+from causurv.data.coding import Arms
+from causurv.data.panel import read_panel
+from causurv.effects.frame import record
+from causurv.effects.strategies import review
+from causurv.effects.strategies.applying import rules_of
+from causurv.effects.strategies.catalogue import conditions, read_strategies
+from causurv.effects.strategies.following import Following, steps_in
+from causurv.effects.strategies.models import assemble
+from causurv.effects.strategies.result import StrategyRiskResult
+from causurv.effects.strategies.tracing import WEIGHTED
+from causurv.inference.estimate import allow_for_large_weights, arm_contrasts
+from causurv.inference.pipeline import Plan, infer
+from causurv.options import Request
+from causurv.results.curves import note_ratios
+from causurv.results.table import comparison_keys, tabulate
+
+
+def answer(request: Request) -> StrategyRiskResult:
+    """Read the decisions, apply the strategies, fit and score each method, contrast them, and say what is doubtful."""
+    methods, uncertainty, horizons = request.methods, request.uncertainty, clock.horizons(request.horizon)
+    strategies, step = read_strategies(request.decisions.strategies), float(request.decisions.step)
+    extra, whole_rows = conditions(strategies), any(one.function for one in strategies)
+    panel = read_panel(request.data, request.columns, request.adjustment, step, horizons, extra, whole_rows)
+    rules, arms = rules_of(strategies, panel), Arms("strategy", tuple(one.name for one in strategies))
+    plain = Following.of(panel, rules, None)
+    review.check_strategies(panel, rules, plain, len(horizons) * len(methods))
+
+    estimator = assemble(panel, rules, horizons, request.models, methods)
+    variances = {method: review.variance_of(uncertainty.variance, estimator, method) for method in methods}
+    plan = Plan.of(uncertainty, variances, panel.sample, estimator.folds)
+    estimates, fits = infer(estimator, panel.sample, plan, partial(arm_contrasts, arms=arms.count))
+    estimates |= {method: allow_for_large_weights(estimates[method]) for method in methods if method in WEIGHTED}
+
+    weighted = plain if fits.chance_of_treatment is None else Following.of(panel, rules, fits)
+    review.review_followers(panel, rules, weighted)
+    review.review_bounds(fits, request.models.trim)
+    supports = {m: (plain if m == "unadjusted" else weighted).support(steps_in(horizons, step)) for m in methods}
+    review.review_events(panel, arms, horizons, supports[methods[0]])
+    keys = comparison_keys(panel.causes, horizons, arms, named=True)
+    table, estimates = tabulate(keys, estimates, uncertainty.level, supports)
+    note_ratios(table)
+    return StrategyRiskResult(
+        _record=record(request),
+        _sample=panel.sample,
+        _table=table,
+        _estimates=estimates,
+        _models=fits.for_users(),
+        _supports=supports,
+        _strategies=tuple(replace(one, function=None) for one in strategies),
+        _estimator=estimator,
+        _fits=fits,
+        _plan=plan,
+        _plain=plain,
+        _weighted=weighted,
+    )

@@ -1,0 +1,103 @@
+"""A model of the treatment or of dropout, pooled over steps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causurv.data.coding import Arms
+from causurv.data.panel import Panel
+from causurv.effects.strategies.history import History, as_design
+from causurv.effects.strategies.pooled_logistic import Source, logistic_folds
+from causurv.errors import about, collect, warn
+from causurv.inference.cross_fitting import Split, fit_folds
+from causurv.learners.logistic import Logistic
+from causurv.learners.presets import is_parametric
+from causurv.learners.training import Response
+from causurv.nuisance.arm_chances import fit_arms, predict_arms
+from causurv.nuisance.choices import per_fold
+from causurv.protocols import Learner
+
+_FEWEST_TO_LEARN = 20
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """A learner with its columns. A `default` model also has a spline in time, and is shrunk if events are few."""
+
+    learner: Learner
+    history: History
+    default: bool
+
+    def chances(
+        self, panel: Panel, rows: np.ndarray, kind: np.ndarray, weights: np.ndarray, split: Split, name: str
+    ) -> tuple[np.ndarray, object]:
+        """Each of the `rows`' chance of its own `kind`, which is an arm or whether it left, and the fit if any.
+
+        `weights` and `split` are the subjects'.
+        """
+        chances, subject = np.ones(len(rows)), panel.subject[rows]
+        counted = slice(None) if weights.all() else np.flatnonzero(weights[subject])
+        rows, kind, subject = rows[counted], kind[counted].astype(np.int8), subject[counted]
+        sizes = np.bincount(kind)
+        present = np.flatnonzero(sizes)
+        if len(present) < 2:
+            return chances, None
+        source, rarest = Source.of(self.history, panel, rows, self.default), int(present[sizes[present].argmin()])
+        if len(present) > 2 and self.default and sizes[rarest] < max(2 * len(source.names), _FEWEST_TO_LEARN):
+            # Too rare for a multinomial fit: first whether it is that treatment, and then which of the others.
+            others = kind != rarest
+            found, rare = self.chances(panel, rows, ~others, weights, split, name)
+            among, rest = self.chances(panel, rows[others], kind[others], weights, split, name)
+            found[others] *= among
+            chances[counted] = found
+            return chances, {panel.arms.labels[rarest]: rare, "others": rest}
+        kind = (np.cumsum(sizes > 0) - 1).astype(np.int8)[kind]
+        folds = Split(split.fold[subject], split.count) if split.count > 1 else Split(np.empty(0), 1)
+        learner = self.learner
+        is_rare = not is_parametric(learner) and sizes[present].min() < _FEWEST_TO_LEARN
+        if is_rare or not source.names or not _is_in_every_fit(kind, folds):
+            learner, folds = Logistic(), Split(np.empty(0), 1)
+        cluster = None if panel.sample.cluster is None else panel.sample.cluster[subject]
+        if len(present) == 2 and is_parametric(learner):
+            with about(name):
+                shrinks = self.default or learner is not self.learner
+                chances[counted], fits = logistic_folds(source, kind, weights[subject], folds, cluster, shrinks)
+            return chances, per_fold(fits)
+        arms = replace(panel.arms, labels=tuple(panel.arms.labels[arm] for arm in present))
+        units = subject if cluster is None else cluster
+        chances[counted], learnt = _learn(learner, source, kind, arms, weights[subject], folds, units, name)
+        return chances, learnt
+
+
+def _is_in_every_fit(kind: np.ndarray, folds: Split) -> bool:
+    if folds.count == 1:
+        return True
+    found = np.zeros((kind.max() + 1, folds.count), dtype=bool)
+    found[kind, folds.fold] = True
+    return bool((found.sum(axis=1) > 1).all() and found.any(axis=0).all())
+
+
+def _learn(
+    learner: Learner,
+    source: Source,
+    kind: np.ndarray,
+    arms: Arms,
+    weights: np.ndarray,
+    folds: Split,
+    units: np.ndarray,
+    name: str,
+) -> tuple[np.ndarray, object]:
+    design, chances = as_design(source.matrix(slice(None)), source.names), np.empty(len(kind))
+    split = folds if folds.count > 1 else Split.whole(len(kind))
+    with collect() as messages:
+        if arms.count == 2:
+            fits = fit_folds(learner, design, Response(kind.astype(float)), weights, split, units, name)
+        else:
+            fits = fit_arms(learner, design, kind, arms, weights, split, units)  # type: ignore[assignment]
+    for message in messages:
+        if "constant or collinear" not in message:  # Within one kind of decision, that is to be expected.
+            warn(message)
+    for fold, fit in enumerate(fits):
+        own = split.rows(fold)
+        chances[own] = predict_arms(fit, design.rows(own), arms.count)[np.arange(len(own)), kind[own]]
+    return chances, per_fold(fits)

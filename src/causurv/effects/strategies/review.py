@@ -1,0 +1,94 @@
+"""What is refused before a fit, and what is said after it."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+
+from causurv.data.coding import Arms
+from causurv.data.horizons import check_size
+from causurv.data.panel import Panel
+from causurv.effects.strategies.estimator import Fits, Strategies
+from causurv.effects.strategies.following import Following
+from causurv.effects.strategies.rules import Rule
+from causurv.errors import InputError, count, note, warn
+from causurv.inference.estimate import contrast_terms
+from causurv.inference.evidence import warn_of_no_events
+from causurv.inference.scales import Support
+from causurv.nuisance.bounds import report_trimming
+from causurv.nuisance.choices import warn_if_flexible
+
+_FEWEST, _FEW, _COLLAPSED = 10, 50, 0.1
+
+
+def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Following, estimates: int) -> None:
+    """Refuse a strategy that nobody follows, or more than can be held of `estimates` for each cause and term."""
+    for rule, subjects in zip(rules, plain.subjects[0]):
+        if subjects == 0:
+            raise InputError(
+                f"Nobody follows the strategy {rule.name!r}: at time 0 no subject has the treatment that it gives. "
+                "Leave it out of strategies, or allow time to start, as start_by(t) does."
+            )
+    check_size(len(panel.sample), len(contrast_terms(len(rules))) * len(panel.causes) * estimates)
+    for first, second in combinations(rules, 2):
+        if np.array_equal(first.says, second.says):
+            note(f"The strategies {first.name!r} and {second.name!r} say the same at every decision in these data.")
+
+
+def variance_of(asked: str | None, estimator: Strategies, method: str) -> str:
+    """Read `variance=` for one method."""
+    if method == "g_formula" and estimator.outcome is not None:
+        warn_if_flexible(method, [estimator.outcome.learner], "tmle")
+    if method == "ipw":
+        warn_if_flexible(method, [one.learner for one in (estimator.treatment, estimator.dropout) if one], "tmle")
+    if method == "ipw" and asked != "bootstrap":
+        note("The standard errors of ipw take the weights as known. variance='bootstrap' allows for their fitting.")
+    if estimator.has_influence(method):
+        return asked or "influence"
+    if asked == "influence":
+        raise InputError(
+            f"{method} has no influence function. Leave out variance=, which bootstraps that "
+            "method, or use method='tmle'."
+        )
+    return "bootstrap"
+
+
+def review_followers(panel: Panel, rules: Sequence[Rule], following: Following) -> None:
+    """Warn of each strategy that runs out of followers, or whose followers come to be worth very few."""
+    for rule, subjects, size in zip(rules, following.subjects.T, following.size.T):
+        is_thin = (size < _FEWEST) | ((size < _FEW) & (size < _COLLAPSED * subjects))
+        empty, thin = np.flatnonzero(size == 0), np.flatnonzero(is_thin)
+        if len(empty):
+            warn(
+                f"The strategy {rule.name!r} runs out of followers: nobody who has followed it is seen through the "
+                f"step from time {empty[0] * panel.step:g}. The data say nothing of its risk after that, whatever the "
+                f"estimate and its interval. {_remedy(empty[0], panel.step)}"
+            )
+        if len(thin) and size[k := thin[0]] > 0:
+            warn(
+                f"From time {k * panel.step:g} the strategy {rule.name!r} rests on {count(subjects[k], 'subject')}, "
+                f"who after weighting count as {size[k]:.0f}. Its later estimates and intervals are unreliable. "
+                + _remedy(k, panel.step, "well supported" if len(empty) else "usable")
+            )
+
+
+def _remedy(steps: int, step: float, kind: str = "usable") -> str:
+    wider = "a strategy that more subjects follow, such as one with a grace period"
+    return f"The last {kind} horizon is {steps * step:g}; or use {wider}." if steps else f"Use {wider}."
+
+
+def review_bounds(fits: Fits, trim: float | None) -> None:
+    """Say at how many of the followers' decisions a weight was bounded."""
+    used = np.count_nonzero(reduce(np.logical_or, fits.by_rule))
+    advice = (
+        "Some subjects are very unlikely to follow a strategy or to stay in follow-up. See diagnostics(), and try an "
+        "earlier horizon, a strategy that more subjects follow, or another trim."
+    )
+    report_trimming(trim, np.arange(used) < fits.bounded, "weight", "capped", advice)
+
+
+def review_events(panel: Panel, arms: Arms, horizons: np.ndarray, support: Support) -> None:
+    """Warn of each cause that no follower of a strategy has had."""
+    for cause, events in zip(panel.causes, np.split(support.events, len(panel.causes))):
+        warn_of_no_events(events, horizons, arms, f"the event {cause!r}")
