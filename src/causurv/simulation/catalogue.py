@@ -11,8 +11,23 @@ import numpy as np
 import pandas as pd
 
 from causurv.errors import InputError, choose
+from causurv.runtime.signatures import checked_keywords
 from causurv.simulation.design import Design
-from causurv.simulation.designs import hou, rava, su, yang, ziersen
+from causurv.simulation.designs import (
+    arms_rates,
+    curves,
+    hou,
+    populations,
+    ratios,
+    rava,
+    registry,
+    registry_counts,
+    registry_rates,
+    su,
+    sustained,
+    yang,
+    ziersen,
+)
 
 
 @cache
@@ -23,7 +38,9 @@ def _catalogue() -> dict[str, Design]:
     published: dict[str, dict[tuple[str, str, str], tuple[float, ...]]] = defaultdict(dict)
     for (name, analysis, method, target), *values in figures.itertuples():
         published[name][analysis, method, target] = tuple(values)
-    found = [design for paper in (ziersen, rava, hou, su, yang) for design in paper.designs()]
+    papers = ziersen, rava, hou, su, yang
+    others = registry, registry_counts, registry_rates, populations, arms_rates, curves, ratios, sustained
+    found = [design for family in (*papers, *others) for design in family.designs()]
     return {design.name: replace(design, published=published[design.name]) for design in found}
 
 
@@ -37,13 +54,14 @@ def look_up(design: str | Design) -> Design:
     return design if isinstance(design, Design) else _catalogue()[choose("design", design, _catalogue())]
 
 
-def whole(name: str, value: Any, least: int, most: int = 10**8) -> int:
+def whole(name: str, value: object, least: int, most: int = 10**8) -> int:
     """Check a count."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name}={value!r} must be a whole number from {least:,} to {most:,}.")
     return int(value)
 
 
+@checked_keywords
 def simulate(design: str | Design, n: int | None = None, *, seed: int = 0) -> Any:
     """Draw one data set of `n` subjects: a table, or for "claims" a table and its `Features`.
 

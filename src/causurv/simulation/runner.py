@@ -1,24 +1,23 @@
 """Run replications and summarise them."""
 
-import hashlib
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from causurv.display import text
 from causurv.errors import InputError, choose, collect, count
-from causurv.results import text
 from causurv.runtime.output import PathLike
 from causurv.runtime.progress import showing
+from causurv.runtime.signatures import checked_keywords
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import budget
 from causurv.simulation.catalogue import designs, look_up, whole
-from causurv.simulation.checkpoint import Checkpoint
+from causurv.simulation.checkpoint import Checkpoint, Replication
 from causurv.simulation.design import Design
+from causurv.simulation.fingerprint import fingerprint
 
 _VALUES = ["estimate", "std_error", "conf_low", "conf_high"]
 _PUBLISHED = ["paper_bias", "paper_sd", "paper_se", "paper_coverage"]
@@ -86,6 +85,7 @@ class Study:
     __repr__ = __str__
 
 
+@checked_keywords
 def study(
     design: str | Design,
     *,
@@ -135,10 +135,9 @@ def study(
         )
     saved = None
     if checkpoint is not None:
-        code = None if designs().get(chosen.name) is chosen else _fingerprint(chosen, names)
-        saved = Checkpoint(
-            checkpoint, {"design": chosen.name, "n": size, "seed": seed, "analyses": names, "code": code}
-        )
+        code, binds_library = (None, False) if designs().get(chosen.name) is chosen else fingerprint(chosen, names)
+        settings = {"design": chosen.name, "n": size, "seed": seed, "analyses": names, "code": code}
+        saved = Checkpoint(checkpoint, settings, binds_library=binds_library)
     done = {} if saved is None else dict(saved.done)
     with budget(n_jobs), showing(progress):
         task, left = (
@@ -158,10 +157,11 @@ def study(
     return Study(chosen.name, size, len(numbers), estimates, failures, _summarise(chosen, size, estimates, failures))
 
 
-def _replicate(design: Design, n: int, names: list[str], seed: int, number: int) -> dict[str, Any]:
+def _replicate(design: Design, n: int, names: list[str], seed: int, number: int) -> Replication:
     rng = np.random.default_rng([seed, number])
     data, analysis_seed = design.generate(n, rng), int(rng.integers(2**32))
-    rows, failures = [], []
+    rows: list[list[str | float | None]] = []
+    failures = []
     for name in names:
         try:
             with collect():
@@ -174,9 +174,9 @@ def _replicate(design: Design, n: int, names: list[str], seed: int, number: int)
     return {"replication": number, "rows": rows, "failures": failures}
 
 
-def _targets(design: Design, table: pd.DataFrame) -> list[list[Any]]:
+def _targets(design: Design, table: pd.DataFrame) -> list[list[str | float | None]]:
     """The rows of an analysis that estimate a target."""
-    rows = []
+    rows: list[list[str | float | None]] = []
     for record in table.to_dict("records"):
         for target, where in design.truth.items():
             if all(record.get(column) == value for column, value in where.items() if column != "value"):
@@ -202,27 +202,3 @@ def _summarise(design: Design, n: int, estimates: pd.DataFrame, failures: pd.Dat
         rows.append([*key, truth, runs, failed, *bias, *spread, *coverage, *(*published, None, None, None, None)[:4]])
     table = pd.DataFrame(rows, columns=["analysis", "method", "target", *_SUMMARY, *_PUBLISHED])
     return table.astype(dict.fromkeys(_PUBLISHED, float))
-
-
-def _fingerprint(design: Design, names: list[str]) -> str:
-    """A digest of a user's own functions: their source, and the plain values that they are bound to."""
-
-    def describe(part: Any, depth: int = 0) -> Any:
-        if isinstance(part, partial):
-            return describe([part.func, part.args, part.keywords], depth)
-        if inspect.isfunction(part) and depth < 3:
-            try:
-                source = inspect.getsource(part)
-            except OSError:
-                source = repr([part.__code__.co_code, describe(part.__code__.co_consts), part.__code__.co_names])
-            bound = inspect.getclosurevars(part)
-            return source, describe([part.__defaults__, bound.nonlocals, bound.globals], depth + 1)
-        if isinstance(part, Mapping):
-            return sorted((str(key), describe(value, depth)) for key, value in part.items())
-        if isinstance(part, list | tuple):
-            return [describe(value, depth) for value in part]
-        plain = isinstance(part, str | int | float | np.ndarray | np.generic | None) or hasattr(part, "get_params")
-        return repr(part) if plain else type(part).__name__
-
-    parts = [design.generate, [design.analyses[name] for name in names], design.truth]
-    return hashlib.sha256(repr(describe(parts)).encode()).hexdigest()

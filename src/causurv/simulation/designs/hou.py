@@ -6,18 +6,20 @@ treated. The designs named "-printed" have 0.25, a fourteenth weak coefficient, 
 """
 
 from functools import cache, partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 from scipy.special import expit, ndtr
 
-from causurv.data.design import check_size
 from causurv.data.features import Features
+from causurv.data.limits import check_size
 from causurv.effects.hazards import hazard_difference
 from causurv.errors import InputError
+from causurv.results.result import Result
 from causurv.simulation.design import Design
+from causurv.simulation.designs.keywords import HazardKeywords
 
 _EFFECT, _CLAIMS_EFFECT = -0.25, -0.004
 _OUTCOME: dict[str, list[float]] = {
@@ -115,11 +117,20 @@ def claims(n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Features]:
     return cohort, Features(matrix, tuple(f"code_{code}" for code in range(codes)), range(n), "id")
 
 
-def _analyse(data: Any, seed: int, **options: Any) -> Any:
+def _analyse(
+    data: pd.DataFrame | tuple[pd.DataFrame, Features], seed: int, **options: Unpack[HazardKeywords]
+) -> Result:
     cohort, features = data if isinstance(data, tuple) else (data.iloc[:, :3], data.iloc[:, 3:])
-    columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "a"}
     return hazard_difference(
-        cohort, **columns, covariates=[], features=features, learners="lasso", random_state=seed, **options
+        cohort,
+        time="time",
+        event="event",
+        treatment="a",
+        covariates=[],
+        features=features,
+        learners="lasso",
+        random_state=seed,
+        **options,
     )
 
 

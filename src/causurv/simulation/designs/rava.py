@@ -5,7 +5,7 @@ The paper's standard errors in scenarios 2 and 7 arise with covariates uniform o
 """
 
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from scipy.special import expit
 
 from causurv.effects.hazards import hazard_difference
 from causurv.learners.forest.hazard import HazardForest
+from causurv.results.result import Result
 from causurv.simulation.design import Design
+from causurv.simulation.designs.keywords import HazardKeywords
 
 _WRONG = {
     1: "no model",
@@ -50,9 +52,18 @@ def generate(scenario: int, n: int, rng: np.random.Generator, printed: bool = Fa
     return pd.DataFrame({"time": times.min(axis=0), "event": times.argmin(axis=0), "a": a, "z1": z1, "z2": z2})
 
 
-def _analyse(data: pd.DataFrame, seed: int, **options: Any) -> Any:
+def _analyse(
+    data: pd.DataFrame, seed: int, *, learners: str = "parametric", **options: Unpack[HazardKeywords]
+) -> Result:
     return hazard_difference(
-        data, time="time", event="event", treatment="a", covariates=["z1", "z2"], random_state=seed, **options
+        data,
+        time="time",
+        event="event",
+        treatment="a",
+        covariates=["z1", "z2"],
+        learners=learners,
+        random_state=seed,
+        **options,
     )
 
 

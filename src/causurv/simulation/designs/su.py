@@ -2,7 +2,7 @@
 
 import itertools
 from functools import partial
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,30 @@ from scipy.special import expit
 
 from causurv.effects.counts import mean_count
 from causurv.learners.linear import wald_table
+from causurv.protocols import Label
 from causurv.simulation.design import Analysis, Design
+from causurv.simulation.designs.keywords import CountKeywords
+
+
+class _Formulas(TypedDict, total=False):
+    outcome_model: str
+    terminal_model: str
+    treatment_model: str
+
 
 _HORIZONS = (0.4, 0.8)
-_MODELS: dict[str, dict[str, Any]] = {
+_MODELS: dict[str, _Formulas] = {
     "both-right": {"outcome_model": "x1", "terminal_model": "x1"},
     "outcome-wrong": {"outcome_model": "x2", "terminal_model": "x2"},
     "treatment-wrong": {"outcome_model": "x1", "terminal_model": "x1", "treatment_model": "x1 + x2"},
 }
 
 
-def _rate(baseline: float, ratio: float, a: Any, x1: Any) -> Any:
-    return baseline * ratio**a * 0.2**x1
+def _rate(baseline: float, ratio: float, a: int | np.ndarray, x1: int | np.ndarray) -> np.ndarray:
+    return np.asarray(baseline * ratio**a * 0.2**x1)
 
 
-def _death_rate(a: Any, x1: Any) -> Any:
+def _death_rate(a: int | np.ndarray, x1: int | np.ndarray) -> np.ndarray:
     return 0.8 * np.exp(0.7 * x1 - 0.5 * a)
 
 
@@ -49,17 +58,29 @@ def generate(
     return pd.DataFrame(columns).sort_values(["id", "time"], ignore_index=True)
 
 
-def _analyse(data: pd.DataFrame, seed: int, *, test: bool, terminal_model: str, **options: Any) -> pd.DataFrame:
-    columns: dict[str, Any] = {
-        "id": "id",
-        "time": "time",
-        "event": "event",
-        "treatment": "a",
-        "covariates": ["x1", "x2", "x3"],
-    }
-    columns |= {"terminal": "death", "terminal_model": terminal_model} if "death" in data else {}
+def _analyse(
+    data: pd.DataFrame,
+    seed: int,
+    *,
+    test: bool,
+    terminal_model: str,
+    variance: str = "influence",
+    **options: Unpack[CountKeywords],
+) -> pd.DataFrame:
+    has_deaths = "death" in data
     fit = mean_count(
-        data, **columns, horizon=np.arange(1, 9) / 10, random_state=seed, **{"variance": "influence"} | options
+        data,
+        id="id",
+        time="time",
+        event="event",
+        terminal="death" if has_deaths else None,
+        terminal_model=terminal_model if has_deaths else None,
+        treatment="a",
+        covariates=["x1", "x2", "x3"],
+        horizon=np.arange(1, 9) / 10,
+        random_state=seed,
+        variance=variance,
+        **options,
     )
     if not test:
         return fit.to_frame()
@@ -92,7 +113,7 @@ def designs() -> list[Design]:
     for baseline, frailty, (suffix, ratio) in itertools.product(
         (5, 20), (0.25, 0.0), {"": 0.8, "-null": 1.0, "-power": 1.5}.items()
     ):
-        truth: dict[str, dict[str, Any]] = {"test": {"value": 0, "time": _HORIZONS[-1]}}
+        truth: dict[str, dict[str, Label]] = {"test": {"value": 0, "time": _HORIZONS[-1]}}
         if not suffix:
             truth = {f"t = {t}": {"value": -0.12 * baseline * t, "time": t, "term": "difference"} for t in _HORIZONS}
         what = "Tests, where coverage is the share not rejected" if suffix else "Mean counts"

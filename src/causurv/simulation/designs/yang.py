@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from causurv.effects.timing import treatment_timing
+from causurv.effects.timing.result import TreatmentTimingResult
 from causurv.simulation.design import Analysis, Design
+from causurv.simulation.designs.keywords import TimingKeywords
 
 HORIZON = 2.0
 _CONFOUNDING, _MODIFIER = 0.5, 2.0
@@ -48,6 +50,16 @@ def _irregular(n: int, rng: np.random.Generator) -> _Visits:
     subject, time, level = map(np.concatenate, zip(*rows))
     order = np.argsort(subject, kind="stable")
     return _Visits(subject[order], time[order], level[order], severity + state)
+
+
+class _Settings(TypedDict, total=False):
+    """The keywords of `generate`."""
+
+    schedule: Callable[[int, np.random.Generator], _Visits]
+    dropout: tuple[float, float]
+    at_visits: bool
+    modifier: float
+    confounding: float
 
 
 def generate(
@@ -90,10 +102,28 @@ def generate(
     return pd.DataFrame(columns)[left <= end[subject]].reset_index(drop=True)
 
 
-def _analyse(data: pd.DataFrame, seed: int, **options: Any) -> Any:
-    columns = {"id": "id", "time": "time", "treatment_time": "started", "outcome": "y", "end": "end"}
-    options = {"variance": "influence", **columns, **options}
-    return treatment_timing(data, covariates=["fixed", "level"], horizon=HORIZON, random_state=seed, **options)
+def _analyse(
+    data: pd.DataFrame,
+    seed: int,
+    *,
+    variance: str = "influence",
+    treatment_model: str | None = None,
+    **options: Unpack[TimingKeywords],
+) -> TreatmentTimingResult:
+    return treatment_timing(
+        data,
+        id="id",
+        time="time",
+        treatment_time="started",
+        outcome="y",
+        end="end",
+        treatment_model=treatment_model,
+        variance=variance,
+        covariates=["fixed", "level"],
+        horizon=HORIZON,
+        random_state=seed,
+        **options,
+    )
 
 
 def _given_confounding(data: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -103,31 +133,29 @@ def _given_confounding(data: pd.DataFrame, seed: int) -> pd.DataFrame:
 def designs() -> list[Design]:
     """Every design has the effect (15 - start) (2 - start)."""
     every = partial(_analyse, method=_METHODS, steps=24)
-    wrong: dict[str, Any] = {"treatment_model": "fixed"}
-    unweighted: dict[str, Any] = {"censoring_model": "1"}
     setting_1: dict[str, Analysis] = {
         "right": every,
-        "treatment-wrong": partial(every, **wrong),
+        "treatment-wrong": partial(every, treatment_model="fixed"),
         "bootstrap": partial(_analyse, variance="bootstrap", resamples=100),
     }
     setting_2 = setting_1 | {
-        "censoring-wrong": partial(every, **unweighted),
-        "both-wrong": partial(every, **wrong, **unweighted),
+        "censoring-wrong": partial(every, censoring_model="1"),
+        "both-wrong": partial(every, treatment_model="fixed", censoring_model="1"),
     }
     default: dict[str, Analysis] = {"default": _analyse}
     both_clocks: dict[str, Analysis] = {"default": partial(_analyse, method=["discrete", "efficient"])}
-    table: dict[str, tuple[str, dict[str, Any], dict[str, Analysis]]] = {
+    table: dict[str, tuple[str, _Settings, dict[str, Analysis]]] = {
         "yang-1": ("Setting I: no dropout", {}, setting_1),
         "yang-2": ("Setting II: dropout", {"dropout": (0.2, 0)}, setting_2),
         "yang-dropout": (
             "Dropout by treatment and level",
             {"dropout": (0.8, -1.2)},
-            default | {"censoring-wrong": partial(_analyse, **unweighted)},
+            default | {"censoring-wrong": partial(_analyse, censoring_model="1")},
         ),
         "yang-irregular": (
             "Irregular, outcome-related visits",
             {"schedule": _irregular, "dropout": (0.2, 0)},
-            default | {"treatment-wrong": partial(_analyse, **wrong)},
+            default | {"treatment-wrong": partial(_analyse, treatment_model="fixed")},
         ),
         "yang-regular": ("Treatment starts at regular visits", {"at_visits": True}, both_clocks),
         "yang-own-visits": (

@@ -1,7 +1,8 @@
 """Ziersen and Martinussen: two competing causes with Weibull hazards."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,26 @@ from scipy.special import expit
 
 from causurv.effects.incidence import time_lost
 from causurv.learners.forest.regression import RegressionForest
+from causurv.protocols import Label, TreatmentChoice
 from causurv.simulation.design import Design
+from causurv.simulation.designs.keywords import IncidenceKeywords
+
+
+class _Models(TypedDict, total=False):
+    learners: str
+    treatment_model: TreatmentChoice
+    outcome_model: str | Mapping[Label, str]
+    censoring_model: str
+
 
 COVARIATES = ["x1", "x2", "x3", "x4"]
-CORRECT: dict[str, Any] = {
+CORRECT: _Models = {
     "treatment_model": "x1 + x2",
     "outcome_model": {1: "a * x1 + a * x2 + x3", 2: "a + x1 + x2 + x3"},
     "censoring_model": "x1",
 }
 # The paper's software grows its classification trees down to single subjects.
-_DEEP: dict[str, Any] = {"learners": "forest", "treatment_model": RegressionForest(min_samples_leaf=1)}
+_DEEP: _Models = {"learners": "forest", "treatment_model": RegressionForest(min_samples_leaf=1)}
 _OMEGA = (4.949, 3.137, 0.736, 0.0)
 
 
@@ -37,7 +48,9 @@ def generate(n: int, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _analyse(data: pd.DataFrame, seed: int, *, importance: bool = False, **options: Any) -> pd.DataFrame:
+def _analyse(
+    data: pd.DataFrame, seed: int, *, importance: bool = False, **options: Unpack[IncidenceKeywords]
+) -> pd.DataFrame:
     fit = time_lost(
         data, time="time", event="event", treatment="a", covariates=COVARIATES, horizon=30, random_state=seed, **options
     )

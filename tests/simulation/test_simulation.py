@@ -56,7 +56,7 @@ def test_every_design_runs(name):
     found = study(
         name,
         replications=1,
-        n=min(design.n, 200 if name.startswith("hou") else 500),
+        n=min(design.n, 200 if name.startswith("hou") else 5000 if "rare" in name else 500),
         analyses=next(iter(design.analyses)),
         n_jobs=1,
     )
