@@ -1,16 +1,18 @@
-"""The command line: flags in, one library call, text out."""
+"""The command line: flags in, one library call, text out.
+
+Help and usage errors need no numerical library, so a command imports those only when it runs.
+"""
 
 import io
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import causurv
-from causurv.cli import analyses, demo, tools
+from causurv.cli import analyses, demo, tools, writing
 from causurv.errors import FitWarning, InputError
-from causurv.results.text import paragraphs
 
 app = typer.Typer(
     help="What a treatment does, from observational data that unfold over time.",
@@ -26,7 +28,7 @@ for _name, _command in {"demo": demo.demo, **analyses.commands(), **tools.COMMAN
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"causurv {causurv.__version__}")
+        writing.emit(f"causurv {causurv.__version__}")
         raise typer.Exit
 
 
@@ -39,13 +41,15 @@ def _options(
     pass
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(paragraphs([str(message)], "Warning: "), file=sys.stderr)
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    from causurv.display.text import paragraphs
+
+    writing.say(paragraphs([str(message)], "Warning: "))
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input exits with 2 and a message, never a traceback."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
@@ -53,8 +57,8 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="causurv")
         except InputError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            writing.say(f"Error: {error}")
             sys.exit(2)
         except MemoryError:
-            print("Error: out of memory. Use fewer horizons, columns or rows.", file=sys.stderr)
+            writing.say("Error: out of memory. Use fewer horizons, columns or rows.")
             sys.exit(1)

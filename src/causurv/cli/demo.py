@@ -4,14 +4,11 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 import causurv as cs
-from causurv.cli.options import say_written
+from causurv.cli.writing import STANDARD, check_outputs, emit, say_written
 from causurv.errors import InputError, collect
-from causurv.results import text
-from causurv.results.plots import image
 from causurv.runtime.output import write_atomically
 
 _INTRODUCTION = (
@@ -20,33 +17,51 @@ _INTRODUCTION = (
     "menopause, tumour size and grade, nodes and receptors. Death without recurrence is a competing risk.",
     "Data: Royston and Altman (2013), from R's survival package, LGPL (>= 2).",
 )
+_REPORTS = ("report.html", "report.docx")
+_LABELS = {
+    "hormon": "hormonal therapy",
+    "hormon=0": "No therapy",
+    "hormon=1": "Hormonal therapy",
+    "age": "Age in years",
+    "meno": "Postmenopausal",
+    "size": "Tumour size in mm",
+    "grade": "Grade",
+    "nodes": "Positive nodes",
+    "pgr": "Progesterone receptors",
+    "er": "Oestrogen receptors",
+}
 
 
 def demo(
     output: Annotated[
-        str, typer.Option("--output", "-o", metavar="FOLDER", help="Where the plot and the report go.")
+        str, typer.Option("--output", "-o", metavar="FOLDER", help="Where the figure and the reports go.")
     ] = "causurv-demo",
 ) -> None:
-    """Analyse a real cohort, unadjusted beside adjusted, and write a plot and a report."""
-    folder = Path(output)
+    """Analyse a real cohort, unadjusted beside adjusted, and write its curves and its report."""
+    from causurv.display import text
+    from causurv.display.plots import image
+
+    folder = Path(output).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {output!r}: {error.strerror}. Name another with --output.") from None
-    print(text.paragraphs(_INTRODUCTION), end="\n\n", flush=True)
-    risk = partial(
-        cs.risk,
-        cs.datasets.rotterdam(),
-        time="days",
-        event="event",
-        censored="censored",
-        treatment="hormon",
-        covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)",
-        method=["unadjusted", "aipw"],
-    )
+    check_outputs([STANDARD, *(str(folder / name) for name in ("curves.png", *_REPORTS))], [])
+    emit(text.paragraphs(_INTRODUCTION) + "\n\n")
     with collect():  # The result prints its own warnings.
-        print(risk(horizon=1826), flush=True)
-        curves, yearly = (risk(horizon=np.linspace(0, 1826, 61).round()), risk(horizon=[365, 730, 1096, 1461, 1826]))
-    panels = [partial(curves.plot, cause="recurrence", term=term) for term in ("arms", "difference")]
-    say_written(write_atomically(folder / "curves.png", image(panels, "png")))
-    say_written(yearly.report(folder / "report.html"))
+        fit = cs.risk(
+            cs.datasets.rotterdam(),
+            time="days",
+            event="event",
+            censored="censored",
+            treatment="hormon",
+            covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)",
+            horizon=1826,
+            time_unit="days",
+            method=["unadjusted", "aipw"],
+        )
+    emit(str(fit))
+    curves = partial(fit.plot_curve, cause="recurrence", labels=_LABELS)
+    say_written(write_atomically(folder / "curves.png", image([curves], "png", wide=True)))
+    for name in _REPORTS:
+        say_written(fit.report(folder / name, labels=_LABELS))

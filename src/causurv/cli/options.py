@@ -1,36 +1,40 @@
 """Flags that several commands share, and how their text becomes arguments."""
 
 import csv
+import json
+import math
 import re
-import sys
-from enum import StrEnum
-from typing import Annotated, Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from causurv.data.table import Table
+from causurv.cli.writing import Format
 from causurv.errors import InputError
-from causurv.runtime.output import check_destination, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from causurv.data.table import Table
+
+Flags = dict[str, Any]
+"""The values that Typer parsed. Their types are known only when the command is built."""
 
 
-class Format(StrEnum):
-    """How results are written."""
-
-    table = "table"
-    csv = "csv"
-    json = "json"
-
-
-def option(kind: Any, help: str, *names: str, **settings: Any) -> Any:
+def option(kind: object, help: str, *names: str, metavar: str | None = None) -> object:
     """The annotation of a flag."""
-    return Annotated[kind, typer.Option(*names, help=help, **settings)]
+    return Annotated[kind, typer.Option(*names, help=help, metavar=metavar)]
 
 
 FormatFlag = Annotated[
     Format | None, typer.Option("--format", help="Default: table, or what the name of --output says.")
 ]
 OutputFlag = Annotated[
-    str | None, typer.Option("--output", "-o", metavar="FILE", help="Write here instead of to standard output.")
+    str,
+    typer.Option(
+        "--output", "-o", metavar="FILE", help="A .csv, .tsv, .json, .xlsx or .txt file; - is standard output."
+    ),
 ]
 SchedulerFlag = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run folds, resamples and replications on this Dask scheduler.")
@@ -45,9 +49,30 @@ READING = {
     "na": option(str | None, "Further cell values that mean missing."),
     "text": option(str | None, "Columns to keep exactly as written."),
 }
+OUTPUT = {
+    "format": FormatFlag,
+    "output": OutputFlag,
+    "report": option(str | None, "Also write the report, as .html or as .docx for Word.", metavar="FILE"),
+    "plot": option(str | None, "Also write the main plot, as PNG, PDF or SVG.", metavar="FILE"),
+    "labels": option(
+        str | None,
+        "Names for the report and plot: a JSON file, or pairs as in 'age=Age,arm=1=Drug'.",
+        metavar="LABELS",
+    ),
+    "suppress": option(int | None, "Hide counts below this number in the report and the plot.", metavar="N"),
+    "diagnostics": option(bool | None, "Add the diagnostic tables.", "--diagnostics"),
+    "scheduler": SchedulerFlag,
+}
 
 
-def reading(flags: dict[str, Any]) -> dict[str, Any]:
+class Extra(NamedTuple):
+    """A flag that adds a table, and how a fit and the flag's value give that table."""
+
+    annotation: object
+    table: Callable[..., "pd.DataFrame"]
+
+
+def reading(flags: Flags) -> Flags:
     """Take the keywords of `read` out of `flags`."""
     return {name: items(flags.pop(name)) if name in ("na", "text") else flags.pop(name) for name in READING}
 
@@ -55,6 +80,43 @@ def reading(flags: dict[str, Any]) -> dict[str, Any]:
 def items(text: str | None) -> list[str]:
     """A list separated by commas. An item with a comma in it goes in double quotes."""
     return [item.strip() for item in next(csv.reader([text or ""], skipinitialspace=True), []) if item.strip()]
+
+
+def strategies(text: str) -> list[str]:
+    """A list separated by the commas that are outside brackets and quotes."""
+    found, depth = [""], 0
+    for piece in re.findall(r"""(?<!\w)'[^']*'|"[^"]*"|`[^`]*`|.""", text, re.DOTALL):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if piece == "," and depth <= 0:
+            found.append("")
+        else:
+            found[-1] += piece
+    return [re.sub(r'^"(.*)"$', r"\1", item.strip()) for item in found if item.strip()]
+
+
+def pair(text: str, flag: str) -> list[str]:
+    """Exactly two items."""
+    if len(found := items(text)) != 2 and len(found := strategies(text)) != 2:
+        raise InputError(f"{flag} takes two labels with a comma between them, not {text!r}.")
+    return found
+
+
+def labels(text: str | None) -> dict[str, object] | None:
+    """The labels in a JSON file, or in a list of `name=text` and `column=level=text`."""
+    if text is None:
+        return None
+    if "=" in text and not text.lower().endswith(".json"):
+        pairs = [item.rpartition("=") for item in items(text)]
+        if lone := [label for name, _, label in pairs if not name]:
+            raise InputError(f"--labels has {lone[0]!r}, which is not name=text. Quote a pair that holds a comma.")
+        return {name.strip(): label.strip() for name, _, label in pairs}
+    try:
+        found = json.loads(Path(text).expanduser().read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read --labels {text!r}: {error}. Give a JSON file, or name=text pairs.") from None
+    if not isinstance(found, dict):
+        raise InputError(f'--labels {text!r} must hold one JSON object, such as {{"age": "Age in years"}}.')
+    return found
 
 
 def numbers(text: str, flag: str) -> list[float]:
@@ -67,7 +129,7 @@ def numbers(text: str, flag: str) -> list[float]:
         ) from None
 
 
-def covariates(text: str, table: Table) -> list[str] | str:
+def covariates(text: str, table: "Table") -> list[str] | str:
     """Column names separated by commas, or a formula. A column's name is never taken for a formula."""
     if table.find(text) is not None:
         return [text]
@@ -80,30 +142,13 @@ def covariates(text: str, table: Table) -> list[str] | str:
     )
 
 
-def chosen_format(given: Format | None, output: str | None) -> Format:
-    """The format that was asked for, or that the output's name implies."""
-    suffix = (output or "").rpartition(".")[2].lower()
-    return given or (Format(suffix) if suffix in ("csv", "json") else Format.table)
+def censored(text: str, labels: Sequence[object]) -> object:
+    """One of the event column's `labels`, None, or a list of values. A label is never taken for a list."""
+    from causurv.data import coding
 
-
-def check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
-    """Before any work is done, refuse outputs that would replace an input or each other."""
-    taken = ["/dev/stdin" if name == "-" else name for name in inputs if name is not None]
-    for name in outputs:
-        if name is not None:
-            check_destination(name, taken)
-            taken.append(name)
-
-
-def emit(content: str, output: str | None) -> None:
-    """Write to the file, or to standard output."""
-    content = content if content.endswith("\n") else content + "\n"
-    if output is None:
-        sys.stdout.write(content)
-    else:
-        say_written(write_atomically(output, content))
-
-
-def say_written(path: object) -> None:
-    """Tell the user where a file went."""
-    print(f"Wrote {path}", file=sys.stderr)
+    if (place := coding.match(text, list(labels))) is not None:
+        return labels[place]
+    if text.lower() == "none":
+        return None
+    values = [math.nan if item.lower() == "nan" else item for item in items(text) or [text]]
+    return values[0] if len(values) == 1 else values

@@ -9,20 +9,6 @@ from numpy.testing import assert_allclose
 from support import COHORT, EVENTS, VISITS, estimates, tied_cohort, tied_events, visits
 
 import causurv as cs
-from causurv.cli import main
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    tied_cohort().to_csv("cohort.csv", index=False)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stopped:
-            main([str(argument) for argument in arguments])
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 def flags(options):
@@ -142,7 +128,11 @@ def test_simulate_and_study(run):
 def test_the_demo(run, tmp_path):
     code, out, _ = run("demo")
     assert code == 0 and "unadjusted" in out and "-12.3 percentage points" in " ".join(out.split())
-    assert sorted(path.name for path in (tmp_path / "causurv-demo").iterdir()) == ["curves.png", "report.html"]
+    assert sorted(path.name for path in (tmp_path / "causurv-demo").iterdir()) == [
+        "curves.png",
+        "report.docx",
+        "report.html",
+    ]
 
 
 def test_standard_input_and_progress_in_a_real_process():
