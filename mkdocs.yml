@@ -5,13 +5,22 @@ theme:
 extra_css: [tables.css]
 nav:
   - index.md
+  - tutorial.md
   - Estimators:
       - incidence.md
+      - hazard-ratio.md
       - hazard-difference.md
       - mean-count.md
+      - strategies.md
       - treatment-timing.md
+      - arms-and-populations.md
+      - curves.md
   - Using it:
       - input.md
+      - missing-data.md
+      - files.md
+      - formulas.md
+      - limits.md
       - results.md
       - learners.md
       - command-line.md
@@ -19,6 +28,7 @@ nav:
       - from-r.md
   - Evidence:
       - validation.md
+      - validation-tables.md
       - performance.md
   - Reference:
       - api.md

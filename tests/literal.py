@@ -36,6 +36,30 @@ def cox(x, events, at_risk):
     return b, events.sum(axis=0) / np.maximum((np.exp(x @ b) * at_risk).sum(axis=0), 1e-300)
 
 
+def grouped_cox(x, events, at_risk):
+    """The full likelihood of grouped times, maximised over every cause's coefficients and log jumps at once."""
+    events = np.array(events)
+    seen, size = events.any(axis=1), len(events) * x.shape[1]
+
+    def unpack(theta):
+        jumps = np.zeros(seen.shape, dtype=theta.dtype)
+        jumps[seen] = np.exp(theta[size:] - 2)
+        return theta[:size].reshape(len(events), -1), jumps
+
+    def likelihood(theta):
+        b, jumps = unpack(theta)
+        h = np.exp(b @ x.T)[:, :, None] * jumps[:, None]
+        total, failed = h.sum(axis=0), events.any(axis=0)
+        chance = (1 - np.exp(-total[failed])) * (h * events).sum(axis=0)[failed] / total[failed]
+        return np.log(chance).sum() - (total * at_risk)[~failed].sum()
+
+    def score(theta):  # By complex steps, which are exact.
+        return np.array([likelihood(theta + 1e-20j * step).imag * 1e20 for step in np.eye(len(theta))])
+
+    near = optimize.minimize(lambda t: -likelihood(t), np.zeros(size + seen.sum()), jac=lambda t: -score(t)).x
+    return list(zip(*unpack(near + solve(lambda step: score(near + step), len(near)))))
+
+
 def counting(time, event):
     times = np.unique(time)
     at_risk = time[:, None] >= times
@@ -43,28 +67,34 @@ def counting(time, event):
     return times, at_risk, events
 
 
-def uncensored(x, a, time, event):
+def uncensored(x, a, time, event, grouped=False):
     """G(s-) under either treatment, as subjects by times."""
     times, at_risk, events = counting(time, event)
     failed = sum(part for j, part in events.items() if j)
-    b, jumps = cox(np.column_stack([a, x]), events[0] * (times < times[-1]), at_risk * (1 - failed))
-    steps = [1 - np.outer(np.exp(arm * b[0] + x @ b[1:]), jumps) for arm in (0, 1)]
+    design, dropouts, exposed = np.column_stack([a, x]), events[0] * (times < times[-1]), at_risk * (1 - failed)
+    b, jumps = grouped_cox(design, [dropouts], exposed)[0] if grouped else cox(design, dropouts, exposed)
+    increments = [np.outer(np.exp(arm * b[0] + x @ b[1:]), jumps) for arm in (0, 1)]
+    steps = [np.exp(-one) if grouped else 1 - one for one in increments]
     return [np.column_stack([np.ones(len(a)), np.cumprod(np.maximum(step, 0), axis=1)[:, :-1]]) for step in steps]
 
 
-def incidence(data, covariates, cause, horizon, time_lost):
+def incidence(data, covariates, cause, horizon, time_lost, grouped=False):
     """Uncentred values of each method, as subjects by arms."""
     time, event, a, x = *(data[name].to_numpy() for name in ("time", "event", "a")), dummies(data, covariates)
     times, at_risk, events = counting(time, event)
     models = {j: cox(np.column_stack([a, x]), part, at_risk) for j, part in events.items() if j}
-    pi, staying = propensity(x, a), uncensored(x, a, time, event)
+    if grouped:
+        models = dict(zip(models, grouped_cox(np.column_stack([a, x]), [events[j] for j in models], at_risk)))
+    pi, staying = propensity(x, a), uncensored(x, a, time, event, grouped)
     values = {method: np.zeros((len(a), 2)) for method in ("aipw", "g_formula", "ipw")}
     for i in range(len(a)):
         for arm in (0, 1):
             weight, value, correction = (a[i] == arm) / (pi[i] if arm else 1 - pi[i]), 0.0, 0.0
             for k in np.flatnonzero(times <= horizon)[::-1]:
                 h = {j: np.exp(arm * b[0] + x[i] @ b[1:]) * jumps[k] for j, (b, jumps) in models.items()}
-                h = {j: one / max(sum(h.values()), 1) for j, one in h.items()}
+                total = sum(h.values())
+                scale = (1 - np.exp(-total)) / total if grouped and total else 1 / max(total, 1)
+                h = {j: one * scale for j, one in h.items()}
                 residual = {j: events[j][i, k] - at_risk[i, k] * h[j] for j in h}
                 payoff = horizon - times[k] if time_lost else 1
                 if at_risk[i, k] and weight:
@@ -104,7 +134,7 @@ def hazard_difference(data, covariates, method, with_censoring, increments=None)
     time, event, a, x = *(data[name].to_numpy() for name in ("time", "event", "a")), dummies(data, covariates)
     times, at_risk, events = counting(time, event)
     causes, pi = [j for j in events if j], propensity(x, a)
-    staying = uncensored(x, a, time, event) if with_censoring else [np.ones(at_risk.shape)] * 2
+    staying = uncensored(x, a, time, event, grouped=True) if with_censoring else [np.ones(at_risk.shape)] * 2
     excess = {j: x @ lin_ying(np.column_stack([a, x]), time, event == j)[0][1:] * (increments is None) for j in causes}
 
     def terms(beta):
@@ -171,7 +201,8 @@ def treatment_timing(data, horizon, modelled=True):
     )
 
     def level_at(times):
-        return np.array([[rows[rows["time"] <= u]["level"].iloc[-1] for u in times] for _, rows in data.groupby("id")])
+        each = [rows[["time", "level"]].to_numpy().T for _, rows in data.groupby("id")]
+        return np.array([[level[seen <= u][-1] for u in times] for seen, level in each])
 
     drops = np.unique(end[end < horizon])
     x = np.stack([level_at(drops), started[:, None] <= drops], axis=-1)

@@ -10,7 +10,7 @@ import pytest
 import causurv as cs
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "fixtures"
 RESTRICTED = Path(os.environ.get("CAUSURV_TEST_DATA", ROOT.parent / "shared" / "data"))
 
 COLUMNS = {"time": "time", "event": "event", "treatment": "a"}

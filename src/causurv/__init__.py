@@ -4,25 +4,32 @@ The names in `__all__`, with those of `causurv.datasets` and `causurv.simulation
 interface. Everything else may change.
 """
 
-from importlib import metadata as _metadata
+import importlib as _importlib
+import typing as _typing
 
-from causurv import datasets, simulation
-from causurv.data.features import Features, code_matrix
-from causurv.data.files import read
-from causurv.effects.counts import MeanCountResult, mean_count, pseudo_observations
-from causurv.effects.hazards import HazardDifferenceResult, hazard_difference
-from causurv.effects.incidence import IncidenceResult, restricted_mean, risk, time_lost
-from causurv.effects.timing import TreatmentTimingResult, treatment_timing
 from causurv.errors import FitWarning, InputError
-from causurv.learners.additive import AdditiveHazards
-from causurv.learners.cox import Cox, NelsonAalen
-from causurv.learners.forest.hazard import HazardForest
-from causurv.learners.logistic import Logistic
-from causurv.learners.stack import Stack
-from causurv.results.diagnostics import Diagnostics
-from causurv.results.result import Result
+from causurv.storage.records import _restore as _restore  # Pickled results call it by this name.
+from causurv.storage.version1 import serve_old_paths as _serve_old_paths
 
-__version__ = _metadata.version("causurv")
+if _typing.TYPE_CHECKING:
+    from causurv import datasets, simulation
+    from causurv.data.features import Features, code_matrix
+    from causurv.data.files import read
+    from causurv.effects.counts import MeanCountResult, mean_count, pseudo_observations
+    from causurv.effects.hazards import HazardDifferenceResult, hazard_difference
+    from causurv.effects.incidence import IncidenceResult, restricted_mean, risk, time_lost
+    from causurv.effects.ratios import HazardRatioResult, hazard_ratio
+    from causurv.effects.strategies import StrategyRiskResult, strategy_risk
+    from causurv.effects.timing import TreatmentTimingResult, treatment_timing
+    from causurv.learners.additive import AdditiveHazards
+    from causurv.learners.cox import Cox, NelsonAalen
+    from causurv.learners.forest.hazard import HazardForest
+    from causurv.learners.logistic import Logistic
+    from causurv.learners.stack import Stack
+    from causurv.results.diagnostics import Diagnostics
+    from causurv.results.result import Result
+
+    __version__: str
 
 __all__ = [
     "AdditiveHazards",
@@ -32,6 +39,7 @@ __all__ = [
     "FitWarning",
     "HazardDifferenceResult",
     "HazardForest",
+    "HazardRatioResult",
     "IncidenceResult",
     "InputError",
     "Logistic",
@@ -39,16 +47,77 @@ __all__ = [
     "NelsonAalen",
     "Result",
     "Stack",
+    "StrategyRiskResult",
     "TreatmentTimingResult",
     "code_matrix",
     "datasets",
     "hazard_difference",
+    "hazard_ratio",
     "mean_count",
     "pseudo_observations",
     "read",
     "restricted_mean",
     "risk",
     "simulation",
+    "strategy_risk",
     "time_lost",
     "treatment_timing",
 ]
+
+_HOMES = {
+    "AdditiveHazards": "causurv.learners.additive",
+    "Cox": "causurv.learners.cox",
+    "Diagnostics": "causurv.results.diagnostics",
+    "Features": "causurv.data.features",
+    "HazardDifferenceResult": "causurv.effects.hazards",
+    "HazardForest": "causurv.learners.forest.hazard",
+    "HazardRatioResult": "causurv.effects.ratios",
+    "IncidenceResult": "causurv.effects.incidence",
+    "Logistic": "causurv.learners.logistic",
+    "MeanCountResult": "causurv.effects.counts",
+    "NelsonAalen": "causurv.learners.cox",
+    "Result": "causurv.results.result",
+    "Stack": "causurv.learners.stack",
+    "StrategyRiskResult": "causurv.effects.strategies",
+    "TreatmentTimingResult": "causurv.effects.timing",
+    "code_matrix": "causurv.data.features",
+    "hazard_difference": "causurv.effects.hazards",
+    "hazard_ratio": "causurv.effects.ratios",
+    "mean_count": "causurv.effects.counts",
+    "pseudo_observations": "causurv.effects.counts",
+    "read": "causurv.data.files",
+    "restricted_mean": "causurv.effects.incidence",
+    "risk": "causurv.effects.incidence",
+    "strategy_risk": "causurv.effects.strategies",
+    "time_lost": "causurv.effects.incidence",
+    "treatment_timing": "causurv.effects.timing",
+}
+
+
+def _load(name: str) -> object:
+    """Import a public name on first use, so that `import causurv` and the command line's help are quick."""
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version("causurv")
+    if name in ("datasets", "simulation"):
+        return _importlib.import_module(f"causurv.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'causurv' has no attribute {name!r}")
+    from causurv.runtime.signatures import check_methods
+
+    # A function can return any of the classes, so they all get their checks now.
+    wanted = {name, *(one for one in _HOMES if one[0].isupper())}
+    loaded = {one: getattr(_importlib.import_module(_HOMES[one]), one) for one in sorted(wanted)}
+    check_methods(loaded.values())
+    globals().update(loaded)
+    return loaded[name]
+
+
+if not _typing.TYPE_CHECKING:  # A type checker would take any misspelt name for valid.
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "__version__"})
+
+
+_serve_old_paths()

@@ -187,7 +187,7 @@ def test_a_keyword_has_one_default_everywhere():
         data, *keywords = inspect.signature(function).parameters.values()
         assert data.name == "data" and all(one.kind is one.KEYWORD_ONLY for one in keywords)
         for one in keywords:
-            assert f"\n{one.name}\n" in function.__doc__
+            assert f"\n{one.name}\n" in inspect.getdoc(function)
             if one.default is not one.empty:
                 defaults.setdefault(one.name, set()).add(one.default)
     assert [name for name, found in defaults.items() if len(found) > 1] == ["method"]
