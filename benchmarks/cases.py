@@ -10,11 +10,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
+from scipy import sparse, special
 
 import causurv as cs
 from causurv.learners.forest.regression import RegressionForest
-from causurv.simulation.designs import hou, rava, su, ziersen
+from causurv.simulation.designs import hou, rava, su, sustained, ziersen
 
 COLUMNS = {"time": "time", "event": "event", "treatment": "a"}
 WEIBULL = COLUMNS | {"covariates": ziersen.COVARIATES, "horizon": 30}
@@ -36,6 +37,10 @@ def time_lost(data):
     return f"{(row.estimate + 9.616) / row.std_error:+.1f} SE from the truth"
 
 
+def curves(data):
+    return f"{cs.risk(data, **WEIBULL).curve()['time'].nunique()} times"
+
+
 def grid_error(data):
     shifts = []
     for function in (cs.risk, cs.time_lost):
@@ -51,6 +56,11 @@ def demo(_, compiled):
         command = [sys.executable, "-m", "causurv", "demo"]
         subprocess.run(command, cwd=folder, env=os.environ | fresh, check=True, capture_output=True)
     return "memory is not the demo's"
+
+
+def show_help(_):
+    subprocess.run([sys.executable, "-m", "causurv", "risk", "--help"], check=True, capture_output=True)
+    return "memory is not the command's"
 
 
 def hazards(data, **options):
@@ -102,9 +112,67 @@ def application(data):
     return cs.time_lost(data, **WEIBULL | {"covariates": covariates}, learners="forest").importance()
 
 
+def many_covariates(n, rng):
+    """A hundred binary covariates of a byte each, held by 2% to 50%, beside the four continuous ones."""
+    codes = {f"c{k}": (rng.random(n) < share).astype(np.int8) for k, share in enumerate(np.geomspace(0.02, 0.5, 100))}
+    return pd.concat([ziersen.generate(n, rng), pd.DataFrame(codes)], axis=1)
+
+
+def wide_risk(data):
+    return risk(data, covariates=list(data.columns.drop(COLUMNS.values())))
+
+
+def risk(data, **options):
+    row = cs.risk(data, **WEIBULL | options).to_frame().iloc[2]
+    return f"{(row.estimate + 0.5657) / row.std_error:+.1f} SE from the truth"
+
+
+def three_arms(n, rng):
+    """The Weibull design, with the treated split in two by x3."""
+    data = ziersen.generate(n, rng)
+    return data.assign(a=data["a"] * (1 + (rng.random(n) < 0.5 + 0.3 * data["x3"])))
+
+
+def incomplete(n, rng):
+    """Twenty covariates. Two numbers, two binary ones and a category are each missing in a fifth."""
+    data = ziersen.generate(n, rng).assign(**{f"x{k}": rng.binomial(1, 0.25, n) for k in range(5, 13)})
+    data = data.assign(**{f"x{k}": rng.normal(size=n) for k in range(13, 20)}, x20=rng.choice(list("abcd"), n))
+    return data.assign(**{name: data[name].mask(rng.random(n) < 0.2) for name in ("x1", "x2", "x5", "x6", "x20")})
+
+
+def imputed(data):
+    return cs.risk(data, **WEIBULL | {"covariates": [f"x{k}" for k in range(1, 21)]}, missing="impute")
+
+
 def counts(data, **options):
     cs.mean_count(data, id="id", **COLUMNS, covariates=["x1", "x2", "x3"], **options)
     return f"{data['event'].sum():,} events"
+
+
+def long_follow_up(n, rng):
+    """Sixty months and ten covariates. Events and dropout are rarer than in the design, so that most rows remain."""
+    id, fixed = np.arange(n), rng.normal(size=(n, 5))
+    level, a, rows = rng.normal(size=(n, 5)), np.zeros(n, dtype=int), []
+    for month in range(60):
+        a = rng.binomial(
+            1, special.expit(0.2 * fixed[id, 0] + 0.3 * level[:, 0] + np.where(a, 4.5, -4.5 if month else 0))
+        )
+        event = rng.binomial(1, special.expit(-5.2 + 0.5 * level[:, 0] + 0.3 * fixed[id, 0] - 0.4 * a))
+        columns = {"id": id, "start": month, "stop": month + 1, "a": a, "event": event}
+        rows.append(pd.DataFrame(columns | {f"x{k}": one for k, one in enumerate([*fixed[id].T, *level.T])}))
+        stays = (event == 0) & (rng.random(len(id)) > 0.005)
+        id, a = id[stays], a[stays]
+        level = 0.9 * level[stays] - 0.05 * a[:, None] + rng.normal(0, 0.4, (len(id), 5))
+    return pd.concat(rows).sort_values(["id", "start"], ignore_index=True)
+
+
+def strategies(data, curve=False):
+    columns = {"id": "id", "start": "start", "time": "stop", "event": "event", "treatment": "a"}
+    covariates = list(data.columns.difference(columns.values()))
+    fit = cs.strategy_risk(data, **columns, covariates=covariates, step=1, horizon=data["start"].max() + 1)
+    if curve:
+        fit.curve()
+    return f"{len(data):,} rows"
 
 
 def timing(data):
@@ -126,9 +194,22 @@ many_events = partial(su.generate, baseline=20, frailty=0.25, ratio=0.8)
 designs = cs.simulation.designs()
 
 CASES = {
+    "help": Case(300, weibull, show_help, "0.3 s", scales=False),
     "first-demo": Case(1546, weibull, partial(demo, compiled=False), "30 s", scales=False, warm_up=False),
     "later-demo": Case(1546, weibull, partial(demo, compiled=True), "a few seconds", scales=False),
     "risk": Case(4000, weibull, partial(cs.risk, **WEIBULL), "30x", "riskRegression"),
+    "three-arms": Case(
+        4000, three_arms, partial(cs.risk, **WEIBULL, reference=0), "30x", "riskRegression", scales=False
+    ),
+    "risk-wide": Case(1_000_000, many_covariates, wide_risk, "15 s, 2 GB", "numpy"),
+    "risk-huge": Case(10_000_000, weibull, risk, "40 s, 3 GB"),
+    "risk-forest": Case(100_000, weibull, partial(risk, learners="forest"), "25 s, 1.5 GB"),
+    "risk-stack": Case(5000, weibull, partial(risk, learners="stack"), "4 s", scales=False),
+    "curves": Case(1_000_000, weibull, curves, "30 s, 1.5 GB", scales=False),
+    "three-arms-large": Case(
+        1_000_000, three_arms, partial(cs.risk, **WEIBULL, reference=0), "twice that of two arms", scales=False
+    ),
+    "imputation": Case(50_000, incomplete, imputed, "60 s, 1.5 GB", scales=False),
     "time-lost": Case(16_000, weibull, partial(cs.time_lost, **WEIBULL), "3x", "mets"),
     "time-lost-large": Case(1_000_000, weibull, time_lost, "20 s, 1.5 GB"),
     "grid": Case(20_000, weibull, grid_error, "5% of an SE", scales=False, warm_up=False),
@@ -151,5 +232,10 @@ CASES = {
     "count-large": Case(200_000, many_events, partial(counts, variance="influence"), "20 s, 1.5 GB"),
     "timing": Case(1000, designs["yang-2"].generate, timing, "0.1 s"),
     "timing-large": Case(100_000, designs["yang-irregular"].generate, timing, "60 s, 2 GB"),
+    "strategies": Case(20_000, sustained.monthly, strategies, "0.4 s", "pySEQTarget", scales=False),
+    "strategies-large": Case(100_000, long_follow_up, strategies, "30 s, 2 GB"),
+    "strategies-curve": Case(
+        100_000, long_follow_up, partial(strategies, curve=True), "4 times `strategies-large`", scales=False
+    ),
     "read-csv": Case(1_000_000, lambda n, rng: weibull(n, rng).to_csv(index=False).encode(), read_csv, "2 s"),
 }

@@ -1,12 +1,15 @@
-"""Run the simulation studies of docs/validation.md, and print its tables."""
+"""Run the simulation studies, and write their tables into docs/validation-tables.md."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import causurv as cs
+
+PAGE = Path(__file__).parent.parent / "docs" / "validation-tables.md"
 
 
 class Run(NamedTuple):
@@ -23,13 +26,57 @@ WRONG = "outcome-wrong,treatment-wrong"
 BOOTSTRAP = "bootstrap,bootstrap-outcome-wrong,bootstrap-treatment-wrong"
 SPARSITIES = ("2-1", "6-3", "15-1", "2-10", "30-1", "2-20", "E-1", "2-P", "2-D")
 
+UNKIND = ("few-events", "few-events-time-lost", "few-events-restricted-mean", "small", "rare-covariate")
+UNKIND += ("sampling-weights", "few-clusters", "treated-clusters", "closing-date", "closing-date-dropout")
+RATES = ("rare-treatment", "rare-control", "closing-date", "small")
+
 TABLES = {
+    "registry": [
+        Run("registry-rare-treatment", "default,outcome-wrong", replications=200),
+        Run("registry-rare-control", "default", replications=200),
+        *(Run(f"registry-{name}", "default", replications=300) for name in UNKIND),
+        Run("registry-coarse-times", "every-method", replications=200),
+        Run("registry-few-events", "forest", replications=100),
+    ],
+    "registry-counts": [
+        *(
+            Run(f"registry-count-{name}", "default", replications=200)
+            for name in ("dropout", "dropout-death", "late-entry", "gaps", "few-events", "rare-treatment")
+        ),
+    ],
+    "registry-rates": [
+        *(Run(f"registry-hazard-{name}", "default", replications=200) for name in RATES),
+        Run("registry-hazard-coarse-times", "default,spread", replications=200),
+        Run("registry-timing-visits", "default"),
+    ],
+    "arms": [
+        Run("arms-risk", "default,outcome-wrong,weights-wrong", replications=300),
+        *(
+            Run(f"population-{name}", "default,outcome-wrong,weights-wrong", replications=300)
+            for name in ("treated", "control")
+        ),
+        *(
+            Run(name, "weights-wrong-sandwich", replications=300)
+            for name in ("arms-risk", "population-treated", "population-control")
+        ),
+        Run("population-overlap", "default,outcome-wrong", replications=300),
+        Run("missing-confounder", "impute,drop", replications=200),
+        Run("arms-hazard", "default", "balanced", replications=300),
+    ],
+    "curves": [Run(name, "default", replications=200) for name in ("curves", "curves-null", "curves-null-rare")],
+    "strategies": [
+        Run("strategies", "default", replications=300),
+        Run("strategies", "outcome-wrong,weights-wrong", replications=100),
+        Run("strategies-dropout", "default", replications=150),
+        Run("strategies-continuous", "step-2,step-1,step-0.5,step-0.125", replications=60),
+    ],
     "time-lost": [
         Run("ziersen", "correct,outcome-wrong,weights-wrong", "aipw", n=1000),
         Run("ziersen", "correct,correct-cf", "aipw"),
         Run("ziersen", "forest,deep-forest"),
         Run("ziersen", "forest-cf,deep-forest-cf"),
     ],
+    "hazard-ratio": [Run("hazard-ratio", "default,outcome-wrong,weights-wrong", replications=250)],
     "hazard-difference": [
         *(Run(f"rava-{k}", "default") for k in (1, 2, 3)),
         Run("rava-4", "default,martingale"),
@@ -108,10 +155,28 @@ def rejections(table):
         yield {"Design": design, "Analysis": analysis, "Runs": runs(rows), **shares}
 
 
+def coverages(table):
+    """A row for each design, with the coverage of its bands and of its medians, and the size of its test."""
+    for design, rows in table.groupby("design", sort=False):
+        asked = rows["target"].str.split(",").str[0]
+        bands, medians = (cells(rows[asked == name], "coverage")[0] for name in ("band", "median"))
+        size = "".join(f"{1 - share:.3f}" for share in rows.loc[asked == "test", "coverage"])
+        yield {"Design": design, "Runs": runs(rows), "Bands": bands, "Medians": medians, "Size of the test": size}
+
+
 def markdown(rows):
-    names = list(dict.fromkeys(name for row in rows for name in row))
+    names = list(dict.fromkeys(name for row in rows for name, cell in row.items() if cell))
     lines = [names, ["---"] * len(names), *([row.get(name, "") for name in names] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def write(name, table):
+    """Put a table between its marks on the page. The text around it stays."""
+    block = re.compile(rf"<!-- {name} -->\n.*?<!-- end -->", re.DOTALL)
+    page, found = block.subn(lambda _: f"<!-- {name} -->\n\n{table}\n\n<!-- end -->", PAGE.read_text())
+    if found != 1:
+        raise SystemExit(f"{PAGE.name} needs one pair of marks <!-- {name} --> and <!-- end -->.")
+    PAGE.write_text(page)
 
 
 def main():
@@ -123,9 +188,10 @@ def main():
         parser.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
     arguments.checkpoints.mkdir(parents=True, exist_ok=True)
     for name in arguments.tables or TABLES:
-        form = rejections if name == "count-tests" else estimates
+        form = {"count-tests": rejections, "curves": coverages}.get(name, estimates)
         rows = [row for run in TABLES[name] for row in form(summary(run, arguments.checkpoints))]
-        print(f"\n{name}\n\n{markdown(rows)}", flush=True)
+        write(name, markdown(rows))
+        print(f"Wrote the table {name}", flush=True)
 
 
 if __name__ == "__main__":

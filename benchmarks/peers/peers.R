@@ -15,7 +15,8 @@ if (arguments[1] == "glmnet") {
 run <- switch(arguments[1],
   riskRegression = function() {
     outcome <- CSC(Hist(time, event) ~ a + x1 + x2 + x3 + x4, data = d)
-    treatment <- glm(a ~ x1 + x2 + x3 + x4, data = d, family = binomial)
+    treatment <- if (nlevels(d$a) == 2) glm(a ~ x1 + x2 + x3 + x4, data = d, family = binomial) else
+      nnet::multinom(a ~ x1 + x2 + x3 + x4, data = d, trace = FALSE)
     censoring <- coxph(Surv(time, event == 0) ~ a + x1 + x2 + x3 + x4, data = d, x = TRUE, y = TRUE)
     ate(outcome, treatment = treatment, censor = censoring, data = d, times = 30, cause = 1,
         estimator = "AIPTW", known.nuisance = TRUE, verbose = FALSE)
