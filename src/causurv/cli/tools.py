@@ -40,7 +40,8 @@ def codes(
     if subjects is not None:
         cohort = Table.of(cs.read(subjects, text=[name for name in reading["text"] if fold(name) == fold(id)]))
         everyone = cohort.frame[cohort.resolve(id, "id, in --subjects")]
-    table = cs.read(file, **reading | {"text": [*reading["text"], code]})
+    reading["text"] = [*reading["text"], code]
+    table = cs.read(file, **reading)
     features = cs.code_matrix(table, id=id, code=code, subjects=everyone, min_subjects=min_subjects)
     features.save(output)
     writing.say_written(f"{output}: {features.matrix.shape[0]:,} subjects by {features.matrix.shape[1]:,} codes")

@@ -24,7 +24,8 @@ class Interpolant:
         angles = (np.arange(size) + 0.5) * np.pi / size
         nodes, node_weights = centre + radius * np.cos(angles), (-1.0) ** np.arange(size) * np.sin(angles)
         raw = cls(x, nodes, node_weights, np.ones(1))
-        return cls(x, nodes, node_weights, 1 / sum(raw.basis(chunk).sum(axis=0) for chunk in raw.chunks(len(x))))
+        total = np.asarray(sum(raw.basis(chunk).sum(axis=0) for chunk in raw.chunks(len(x))))
+        return cls(x, nodes, node_weights, 1 / total)
 
     def chunks(self, length: int) -> list[slice]:
         """Groups of nodes, small enough to hold an array of `length` for each."""

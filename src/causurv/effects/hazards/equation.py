@@ -126,7 +126,8 @@ def solve(strata: Sequence[Stratum], method: str) -> tuple[np.ndarray, float]:
     @cache
     def totals(method: str, total: float) -> tuple[np.ndarray, float]:
         found = [(one.weights, one.residuals(*one.weight(method, total))) for one in strata]
-        return sum(w @ part.observed for w, part in found), float(sum(w @ part.exposure for w, part in found))
+        observed = np.asarray(sum(w @ part.observed for w, part in found))
+        return observed, float(sum(w @ part.exposure for w, part in found))
 
     observed, exposure = totals("balanced", 0.0)
     total = float(observed.sum() / exposure)
