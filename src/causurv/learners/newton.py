@@ -9,7 +9,9 @@ from scipy import sparse
 
 from causurv.data import limits
 from causurv.data.design import Design
+from causurv.data.packed_sums import ranges
 from causurv.errors import listing, warn
+from causurv.runtime.kernels import floats
 
 _ALIASED = 1e-10
 _MOST_STEPS = 60
@@ -107,9 +109,12 @@ class Scaling:
     def of(cls, design: Design, weights: np.ndarray, *, centred: bool = True) -> "Scaling":
         """Standardise the columns that vary. Refuses more of them than can be fitted without a penalty."""
         matrix = design.matrix
-        low, high = (matrix.min(axis=0), matrix.max(axis=0)) if design.names else (np.empty(0),) * 2
-        if sparse.issparse(low):
-            low, high = low.toarray().ravel(), high.toarray().ravel()  # type: ignore[union-attr]
+        if not design.names:
+            low = high = np.empty(0)
+        elif sparse.issparse(matrix):
+            low, high = matrix.min(axis=0).toarray().ravel(), matrix.max(axis=0).toarray().ravel()
+        else:
+            low, high = ranges(floats(matrix))
         kept = varying(low, high, len(design))
         dense = _dense_columns(design, kept)
         centre = weights @ dense / weights.sum()

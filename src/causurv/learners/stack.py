@@ -1,6 +1,6 @@
 """A cross-validated convex combination of learners."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -105,8 +105,7 @@ class Stack(HazardPredictions, BaseEstimator):
             models = (fit(one, training.weights * (fold != k)) for one in learners.values())
             if scorer is None:
                 return np.stack([self._query(model, test.design, None) for model in models], -1)
-            increments = (self._query(model, test.design, scorer.times) for model in models)
-            return np.stack([scorer.terms(test.response, one) for one in increments], -1)
+            return scorer.terms(test.response, (self._query(model, test.design, scorer.times) for model in models))
 
         with budget(None):
             predictions = np.concatenate(list(thread_map(held_out, range(fold.max() + 1))))
@@ -223,12 +222,12 @@ class _HazardScore:
         # One fine cell may hold none of a learner's jumps, so an event is scored on a tenth of them.
         self.coarse = np.searchsorted(failed, self.times) * _COARSE_CELLS // len(failed)
 
-    def terms(self, response: Response, increments: np.ndarray) -> np.ndarray:
-        """For each row: the cumulative hazard at its time, and the increment over its coarse cell."""
+    def terms(self, response: Response, by_learner: Iterable[np.ndarray]) -> np.ndarray:
+        """For each row: the cumulative hazard at its time, and the increment over its coarse cell, by each learner."""
         time, cell = response.stop[:, None], np.searchsorted(self.times[:-1], response.stop)
         exposed = (self.times <= time) + 0.5 * ((np.append(0, self.times[:-1]) < time) & (time < self.times))
-        around = self.coarse == self.coarse[cell, None]
-        return np.maximum(np.column_stack([(increments * exposed).sum(axis=1), (increments * around).sum(axis=1)]), 0)
+        counted = np.stack([exposed, self.coarse == self.coarse[cell, None]], axis=1)
+        return np.maximum(np.stack([np.einsum("ijk,ik->ij", counted, one) for one in by_learner], -1), 0)
 
 
 def _likelihood(training: Training, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from causurv.errors import InputError
 from causurv.learners.forest.tree import grow
 from causurv.learners.training import Training
 from causurv.runtime.kernels import floats, integers, kernel
-from causurv.runtime.threads import blocks, budget, thread_map
+from causurv.runtime.threads import available, blocks, budget, thread_map
 
 _FULL_FOREST_ROWS = 10_000
 
@@ -60,12 +61,14 @@ class Forest(BaseEstimator):
         self._check(design)
         self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
         edges = [_edges(column, self.max_bins) for column in _columns(design)]
-        data = (_binned(design, edges), integers(slot), floats(y), floats(training.weights))
+        widths = integers([len(cuts) + 1 for cuts in edges])
+        data = (_binned(design, edges), widths, integers(slot), floats(y), floats(training.weights))
         count, smallest, share = self._sizes(len(design))
         settings = (self._tries(len(edges)), smallest, share)
-        seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=count).tolist()
+        seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=count)
         with budget(self.n_jobs):
-            batches = thread_map(lambda batch: [grow(*data, *settings, seed) for seed in batch], blocks(seeds, 10))
+            # Few calls, since each must wait for the interpreter's lock on its way back.
+            batches = thread_map(partial(grow, *data, *settings), blocks(seeds, count if available() == 1 else 10))
             node_lists, member_lists = zip(*(tree for batch in batches for tree in batch))
         sizes = [len(nodes) for nodes in node_lists]
         roots, nodes = np.cumsum([0, *sizes[:-1]]), np.concatenate(node_lists)
@@ -123,7 +126,7 @@ def _columns(design: Design) -> Iterator[np.ndarray]:
 def _edges(column: np.ndarray, most: int) -> np.ndarray:
     """Midpoints between the values that start each bin and the values before them."""
     ordered = np.sort(column)
-    distinct = np.unique(ordered)
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     starts = np.arange(1, len(distinct))
     if len(distinct) > most:
         quantiles = ordered[np.arange(1, most) * len(ordered) // most]
@@ -134,23 +137,35 @@ def _edges(column: np.ndarray, most: int) -> np.ndarray:
 def _binned(design: Design, edges: list[np.ndarray]) -> np.ndarray:
     bins = np.empty((len(edges), len(design)), dtype=np.uint8)
     for row, cuts, column in zip(bins, edges, _columns(design)):
-        row[:] = np.searchsorted(cuts, column)
+        _count_below(floats(cuts), floats(column), row)
     return bins
 
 
 @kernel
+def _count_below(cuts: np.ndarray, column: np.ndarray, counts: np.ndarray) -> None:
+    """Among so few cuts, comparing with all of them is faster than a search."""
+    for i in range(len(column)):
+        value, below = column[i], 0
+        for k in range(len(cuts)):
+            below += cuts[k] < value
+        counts[i] = below
+
+
+@kernel
 def _descend(nodes: np.ndarray, roots: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    leaves = np.empty((len(roots), bins.shape[1]), np.int32)
+    leaves, moving = np.empty((len(roots), bins.shape[1]), np.uint32), np.empty(bins.shape[1], np.uint32)
     for tree in range(len(roots)):
         at = leaves[tree]
-        at[:] = roots[tree]
-        moving = True
-        while moving:  # All rows take one step at a time, so that their memory reads overlap.
-            moving = False
-            for i in range(len(at)):
-                node = np.uint32(at[i])
-                covariate = nodes[node, 0]
-                if covariate >= 0:
-                    at[i] = nodes[node, 2] + (bins[np.uint32(covariate), i] > nodes[node, 1])
-                    moving = True
+        for i in range(len(at)):
+            at[i], moving[i] = roots[tree], i
+        count = np.uint64(len(at) if nodes[roots[tree], 0] >= 0 else 0)
+        while count:  # The rows that have not arrived take one step at a time, so that their memory reads overlap.
+            still = np.uint64(0)
+            for place in range(count):
+                i = moving[place]
+                node = at[i]
+                child = np.uint32(nodes[node, 2] + (bins[np.uint32(nodes[node, 0]), i] > nodes[node, 1]))
+                at[i], moving[still] = child, i
+                still += np.uint64(nodes[child, 0] >= 0)
+            count = still
     return leaves

@@ -60,13 +60,15 @@ class HazardForest(HazardPredictions, Forest):
     def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
         """The cumulative hazard gained from just after one of `times` to the next, for each row."""
         design, times = prediction_matrix(self, X), increasing(times)
-        cell = integers(np.searchsorted(times, self.event_times_[self.event_times_ <= times.max(initial=-1)]))
-        data = self._trees.nodes, self._trees.members, self._exit, self._event, self._weights
+        reached = integers(np.searchsorted(self.event_times_, times, "right"))
+        # Each training row leaves at twice its place among the event times, plus one if it leaves by an event.
+        leaving = (2 * np.minimum(self._exit, reached.max(initial=0) + 1) + (self._event > 0)).astype(np.uint32)
+        data = self._trees.nodes, self._trees.members, leaving, self._weights
         increments = np.zeros((len(design), len(times)))
 
         def fill(rows: range) -> None:
             block = slice(rows.start, rows.stop)
-            _weighted_nelson_aalen(*data, cell, self._trees.leaves(design.rows(block)), increments[block])
+            _weighted_nelson_aalen(*data, reached, self._trees.leaves(design.rows(block)), increments[block])
 
         with budget(self.n_jobs):
             list(thread_map(fill, blocks(range(len(design)), 500)))
@@ -77,15 +79,15 @@ class HazardForest(HazardPredictions, Forest):
 def _weighted_nelson_aalen(
     nodes: np.ndarray,
     members: np.ndarray,
-    exit: np.ndarray,
-    event: np.ndarray,
+    leaving: np.ndarray,
     weights: np.ndarray,
-    cell: np.ndarray,
+    reached: np.ndarray,
     leaves: np.ndarray,
     increments: np.ndarray,
 ) -> None:
-    last = len(cell)
-    sums = np.empty((last + 2, 2))
+    last = reached[-1] if len(reached) else 0
+    sums, at_risk, jumps = np.empty(2 * last + 4), np.empty(last), np.empty(last)
+    by_censoring, by_event = sums[2::2], sums[3::2]
     for row in range(len(increments)):
         sums[:] = 0.0
         for tree in range(len(leaves)):
@@ -94,10 +96,18 @@ def _weighted_nelson_aalen(
             share = 1 / (end - first)
             for place in range(first, end):
                 i = members[place]
-                leaving = np.uint64(min(exit[i], last + 1))
-                sums[leaving, 0] += share * weights[i]
-                sums[leaving, 1] += share * weights[i] * event[i]
-        at_risk = sums[last + 1, 0]
-        for k in range(last, 0, -1):
-            at_risk += sums[k, 0]
-            increments[row, cell[k - 1]] += sums[k, 1] / max(at_risk, 1e-300)
+                sums[leaving[i]] += share * weights[i]
+        total = sums[-2] + sums[-1]
+        for back in range(last):
+            slot = np.uint64(last - 1 - back)
+            jumps[slot] = by_event[slot]
+            total += by_censoring[slot] + by_event[slot]
+            at_risk[slot] = total
+        for k in range(last):
+            jumps[k] /= max(at_risk[k], 1e-300)
+        start = np.uint64(0)
+        for cell in range(len(reached)):
+            gained, stop = 0.0, np.uint64(reached[cell])
+            for k in range(start, stop):
+                gained += jumps[k]
+            increments[row, cell], start = gained, stop

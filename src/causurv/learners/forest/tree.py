@@ -1,48 +1,84 @@
-"""Grow one tree.
+"""Grow trees.
 
 A split maximises U^2 (1 / E_left + 1 / E_right), where U sums the left rows' residuals. For regression the
 residual is y minus the node's mean and E is the weight. For hazards the residual is the event minus the
 node's Nelson-Aalen hazard and E the expected events: the log-rank statistic with Peto's variance. Either
 way, trying every cut of a covariate is one pass over the node's rows.
+
+The loops do not branch on the data, and index by unsigned numbers, which numba need not check for a sign.
 """
 
 import numpy as np
 
-from causurv.runtime.kernels import kernel
+from causurv.runtime.kernels import inlined, kernel
+
+_ONE = np.uint64(1)
+_CLEARLY_MORE = 1 + 1e-9  # Gains that differ by rounding are tied, and the first wins.
 
 
 @kernel
 def grow(
     bins: np.ndarray,
+    widths: np.ndarray,
     slot: np.ndarray,
     y: np.ndarray,
     weights: np.ndarray,
     tries: int,
     smallest: int,
     share: float,
-    seed: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes and the sampled rows, ordered by leaf.
+    seeds: np.ndarray,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each seed, a tree's nodes and its sampled rows, ordered by leaf.
 
     A node is (covariate, last bin on the left, left child), or (-1, first row, end row) for a leaf.
-    `bins` has a row per covariate. `slot` ranks the sorted times, and is empty for regression.
+    `bins` has a row per covariate, with values below its `widths`. `slot` ranks the sorted times, and is empty for
+    regression.
     """
-    np.random.seed(seed)
-    rows, size = np.empty(len(y), np.uint32), 0
+    trees = []
+    for seed in seeds:
+        np.random.seed(seed)
+        rows = _sample(len(y), share)
+        trees.append((_split(bins, widths, slot, y, weights, tries, smallest, rows), rows))
+    return trees
+
+
+@inlined
+def _sample(count: int, share: float) -> np.ndarray:
+    rows, size = np.empty(count, np.uint32), np.uint64(0)
     while size == 0:
-        for i in range(len(y)):
+        for i in range(count):
             rows[size] = i
-            size += np.random.random() < share
-    nodes = np.empty((2 * (size // smallest) + 1, 3), np.int32)
-    nodes[0, 0], nodes[0, 1], nodes[0, 2] = -1, 0, size
-    residual, exposure, spare = np.empty(size), np.empty(size), np.empty(size, np.uint32)
-    covariates, histogram = np.arange(len(bins)), np.zeros((256, 3))
+            size += np.uint64(np.random.random() < share)
+    return rows[:size].copy()
+
+
+@kernel
+def _split(
+    bins: np.ndarray,
+    widths: np.ndarray,
+    slot: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    tries: int,
+    smallest: int,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """The nodes of one tree. Reorders `rows`."""
+    nodes = np.empty((2 * (len(rows) // smallest) + 1, 3), np.int32)
+    nodes[0, 0], nodes[0, 1], nodes[0, 2] = -1, 0, len(rows)
+    terms, spare, covariates = np.empty((len(rows), 2)), np.empty(len(rows), np.uint32), np.arange(len(bins))
+    sums, counts, left = np.zeros((256, 2)), np.zeros(256, np.int32), np.empty((3, 256))
     node, grown = -1, 1
     while node + 1 < grown:
         node += 1
         first, end = nodes[node, 1], nodes[node, 2]
+        if end - first < 2 * smallest:
+            continue
         members = rows[first:end]
-        if len(members) < 2 * smallest or not _residuals(members, slot, y, weights, residual, exposure):
+        whole = (
+            _hazard_terms(members, slot, y, weights, terms) if len(slot) else _mean_terms(members, y, weights, terms)
+        )
+        if whole == 0:
             continue
         best, covariate, cut = 0.0, -1, 0
         for attempt in range(len(bins)):
@@ -50,91 +86,106 @@ def grow(
                 break
             drawn = attempt + int(np.random.random() * (len(bins) - attempt))
             covariates[attempt], covariates[drawn] = covariates[drawn], covariates[attempt]
-            gain, last = _best_cut(bins[covariates[attempt]], members, residual, exposure, smallest, histogram)
-            if gain > best * (1 + 1e-9):
+            tried = np.uint64(covariates[attempt])
+            for place in range(len(members)):
+                value = bins[tried, members[place]]
+                sums[value, 0] += terms[place, 0]
+                sums[value, 1] += terms[place, 1]
+                counts[value] += 1
+            gain, last = _best_cut(sums, counts, widths[tried], whole, smallest, left)
+            if gain > best * _CLEARLY_MORE:
                 best, covariate, cut = gain, covariates[attempt], last
         if covariate >= 0:
-            middle = first + _partition(bins[covariate], cut, members, spare)
+            middle = first + _partition(bins, np.uint64(covariate), cut, members, spare)
             nodes[node, 0], nodes[node, 1], nodes[node, 2] = covariate, cut, grown
             nodes[grown, 0], nodes[grown, 1], nodes[grown, 2] = -1, first, middle
             nodes[grown + 1, 0], nodes[grown + 1, 1], nodes[grown + 1, 2] = -1, middle, end
             grown += 2
-    return nodes[:grown].copy(), rows[:size].copy()
+    return nodes[:grown].copy()
 
 
-@kernel
-def _residuals(
-    members: np.ndarray,
-    slot: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    residual: np.ndarray,
-    exposure: np.ndarray,
-) -> bool:
-    """Fill in the node's residuals and exposures, and say whether there is anything to explain."""
+@inlined
+def _mean_terms(members: np.ndarray, y: np.ndarray, weights: np.ndarray, terms: np.ndarray) -> float:
+    """Fill in each row's residual and exposure. Returns the node's exposure, or 0 if there is nothing to explain."""
     mass = total = 0.0
-    varies = False
-    for place in range(len(members) - 1, -1, -1):
-        i = members[place]
+    varies, first = False, y[members[0]]
+    for i in members:
         mass += weights[i]
         total += weights[i] * y[i]
-        varies |= y[i] != (0.0 if len(slot) else y[members[0]])
-        exposure[place] = 0.0
-        if len(slot) and total > 0 and (place == 0 or slot[members[place - 1]] < slot[i]):
-            exposure[place], total = total / mass, 0.0
-    hazard = 0.0
+        varies |= y[i] != first
+    mean = total / mass
     for place in range(len(members)):
         i = members[place]
-        hazard += exposure[place]
-        exposure[place] = weights[i] * (hazard if len(slot) else 1.0)
-        residual[place] = weights[i] * (y[i] - (hazard if len(slot) else total / mass))
-    return varies
+        terms[place, 0], terms[place, 1] = weights[i] * (y[i] - mean), weights[i]
+    return mass * varies
 
 
-@kernel
+@inlined
+def _hazard_terms(
+    members: np.ndarray, slot: np.ndarray, y: np.ndarray, weights: np.ndarray, terms: np.ndarray
+) -> float:
+    """Like `_mean_terms`. Going back in time, the first row of each slot gets the jump of the hazard there."""
+    mass = events = 0.0
+    for back in range(1, len(members)):
+        place = np.uint64(len(members) - back)
+        i = members[place]
+        opens = np.float64(slot[members[place - _ONE]] < slot[i])
+        mass += weights[i]
+        events += weights[i] * y[i]
+        terms[place, 1] = opens * events / mass
+        events *= 1 - opens
+    i = members[0]
+    terms[0, 1] = (events + weights[i] * y[i]) / (mass + weights[i])
+    hazard = whole = 0.0
+    for row in range(len(members)):
+        i = members[row]
+        hazard += terms[row, 1]
+        terms[row, 0], terms[row, 1] = weights[i] * (y[i] - hazard), weights[i] * hazard
+        whole += weights[i] * hazard
+    return whole
+
+
+@inlined
 def _best_cut(
-    values: np.ndarray,
-    members: np.ndarray,
-    residual: np.ndarray,
-    exposure: np.ndarray,
-    smallest: int,
-    histogram: np.ndarray,
+    sums: np.ndarray, counts: np.ndarray, width: int, whole: float, smallest: int, left: np.ndarray
 ) -> tuple[float, int]:
-    """The best gain on one covariate, and the cut. Leaves `histogram` empty, as it found it."""
-    low, high, whole = 255, 0, 0.0
-    for place in range(len(members)):
-        value = values[members[place]]
-        histogram[value, 0] += residual[place]
-        histogram[value, 1] += exposure[place]
-        histogram[value, 2] += 1
-        whole += exposure[place]
-        low, high = min(low, value), max(high, value)
-    best, cut, previous = 0.0, 0, 0
-    left_residual = left_exposure = left_rows = 0.0
-    for value in range(low, high + 1):
-        if histogram[value, 2]:
-            balance = left_exposure * (whole - left_exposure)
-            if smallest <= left_rows <= len(members) - smallest and balance > 1e-12 * whole**2:
-                gain = left_residual**2 * whole / balance
-                if gain > best * (1 + 1e-9):
-                    best, cut = gain, (previous + value - 1) // 2
-            left_residual += histogram[value, 0]
-            left_exposure += histogram[value, 1]
-            left_rows += histogram[value, 2]
-            histogram[value, 0] = histogram[value, 1] = histogram[value, 2] = 0.0
-            previous = value
-    return best, cut
+    """From the terms and rows in each bin, which it empties: the best gain, and a cut midway between two used bins."""
+    residual = exposure = 0.0
+    rows = 0
+    for value in range(width):
+        residual += sums[value, 0]
+        exposure += sums[value, 1]
+        rows += counts[value]
+        left[0, value], left[1, value], left[2, value] = residual, exposure, rows
+    for value in range(width):  # Each gain takes the place of its residual.
+        balance = left[1, value] * (whole - left[1, value])
+        allowed = (smallest <= left[2, value]) & (left[2, value] <= rows - smallest) & (balance > 1e-12 * whole**2)
+        left[0, value] = left[0, value] ** 2 * whole / balance if allowed else 0.0
+    best = 0.0
+    for value in range(width):
+        best = left[0, value] if left[0, value] > best else best
+    last = following = 0
+    if best > 0:
+        while left[0, np.uint64(last)] * _CLEARLY_MORE < best:
+            last += 1
+        following = last + 1
+        while counts[np.uint64(following)] == 0:
+            following += 1
+    for value in range(width):
+        sums[value, 0] = sums[value, 1] = 0.0
+        counts[value] = 0
+    return best, (last + following - 1) // 2
 
 
-@kernel
-def _partition(values: np.ndarray, cut: int, members: np.ndarray, spare: np.ndarray) -> int:
+@inlined
+def _partition(bins: np.ndarray, covariate: np.uint64, cut: int, members: np.ndarray, spare: np.ndarray) -> int:
     """Move the left rows to the front, keeping each side in order of time."""
-    left = right = 0
+    left = right = np.uint64(0)
     for i in members:
         members[left] = spare[right] = i
-        goes_left = values[i] <= cut
+        goes_left = np.uint64(bins[covariate, i] <= cut)
         left += goes_left
-        right += not goes_left
+        right += _ONE - goes_left
     for place in range(right):
-        members[left + place] = spare[place]
-    return left
+        members[left + np.uint64(place)] = spare[place]
+    return int(np.int64(left))
