@@ -31,3 +31,6 @@ def test_only_a_change_of_what_a_kernel_uses_recompiles_it(tmp_path, monkeypatch
     assert values_and_compilations(TOY) == [(21, 0), (10, 0)]
     assert values_and_compilations({"toy_inner": TOY["toy_inner"].replace("2 *", "3 *")}) == [(31, 1), (10, 0)]
     assert values_and_compilations({"toy_constants": "SHIFT = 5\n"}) == [(35, 1), (10, 0)]
+    inlined = TOY["toy_inner"].replace("import kernel", "import inlined").replace("@kernel", "@inlined")
+    assert values_and_compilations({"toy_inner": inlined}) == [(25, 1), (10, 0)]
+    assert values_and_compilations({"toy_inner": inlined.replace("2 *", "4 *")}) == [(45, 1), (10, 0)]

@@ -18,15 +18,19 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 def kernel(function: Callable[..., object]) -> Dispatcher:
     """Compile `function` on first use, releasing the GIL and caching the machine code if possible."""
-    compiled = numba.njit(fastmath=set(_FAST_MATH), **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # No folder can be written, or there is no source file.
-        compiled._cache = ContentCache(function, repr((_FAST_MATH, _OPTIONS)))
-    return compiled
+    return _compiled(function, "never")
 
 
 def inlined(function: Callable[..., object]) -> Dispatcher:
     """Compile `function` into the kernels that call it, so that their loops can vectorise."""
-    return numba.njit(inline="always", fastmath=set(_FAST_MATH), **_OPTIONS)(function)
+    return _compiled(function, "always")
+
+
+def _compiled(function: Callable[..., object], inline: str) -> Dispatcher:
+    compiled = numba.njit(inline=inline, fastmath=set(_FAST_MATH), **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # No folder can be written, or there is no source file.
+        compiled._cache = ContentCache(function, repr((_FAST_MATH, _OPTIONS)))
+    return compiled
 
 
 def floats(values: ArrayLike) -> np.ndarray:
