@@ -18,9 +18,9 @@ from causurv.runtime.kernels import inlined, kernel
 
 _Four = tuple[float, float, float, float]
 
-_TILE = 128
+TILE = 128
 # Where each quantity starts in a tile's state, if there are at most two causes. Fixed places let loops vectorise.
-_Q, _G, _WEIGHT, _SCALE_C, _SCALE_A, _SCALE_B, _RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B = range(0, 10 * _TILE, _TILE)
+_Q, _G, _WEIGHT, _SCALE_C, _SCALE_A, _SCALE_B, _RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B = range(0, 10 * TILE, TILE)
 
 
 class Hazards(NamedTuple):
@@ -70,10 +70,10 @@ def sweep(
         for j in range(causes):
             jumps[k, j] = outcome.table[j, k, 0]
     slots = max(causes, 2)
-    state = np.empty((6 + 2 * slots, _TILE))
+    state = np.empty((6 + 2 * slots, TILE))
     flat, risk, moment = state.reshape(-1), state[6 : 6 + slots], state[6 + slots :]
-    for first in range(0, len(exit), _TILE):
-        size = min(_TILE, len(exit) - first)
+    for first in range(0, len(exit), TILE):
+        size = min(TILE, len(exit) - first)
         flat[:] = 0.0
         q, g, w = state[0], state[1], state[2]
         for i in range(size):
@@ -83,7 +83,7 @@ def sweep(
                 for j in range(causes):
                     state[4 + j, i] = outcome.scale[j, first + i]
         largest = state[4].max(), state[5].max()
-        total, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
+        factor, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
         hazard = np.empty((causes, size))
         k = gone = 0
         for horizon in range(len(axis.horizons)):
@@ -94,23 +94,12 @@ def sweep(
                     if k == axis.covered[horizon]:
                         break
                 s = axis.times[k]
-                total[:] = 0.0
-                for j in range(causes):
-                    _fill(outcome, j, k, first, hazard[j])
-                    for i in range(size):
-                        total[i] += hazard[j, i]
                 if gone < size:
-                    for i in range(size):
-                        inverse[i] = w[i] / max(g[i], floor) if i >= gone else 0.0
-                if outcome.grouped:
-                    for i in range(size):
-                        total[i] = (q[i] - inverse[i]) * -np.expm1(-total[i]) / max(total[i], 1e-300)
-                else:
-                    for i in range(size):
-                        total[i] = (q[i] - inverse[i]) / max(total[i], 1.0)
+                    invert(w, g, floor, gone, inverse)
+                load(outcome, k, first, q, inverse, hazard, factor)
                 for j in range(causes):
                     for i in range(size):
-                        step = hazard[j, i] * total[i]
+                        step = hazard[j, i] * factor[i]
                         q[i] -= step
                         risk[j, i] += step
                         moment[j, i] += s * step
@@ -123,12 +112,7 @@ def sweep(
                     inverse[gone] = 0.0
                     gone += 1
                 if gone < size:
-                    _fill(censoring, 0, k, first, dropout)
-                    if censoring.grouped:
-                        for i in range(gone, size):
-                            dropout[i] = -np.expm1(-dropout[i])
-                    for i in range(size):
-                        g[i] *= max(1 - dropout[i], 0.0) if i >= gone else 1.0
+                    censor(censoring, k, first, gone, g, dropout)
                 k += 1
             for j in range(causes):
                 for i in range(size):
@@ -163,7 +147,7 @@ def _leap(
         if not max(a) * largest[0] + max(b) * largest[1] <= 1:
             break
         if at_risk:
-            for i in range(_TILE):
+            for i in range(TILE):
                 w, scale, g0 = state[_WEIGHT + i], state[_SCALE_C + i], state[_G + i]
                 g1 = g0 * max(1 - c[0] * scale, 0.0)
                 g2 = g1 * max(1 - c[1] * scale, 0.0)
@@ -172,10 +156,10 @@ def _leap(
                 inverse = w / max(g0, floor), w / max(g1, floor), w / max(g2, floor), w / max(g3, floor)
                 _four_steps(state, i, a, b, s, inverse, integrated)
         elif integrated:
-            for i in range(_TILE):
+            for i in range(TILE):
                 _four_steps(state, i, a, b, s, (0.0, 0.0, 0.0, 0.0), True)
         else:
-            for i in range(_TILE):
+            for i in range(TILE):
                 _four_steps(state, i, a, b, s, (0.0, 0.0, 0.0, 0.0), False)
         k += 4
     return k
@@ -198,6 +182,42 @@ def _four_steps(state: np.ndarray, i: int, a: _Four, b: _Four, s: _Four, inverse
         u0, u1, u2, u3 = s[0] * u0, s[1] * u1, s[2] * u2, s[3] * u3
         state[_MOMENT_A + i] += scale_a * (a[0] * u0 + a[1] * u1 + a[2] * u2 + a[3] * u3)
         state[_MOMENT_B + i] += scale_b * (b[0] * u0 + b[1] * u1 + b[2] * u2 + b[3] * u3)
+
+
+@inlined
+def invert(weight: np.ndarray, g: np.ndarray, floor: float, gone: int, inverse: np.ndarray) -> None:
+    """Set c(s) for a tile whose first `gone` rows have left."""
+    for i in range(len(inverse)):
+        inverse[i] = weight[i] / max(g[i], floor) if i >= gone else 0.0
+
+
+@inlined
+def load(
+    outcome: Hazards, k: int, first: int, q: np.ndarray, inverse: np.ndarray, hazard: np.ndarray, factor: np.ndarray
+) -> None:
+    """Set a tile's `hazard` at time k, and the `factor` that makes h_j(s) [Q - c(s)] of each increment."""
+    factor[:] = 0.0
+    for j in range(len(hazard)):
+        _fill(outcome, j, k, first, hazard[j])
+        for i in range(len(factor)):
+            factor[i] += hazard[j, i]
+    if outcome.grouped:
+        for i in range(len(factor)):
+            factor[i] = (q[i] - inverse[i]) * -np.expm1(-factor[i]) / max(factor[i], 1e-300)
+    else:
+        for i in range(len(factor)):
+            factor[i] = (q[i] - inverse[i]) / max(factor[i], 1.0)
+
+
+@inlined
+def censor(censoring: Hazards, k: int, first: int, gone: int, g: np.ndarray, dropout: np.ndarray) -> None:
+    """Carry G past time k for the rows of a tile that have not left. `dropout` is room to work in."""
+    _fill(censoring, 0, k, first, dropout)
+    if censoring.grouped:
+        for i in range(gone, len(dropout)):
+            dropout[i] = -np.expm1(-dropout[i])
+    for i in range(len(dropout)):
+        g[i] *= max(1 - dropout[i], 0.0) if i >= gone else 1.0
 
 
 @kernel

@@ -1,18 +1,15 @@
 """The log hazard ratios as functions of the subjects' weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from causurv.effects.incidence.estimator import Fits, Incidence
-from causurv.effects.incidence.scores import Correction
 from causurv.effects.ratios.equation import Equation
 from causurv.effects.ratios.paths import Paths
 from causurv.effects.ratios.targets import Target
 from causurv.errors import warn
-from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
-from causurv.learners.cox import NelsonAalen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,17 +63,6 @@ class HazardRatio(Incidence):
         return weighted_mean(values, weights, True, paths.members).deviations
 
     def _paths(self, method: str, fits: Fits, weights: np.ndarray) -> Paths:
-        arm, split, correction = self.cohort.baseline.arm, fits.split, None
-        outcomes = [] if method == "ipw" else fits.outcomes
-        if method == "unadjusted":  # With no covariates and a model per arm, the paths average to Aalen-Johansen.
-            split = Split.whole(len(arm))
-            *outcomes, censoring = (
-                replace(model, learner=NelsonAalen(), per_arm=True).fit(weights, split)
-                for model in (*self.outcomes, self.censoring)
-            )
-            correction = Correction((weights.sum() / np.bincount(arm, weights))[arm], censoring, 1e-300)
-        elif method != "g_formula":
-            assert fits.propensity is not None and fits.censoring is not None
-            correction = Correction(fits.propensity.inverse(), fits.censoring, self.floor)
-        members = self.members(fits, method)
+        split, outcomes, correction = self.ingredients(method, fits, weights)
+        arm, members = self.cohort.baseline.arm, self.members(fits, method)
         return Paths(self.timeline, arm, len(self.cohort.causes), split, members, outcomes, correction)
