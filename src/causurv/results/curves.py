@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
 from causurv.display import charts
-from causurv.display.content import Figure, Report
+from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.text import Row, uncapitalised
 from causurv.errors import InputError, choose, count, listing, note
@@ -23,10 +22,9 @@ from causurv.nuisance.population import EVERYONE, Population
 from causurv.protocols import Label
 from causurv.results import citations, comparisons
 from causurv.results.contrasts import arm_pair, contrast_table
-from causurv.results.diagnostics import Diagnostics, penalty_tables
 from causurv.results.naming import Names, labelled
 from causurv.results.table import arm_places, limits, present
-from causurv.results.weighting import Weighting
+from causurv.results.weighted_arms import WeightedArms
 from causurv.results.whole_curves import WholeCurves
 
 if TYPE_CHECKING:
@@ -119,10 +117,6 @@ class ComparedArms(WholeCurves):
         own, reference = (in_use().level(arms.column, arms.labels[place]) for place in (arm, 0))
         return f"{own} vs {reference}" if arms.count > 2 else None
 
-    @property
-    def _horizons(self) -> np.ndarray:
-        return np.asarray(self._table["time"].unique())
-
     def _horizon(self, horizon: float | None) -> int:
         """The position of one of the horizons, by default the last."""
         horizons = self._horizons.tolist()
@@ -183,29 +177,12 @@ class ComparedArms(WholeCurves):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurveResult(ComparedArms):
-    """Arms that are fixed at baseline, so that each subject is in one of them and has one weight."""
-
-    _weighting: Weighting
-
-    @property
-    def _arms(self) -> Arms:
-        return self._weighting.baseline.arms
-
-    @property
-    def _population(self) -> Population:
-        return EVERYONE if self._main == "unadjusted" else self._weighting.population
+class CurveResult(WeightedArms, ComparedArms):
+    """Arms that are fixed at baseline, at each horizon."""
 
     @property
     def _names(self) -> Names:
         return self._names_of(self._weighting.baseline, self._arms)
-
-    def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
-        report = super()._report(extras)
-        return replace(report, assumptions=comparisons.assumptions(report.assumptions, self._population, self._arms))
-
-    def _diagnostics(self) -> Diagnostics:
-        return self._weighting.diagnostics(self._sample, self._horizons).plus(**penalty_tables(self._each_model()))
 
 
 def note_ratios(table: pd.DataFrame) -> None:

@@ -39,6 +39,10 @@ class Fitted:
         return next((method for method in self._estimates if method != "unadjusted"), "unadjusted")
 
     @property
+    def _horizons(self) -> np.ndarray:
+        return np.asarray(self._table["time"].unique())
+
+    @property
     def _inputs(self) -> list[Path]:
         return [file for file in (self._sample.source, *self._sample.feature_files) if file is not None]
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
 from causurv.data.cohort import Cohort
 from causurv.display import charts
 from causurv.display.content import Figure, Report
@@ -20,26 +19,22 @@ from causurv.effects.incidence import wording as risks
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.ratios import wording
 from causurv.errors import InputError
-from causurv.nuisance.population import EVERYONE, Population
 from causurv.protocols import Label
 from causurv.results import citations, comparisons, participants, pooled
 from causurv.results.contrasts import arm_pair, reversed_rows
-from causurv.results.diagnostics import Diagnostics, penalty_tables
 from causurv.results.naming import Names, labelled
-from causurv.results.result import Result
 from causurv.results.summary import cohort_events
 from causurv.results.table import arm_places
-from causurv.results.weighting import Weighting
+from causurv.results.weighted_arms import WeightedArms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HazardRatioResult(Result):
+class HazardRatioResult(WeightedArms):
     """Each cause's marginal hazard ratio of each arm to the reference, up to the horizon and in periods."""
 
-    _weighting: Weighting
     _cohort: Cohort
     _subdistribution: bool
     _periods: pd.DataFrame
@@ -114,18 +109,6 @@ class HazardRatioResult(Result):
         return self._pairs
 
     @property
-    def _arms(self) -> Arms:
-        return self._weighting.baseline.arms
-
-    @property
-    def _population(self) -> Population:
-        return EVERYONE if self._main == "unadjusted" else self._weighting.population
-
-    @property
-    def _horizons(self) -> np.ndarray:
-        return np.asarray(self._table["time"].unique())
-
-    @property
     def _until(self) -> str:
         horizon, unit = self._horizons[0], self._sample.time_unit
         return f"{horizon:g} {unit}" if unit else f"time {horizon:g}"
@@ -154,17 +137,13 @@ class HazardRatioResult(Result):
         curves = risks.approach(self._estimator, self._fits, list(self._estimates), self._main)
         return f"{curves} {wording.approach(self._noun, self._until)}{scope}"
 
-    def _diagnostics(self) -> Diagnostics:
-        return self._weighting.diagnostics(self._sample, self._horizons).plus(**penalty_tables(self._each_model()))
-
     def _figures(self) -> list[Figure]:
         caption = "The hazard ratio in each period, with pointwise intervals. The dashed line is the overall ratio."
         causes = self._table.loc[self._table["method"] == self._main, "cause"].unique().tolist()
         return [Figure(caption, partial(self.plot, cause=cause)) for cause in causes[:6]]
 
     def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
-        report = super()._report({"Over time": self.over_time(), **extras})
-        return replace(report, assumptions=comparisons.assumptions(report.assumptions, self._population, self._arms))
+        return super()._report({"Over time": self.over_time(), **extras})
 
     def _finish_pooling(self) -> Self:
         if set(self._table["method"]) != set(self._estimates):
