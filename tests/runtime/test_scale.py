@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import causurv as cs
-from causurv.data import cohort
+from causurv.data import limits
 from causurv.data.design import Design
 from causurv.data.grid import reached
 from causurv.effects.incidence.recursion import Axis, Hazards, sweep
@@ -94,7 +94,7 @@ def test_a_frame_that_shares_the_design_is_the_same_frame(monkeypatch):
     data = ziersen.generate(500, np.random.default_rng(0))
     call = {"time": "time", "event": "event", "treatment": "a", "covariates": ziersen.COVARIATES, "horizon": 30}
     apart = cs.risk(data, **call)._estimator.cohort.baseline
-    monkeypatch.setattr(cohort, "_LARGE_COHORT", 0)
+    monkeypatch.setattr(limits, "MANY_ROWS", 0)
     shared = cs.risk(data, **call)._estimator.cohort.baseline
     assert shared.frame.equals(apart.frame)
     assert np.shares_memory(shared.frame["x1"].to_numpy(), shared.covariates.matrix)

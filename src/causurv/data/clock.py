@@ -13,7 +13,7 @@ from causurv.data.table import Table, fold
 from causurv.errors import InputError, choose, count, listing
 from causurv.protocols import Column
 
-_DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?")
 _YEAR_LAST = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{4}( \d{1,2}:\d\d(:\d\d)?)?")
 _WHOLE_DATE = r"\d{8}|\d+[-/. ]+\d+[-/. ]+\d+|\d\W*[^\W\d]{3,}\W*\d|[^\W\d]{3,}\W*\d+\w*\W+\d"
@@ -44,8 +44,8 @@ class Clock:
                     f"such as {listing(table.frame[name][early].astype(str), 3)}. Correct those dates."
                 )
         if pd.api.types.is_timedelta64_dtype(column):
-            unit = choose("time_unit", self.unit or "days", _DAYS)
-            column = column / pd.Timedelta(days=1) / _DAYS[unit]
+            unit = choose("time_unit", self.unit or "days", DAYS)
+            column = column / pd.Timedelta(days=1) / DAYS[unit]
         elif _looks_like_dates(column):
             raise InputError(
                 f"Column {name!r} ({role}) holds dates. Name the column with the date on which follow-up "
@@ -64,7 +64,7 @@ class Clock:
         """The unit's name, if the user gave it or the column implies it."""
         if self.unit is None and (self.entry is not None or pd.api.types.is_timedelta64_dtype(column)):
             return "days"
-        return self.unit or (name if (name := str(column.name).lower()) in _DAYS else None)
+        return self.unit or (name if (name := str(column.name).lower()) in DAYS else None)
 
     def _dates(self, column: pd.Series) -> pd.Series:
         if column.isna().all():

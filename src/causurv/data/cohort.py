@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data import clock, long_tables, rounding
+from causurv.data import clock, limits, long_tables, rounding
 from causurv.data.columns import BaselineColumns, SharedColumns
 from causurv.data.events import EventColumn
 from causurv.data.sample import Baseline, Sample, tie_breaker
@@ -14,8 +14,6 @@ from causurv.errors import InputError, listing
 from causurv.options import Adjustment, Columns
 from causurv.protocols import Column, Data, Label, Times
 from causurv.runtime.progress import stage
-
-_LARGE_COHORT = 50_000
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ def _reordered(baseline: Baseline, order: np.ndarray) -> Baseline:
     """If a long frame and its design hold the same numbers, they are kept once."""
     frame = baseline.frame
     is_same = baseline.encoder.terms.formula is None and tuple(frame.columns) == baseline.covariates.names
-    if len(frame) < _LARGE_COHORT or not is_same or not (frame.dtypes == np.float64).all():
+    if len(frame) < limits.MANY_ROWS or not is_same or not (frame.dtypes == np.float64).all():
         return baseline.rows(order)
     moved = replace(baseline, frame=frame[[]]).rows(order)
     return replace(moved, frame=pd.DataFrame(moved.covariates.dense(), columns=frame.columns, copy=False))

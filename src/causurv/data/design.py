@@ -62,10 +62,10 @@ class Design:
 
     def dense(self) -> np.ndarray:
         """The matrix as an array, for learners that need one."""
-        if not sparse.issparse(self.matrix):
-            return np.asarray(self.matrix)
-        check_size(*self.matrix.shape)
-        return np.asarray(self.matrix.toarray())
+        if not sparse.issparse(matrix := self.matrix):
+            return np.asarray(matrix)
+        check_size(*matrix.shape)
+        return np.asarray(matrix.toarray())
 
 
 Packer = Callable[[int, Iterable[np.ndarray], tuple[str, ...]], Design]

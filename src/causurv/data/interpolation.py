@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from causurv.runtime.threads import slices
+
 _DIGITS = 12
 
 
@@ -29,8 +31,7 @@ class Interpolant:
 
     def chunks(self, length: int) -> list[slice]:
         """Groups of nodes, small enough to hold an array of `length` for each."""
-        size = max(2**21 // length, 4)
-        return [slice(first, first + size) for first in range(0, len(self.nodes), size)]
+        return slices(len(self.nodes), max(2**21 // length, 4))
 
     def basis(self, chunk: slice) -> np.ndarray:
         """The Lagrange polynomials of some nodes at every x, by the barycentric formula."""

@@ -8,7 +8,7 @@ import numpy as np
 from causurv.data import packed_sums as sums
 from causurv.data.design import Design
 from causurv.runtime.kernels import floats
-from causurv.runtime.threads import blocks
+from causurv.runtime.threads import slices
 
 _BLOCK_ROWS = 4096
 
@@ -71,16 +71,11 @@ class PackedDesign(Design):
         if np.array_equal(self.places, np.arange(1, 1 + self.numbers.shape[1])):
             return self.numbers
         matrix, zero = np.empty((len(self), len(self.names))), np.zeros(self.numbers.shape[1])
-        for rows in blocks(range(len(self)), _BLOCK_ROWS):
-            part = slice(rows.start, rows.stop)
-            stored = self.rows(part).stored_rows(zero, np.ones(len(rows)))
+        for part in slices(len(self), _BLOCK_ROWS):
+            stored = self.rows(part).stored_rows(zero, np.ones(part.stop - part.start))
             stored.take(self.places, axis=1, out=matrix[part], mode="clip")
             matrix[part, self.flipped] = 1 - matrix[part, self.flipped]
         return matrix
-
-    def dense(self) -> np.ndarray:
-        """The matrix."""
-        return self.matrix
 
     def rows(self, rows: np.ndarray | slice) -> "PackedDesign":
         """Select rows by position."""

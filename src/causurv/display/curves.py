@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from causurv.data.clock import DAYS
 from causurv.display import plots
 from causurv.display.plots import COLOURS, GREY, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 # The least span, in its own terms, for which a longer unit is shown.
 _WORTHWHILE = {"years": 3.5, "months": 5.9}
 _MONTHLY_STEPS = (1, 2, 3, 6, 12)
@@ -49,10 +49,10 @@ class Clock(NamedTuple):
 def clock(end: float, unit: str | None, column: str) -> Clock:
     """Round ticks from 0 to `end`, in years or months if the data's unit is known and the span long enough."""
     shown, length = unit, 1.0
-    if unit in _DAYS:
+    if unit in DAYS:
         for longer, least in _WORTHWHILE.items():
-            if _DAYS[longer] >= _DAYS[unit] and end * _DAYS[unit] / _DAYS[longer] >= least:
-                shown, length = longer, _DAYS[longer] / _DAYS[unit]
+            if DAYS[longer] >= DAYS[unit] and end * DAYS[unit] / DAYS[longer] >= least:
+                shown, length = longer, DAYS[longer] / DAYS[unit]
                 break
     span = _SLACK * end / length or 1.0
     round_steps = 10 ** np.floor(np.log10(span / _MOST_STEPS)) * np.array([1, 2, 5, 10])

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import pandas as pd
 
+from causurv.data import limits
 from causurv.data.table import Table
 from causurv.display.text import uncapitalised
 from causurv.errors import InputError, collect, note, noting, warn
@@ -23,8 +24,6 @@ from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import budget
 
 R = TypeVar("R", bound=Result)
-
-_FEW_ROWS = 50_000
 
 
 def run(answer: Callable[[Request], R], request: Request) -> R:
@@ -44,7 +43,7 @@ def run(answer: Callable[[Request], R], request: Request) -> R:
 
 def _preflight(request: Request) -> None:
     """Check the memory from what the call shows. Designs and estimates are checked again once they are counted."""
-    if not isinstance(request.data, pd.DataFrame) or len(request.data) < _FEW_ROWS:
+    if not isinstance(request.data, pd.DataFrame) or len(request.data) < limits.MANY_ROWS:
         return
     table, covariates = Table(request.data, request.data.index), request.adjustment.covariates
     id = table.optional(request.columns.id, "id")

@@ -14,7 +14,7 @@ from causurv.data.risk_sets import group_sum
 from causurv.learners.newton import Point, Scaling, invert, maximise, varying
 from causurv.learners.training import Training
 from causurv.runtime.progress import track
-from causurv.runtime.threads import thread_map
+from causurv.runtime.threads import slices, thread_map
 
 R = TypeVar("R")
 
@@ -56,8 +56,8 @@ class Blocks:
         self.basis = np.zeros((1 + len(offset), design.width))
         self.basis[:, 0] = np.append(1, offset / scaling.scale)
         self.basis[np.arange(1, len(self.basis)), chosen.places] = np.where(chosen.flipped, -1, 1) / scaling.scale
-        self.parts = _slices(len(design), _BLOCK_ROWS)
-        self.dense_parts = _slices(len(design), min(max(_DENSE_CELLS // design.width, 1024), _BLOCK_ROWS))
+        self.parts = slices(len(design), _BLOCK_ROWS)
+        self.dense_parts = slices(len(design), min(max(_DENSE_CELLS // design.width, 1024), _BLOCK_ROWS))
 
     def map(self, function: Callable[[PackedDesign, slice], R], *, dense: bool = False) -> Iterator[R]:
         """Apply `function` to each block, on threads. `dense` asks for blocks small enough to hold as floats."""
@@ -70,7 +70,7 @@ class Blocks:
         if block.numbers.shape[1] <= _FEW_COLUMNS:
             return block.stored_gram(self.centre, weights)
         gram, roots = np.zeros((block.width, block.width)), np.sqrt(weights)
-        for part in _slices(len(block), self.dense_parts[0].stop):
+        for part in slices(len(block), self.dense_parts[0].stop):
             rows = block.rows(part).stored_rows(self.centre, roots[part])
             gram += rows.T @ rows
         return gram
@@ -152,7 +152,3 @@ def _secant_start(evaluate: Callable[[np.ndarray], Point], first: Point) -> np.n
         turn = np.eye(len(step)) - np.outer(step, change) / (step @ change)
         inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
     return coef
-
-
-def _slices(rows: int, size: int) -> list[slice]:
-    return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]

@@ -7,6 +7,7 @@ from scipy import special
 
 from causurv.data.design import Design
 from causurv.errors import listing, warn
+from causurv.runtime.threads import slices
 
 _ALARM = 0.01
 _NOTICEABLE = 0.1
@@ -76,8 +77,7 @@ def _close(covariates: Design, average: np.ndarray, contrasts: list[np.ndarray])
     """Which columns' means are well short of a noticeable gap, from one pass over the rows."""
     origin = covariates.rows(slice(1)).dense().astype(float)
     sums, squares = np.zeros((1 + len(contrasts), origin.size)), np.zeros(origin.size)
-    for first in range(0, len(average), _BLOCK_ROWS):
-        rows = slice(first, first + _BLOCK_ROWS)
+    for rows in slices(len(average), _BLOCK_ROWS):
         block = covariates.rows(rows).dense() - origin
         sums += np.array([share[rows] for share in (average, *contrasts)]) @ block
         squares += average[rows] @ np.square(block, out=block)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from causurv.data import limits
 from causurv.errors import note, retract, warn
 
 _LEAST_SHARE = 0.02
 _EXPECTED = 12  # So many of the group would have been seen, had it been censored like the others.
 _STILL_FOLLOWED = 0.5
-_LARGE_COHORT = 50_000
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _groups(name: str, column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
         return
     values = np.asarray(column)
     thinned = np.sort(values[:: max(len(values) // 5000, 1)].astype(float))
-    last = values[-_EXPECTED:] if len(values) > _LARGE_COHORT else values[:0]
+    last = values[-_EXPECTED:] if len(values) >= limits.MANY_ROWS else values[:0]
     for sign, ordered in ((">=", thinned[::-1]), ("<=", thinned)):
         for edge in dict.fromkeys(ordered[(np.array([_LEAST_SHARE, 0.1, 0.3]) * len(ordered)).astype(int)]):
             within = np.greater_equal if sign == ">=" else np.less_equal

@@ -94,5 +94,10 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 def blocks(rows: Rows, size: int) -> list[Rows]:
     """Cut a sequence into consecutive blocks of at most `size`."""
+    return [rows[part] for part in slices(len(rows), size)]
+
+
+def slices(count: int, size: int) -> list[slice]:
+    """The places of `blocks`."""
     size = max(size, 1)
-    return [rows[first : first + size] for first in range(0, len(rows), size)]
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]

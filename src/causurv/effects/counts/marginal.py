@@ -11,7 +11,7 @@ from scipy import sparse
 
 from causurv.data.recurrent import EventHistory, Intervals
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
-from causurv.runtime.threads import thread_map
+from causurv.runtime.threads import slices, thread_map
 
 _CELLS = 2**20
 
@@ -41,8 +41,7 @@ class Payoffs:
 
     def chunks(self) -> list[slice]:
         """Groups of horizons that are small enough for `columns`."""
-        size = max(_CELLS // len(self.times), 1)
-        return [slice(first, first + size) for first in range(0, len(self.horizons), size)]
+        return slices(len(self.horizons), _CELLS // len(self.times))
 
     def columns(self, chunk: slice) -> np.ndarray:
         """The payoffs as times by some horizons."""

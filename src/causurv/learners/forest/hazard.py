@@ -9,7 +9,7 @@ from causurv.learners.hazard import HazardPredictions, increasing
 from causurv.learners.training import Target, Training, prediction_matrix, right_censored, survival_response
 from causurv.protocols import Numbers, Predictors, Times
 from causurv.runtime.kernels import floats, integers, kernel
-from causurv.runtime.threads import blocks, budget, thread_map
+from causurv.runtime.threads import budget, slices, thread_map
 
 
 class HazardForest(HazardPredictions, Forest):
@@ -66,12 +66,11 @@ class HazardForest(HazardPredictions, Forest):
         data = self._trees.nodes, self._trees.members, leaving, self._weights
         increments = np.zeros((len(design), len(times)))
 
-        def fill(rows: range) -> None:
-            block = slice(rows.start, rows.stop)
+        def fill(block: slice) -> None:
             _weighted_nelson_aalen(*data, reached, self._trees.leaves(design.rows(block)), increments[block])
 
         with budget(self.n_jobs):
-            list(thread_map(fill, blocks(range(len(design)), 500)))
+            list(thread_map(fill, slices(len(design), 500)))
         return increments
 
 

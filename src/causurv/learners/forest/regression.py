@@ -10,7 +10,7 @@ from causurv.learners.forest.ensemble import Forest
 from causurv.learners.training import Target, Training, numeric_response, prediction_matrix
 from causurv.protocols import Numbers, Predictors
 from causurv.runtime.kernels import floats, kernel
-from causurv.runtime.threads import blocks, budget, thread_map
+from causurv.runtime.threads import budget, slices, thread_map
 
 
 class RegressionForest(MultiOutputMixin, RegressorMixin, Forest):
@@ -34,11 +34,11 @@ class RegressionForest(MultiOutputMixin, RegressorMixin, Forest):
         """The mean over trees of each row's leaf."""
         design = prediction_matrix(self, X)
 
-        def mean(rows: range) -> np.ndarray:
-            return np.asarray(self._means[self._trees.leaves(design.rows(slice(rows.start, rows.stop)))].mean(axis=0))
+        def mean(rows: slice) -> np.ndarray:
+            return np.asarray(self._means[self._trees.leaves(design.rows(rows))].mean(axis=0))
 
         with budget(self.n_jobs):
-            return np.concatenate(list(thread_map(mean, blocks(range(len(design)), 1000)))).reshape(-1, *self._shape)
+            return np.concatenate(list(thread_map(mean, slices(len(design), 1000)))).reshape(-1, *self._shape)
 
 
 @kernel
