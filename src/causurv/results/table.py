@@ -61,9 +61,14 @@ def symmetric_intervals(
     """Add errors, intervals and p-values to a table with a column `estimate`, of values drawn from an estimate."""
     clusters = float(np.min(clusters))
     term, values = np.full(len(table), ""), table["estimate"].to_numpy()
-    margin = widened(special.ndtri((1 + level) / 2), clusters) * error
+    margin = margin_in_errors(level, clusters) * error
     p_value = two_sided(_z_scores(term, values, error, None), clusters)
     return table.assign(std_error=error, conf_low=values - margin, conf_high=values + margin, p_value=p_value)
+
+
+def margin_in_errors(level: float, clusters: np.ndarray | float) -> float:
+    """How many errors `symmetric_intervals` reach to either side."""
+    return float(widened(special.ndtri((1 + level) / 2), float(np.min(clusters))))
 
 
 def limits(

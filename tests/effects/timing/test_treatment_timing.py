@@ -125,6 +125,13 @@ def test_sensitivity_recovers_the_truth_and_finds_the_tipping_point():
     assert len(fit.plot_sensitivity((0, 20)).get_legend().texts) == 2
 
 
+def test_the_tipping_point_is_that_of_the_wider_interval_of_few_clusters():
+    data = visits(600)
+    fit = cs.treatment_timing(data.assign(site=data["id"] % 6), **VISITS, cluster="site")
+    tipping = fit.sensitivity(0, start=1)["tipping_point"][0]
+    assert tipping > 0 and fit.sensitivity(tipping, start=1)["conf_low"][0] == pytest.approx(0, abs=1e-8)
+
+
 def test_a_missing_measurement_is_carried_forward_and_counted():
     data = visits()
     gaps = data.assign(level=data["level"].mask((data["time"] == 1) & (data["id"] < 20)))

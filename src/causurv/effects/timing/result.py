@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from causurv.data.coding import Arms
 from causurv.data.design import Encoder
@@ -29,7 +28,7 @@ from causurv.results.diagnostics import Diagnostics
 from causurv.results.naming import Names, labelled, levels_of
 from causurv.results.result import Result
 from causurv.results.summary import Measure
-from causurv.results.table import symmetric_intervals
+from causurv.results.table import margin_in_errors, symmetric_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,13 +94,14 @@ class TreatmentTimingResult(Result):
         if start is not None:
             names, contrasts = [f"start at {start:g}"], self._contrasts(method, self._starts(start), {})
         full, tables = self._with_slopes[method], []
+        multiplier = margin_in_errors(self._record.level, full.clusters)
         line = np.column_stack([np.ones(len(deltas)), deltas])
         for name, contrast in zip(names, contrasts):
             pair = np.kron(np.eye(2), contrast)
             values, covariance = pair @ full.values, pair @ full.covariance() @ pair.T
             table = pd.DataFrame({"method": method, "term": name, "confounding": deltas, "estimate": line @ values})
             table = symmetric_intervals(table, _errors(line, covariance), self._record.level, full.clusters)
-            tables.append(table.assign(tipping_point=_tipping_point(values, covariance, self._record.level)))
+            tables.append(table.assign(tipping_point=_tipping_point(values, covariance, multiplier)))
         return pd.concat(tables, ignore_index=True)
 
     @labelled
@@ -236,9 +236,9 @@ def _errors(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(np.maximum(((contrasts @ covariance) * contrasts).sum(axis=1), 0)))
 
 
-def _tipping_point(line: np.ndarray, covariance: np.ndarray, level: float) -> float:
-    """The root nearest to zero of estimate(delta)^2 = z^2 variance(delta)."""
-    form = np.outer(line, line) - special.ndtri((1 + level) / 2) ** 2 * covariance
+def _tipping_point(line: np.ndarray, covariance: np.ndarray, multiplier: float) -> float:
+    """The root nearest to zero of estimate(delta)^2 = multiplier^2 variance(delta)."""
+    form = np.outer(line, line) - multiplier**2 * covariance
     if form[0, 0] <= 0:
         return 0.0
     roots = [root.real for root in np.roots([form[1, 1], 2 * form[0, 1], form[0, 0]]) if root.imag == 0]
