@@ -15,6 +15,7 @@ from causurv.learners.linear import wald_table
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.training import Response, Training, prediction_matrix
 from causurv.protocols import Label, Labels, Numbers, Predictors
+from causurv.runtime.threads import slices
 
 _BLOCK = 8192  # Rows whose products stay in the processor's cache.
 
@@ -104,7 +105,7 @@ class Multinomial(BaseEstimator):
         scaling, size = self._scaling, len(point.score)
         if cluster is None:
             spread = np.zeros((size, size))
-            for rows in _blocks(terms.shape[1]):
+            for rows in slices(terms.shape[1], _BLOCK):
                 scores = (point.residuals[:, None, rows] * terms[:, rows]).reshape(size, -1)
                 spread += scores @ scores.T
         else:
@@ -125,15 +126,11 @@ def _terms(scaling: Scaling, design: Design) -> np.ndarray:
     return terms
 
 
-def _blocks(rows: int) -> list[slice]:
-    return [slice(first, first + _BLOCK) for first in range(0, rows, _BLOCK)]
-
-
 def _point(terms: np.ndarray, arm: np.ndarray, weights: np.ndarray, coef: np.ndarray) -> _Point:
     others, width = coef.shape
     value, score, information = 0.0, np.zeros_like(coef), np.zeros((others, width, others, width))
     residuals = np.empty((others, len(arm)))
-    for rows in _blocks(len(arm)):
+    for rows in slices(len(arm), _BLOCK):
         block, weight = terms[:, rows], weights[rows]
         logits, had = coef @ block, arm[rows] == np.arange(1, others + 1)[:, None]
         largest = logits.max(axis=0, initial=0)

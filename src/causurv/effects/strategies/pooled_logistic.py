@@ -12,6 +12,7 @@ from causurv.effects.strategies.history import History
 from causurv.inference.cross_fitting import Split
 from causurv.learners import fractional
 from causurv.learners.linear import wald_table
+from causurv.runtime.threads import slices
 
 _BLOCK = 8192
 _HELD_CELLS = 2**24
@@ -92,7 +93,7 @@ def _logistic(
     source: Source, kind: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None, shrinks: bool
 ) -> tuple[np.ndarray, PooledLogistic]:
     """Fit by blocks of rows, which are made afresh in each pass if they are too many to hold."""
-    parts = [slice(first, first + _BLOCK) for first in range(0, len(kind), _BLOCK)]
+    parts = slices(len(kind), _BLOCK)
     held = list(map(source.matrix, parts)) if len(kind) * len(source.names) <= _HELD_CELLS else []
     basis = fractional.Basis.of(lambda: zip(held or map(source.matrix, parts), (weights[part] for part in parts)))
     for place, matrix in enumerate(held):

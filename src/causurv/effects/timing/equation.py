@@ -18,7 +18,7 @@ from causurv.effects.timing.decisions import Continuous, Discrete, Rows
 from causurv.effects.timing.pieces import design_at
 from causurv.errors import InputError, listing
 from causurv.learners.newton import independent
-from causurv.runtime.threads import blocks
+from causurv.runtime.threads import slices
 
 _BLOCK_ROWS = 2**14
 
@@ -84,9 +84,8 @@ class Regression:
     def __init__(self, terms: np.ndarray, weights: np.ndarray, responses: np.ndarray) -> None:
         self.terms, self.weights = terms, weights
         gram = np.zeros((terms.shape[1],) * 2)
-        for rows in blocks(range(len(terms)), _BLOCK_ROWS):
-            part = terms[rows.start : rows.stop]
-            gram += (part.T * weights[rows.start : rows.stop]) @ part
+        for rows in slices(len(terms), _BLOCK_ROWS):
+            gram += (terms[rows].T * weights[rows]) @ terms[rows]
         self.inverse = np.linalg.pinv(gram, rcond=1e-11, hermitian=True)
         self.fitted = terms @ (self.inverse @ (terms.T @ (responses * weights[:, None])))
 
