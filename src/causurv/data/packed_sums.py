@@ -6,8 +6,9 @@ from causurv.runtime.kernels import kernel
 
 # For each byte: its bits, how many of them are set, and the places of those.
 BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
-_COUNT = BITS.sum(axis=1).astype(np.int64)
+_COUNT = BITS.sum(axis=1).astype(np.uint64)
 _PLACES = np.argsort(1 - BITS, axis=1, kind="stable")
+_TILE = 128
 
 
 @kernel
@@ -57,24 +58,33 @@ def lower_gram(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weight
     """The lower triangle of the weighted sum of the rows' outer products."""
     front = 1 + len(centre)
     width = front + 8 * bits.shape[1]
-    gram, row, ones = np.zeros((width, width)), np.ones(front), np.empty(width + 8, np.uint64)
-    for i in range(len(numbers)):
-        weight, held = weights[i], 0
-        for c in range(1, front):
-            row[c] = numbers[i, c - 1] - centre[c - 1]
+    gram, ones = np.zeros((width, width)), np.empty(width + 8, np.uint64)
+    plain, weighted = np.ones((front, _TILE)), np.empty((front, _TILE))
+    for first in range(0, len(numbers), _TILE):
+        own, own_bits, own_weights = numbers[first : first + _TILE], bits[first:], weights[first:]
+        for c in range(1, front):  # By columns, so that their products vectorise.
+            for i in range(len(own)):
+                plain[c, i] = own[i, c - 1] - centre[c - 1]
         for c in range(front):
+            for i in range(len(own)):
+                weighted[c, i] = own_weights[i] * plain[c, i]
             for d in range(c + 1):
-                gram[c, d] += weight * row[c] * row[d]
-        for b in range(bits.shape[1]):
-            for k in range(8):
-                ones[held + k] = front + 8 * b + _PLACES[bits[i, b], k]
-            held += _COUNT[bits[i, b]]
-        for j in range(held):
-            one = ones[j]
-            for c in range(front):
-                gram[one, c] += weight * row[c]
-            for k in range(j + 1):
-                gram[one, ones[k]] += weight
+                total = 0.0
+                for i in range(len(own)):
+                    total += weighted[c, i] * plain[d, i]
+                gram[c, d] += total
+        for i in range(len(own)):
+            weight, held = own_weights[i], np.uint64(0)
+            for b in range(bits.shape[1]):
+                for k in range(8):
+                    ones[held + np.uint64(k)] = front + 8 * b + _PLACES[own_bits[i, b], k]
+                held += _COUNT[own_bits[i, b]]
+            for j in range(np.int64(held)):
+                one = ones[j]
+                for c in range(front):
+                    gram[one, c] += weighted[c, i]
+                for k in range(j + 1):
+                    gram[one, ones[k]] += weight
     return gram
 
 

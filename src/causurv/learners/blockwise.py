@@ -18,13 +18,13 @@ from causurv.runtime.threads import slices, thread_map
 
 R = TypeVar("R")
 
-_BLOCK_ROWS = 32768
-_DENSE_CELLS = 2**18  # So many floats stay in the cache.
+_BLOCK_ROWS = 2**17  # Smaller blocks leave threads waiting for the interpreter's lock.
+_DENSE_CELLS = 2**20  # So many floats stay in the cache.
 _FEW_COLUMNS = 16  # Up to here the information costs little more than the score.
 _PILOT_SHARE = 16
 _SECANT_STEPS = 30
-# A step that would gain this much is 0.0003 standard errors long at ten million rows.
-_NEGLIGIBLE_GAIN = 1e-14
+# A step that gains less is taken on trust: it changes the information by about a millionth.
+_NEGLIGIBLE_GAIN = 1e-12
 
 
 def is_large(training: Training) -> bool:
@@ -41,7 +41,8 @@ def standardise(design: PackedDesign, weights: np.ndarray) -> Scaling:
     means = design.stored_totals(np.zeros(design.numbers.shape[1]), weights) / total
     centre, front = means[1 : 1 + design.numbers.shape[1]], 1 + design.numbers.shape[1]
     variance = means * (1 - means)
-    variance[1:front] = [weights @ (column - mean) ** 2 / total for column, mean in zip(design.numbers.T, centre)]
+    squares = thread_map(lambda part: weights[part] @ (design.numbers[part] - centre) ** 2, slices(len(design), 8192))
+    variance[1:front] = sum(squares) / total
     stored = means[chosen.places]
     return Scaling(kept, np.where(chosen.flipped, 1 - stored, stored), np.sqrt(variance[chosen.places]))
 
@@ -121,7 +122,8 @@ def climb(likelihood: Likelihood[P], first: P) -> tuple[np.ndarray, P, np.ndarra
             start = _secant_start(lambda coef: evaluate(coef, False), first)
         else:
             start = _pilot_start(likelihood.thinned(_PILOT_SHARE), len(first.score))
-        return maximise(evaluate, first, start=start, enough=_NEGLIGIBLE_GAIN)
+        coef, point, unsettled = maximise(evaluate, first, start=start, enough=_NEGLIGIBLE_GAIN)
+    return coef if unsettled.any() else coef + invert(point.information) @ point.score, point, unsettled
 
 
 def _pilot_start(pilot: Likelihood[Point], size: int) -> np.ndarray | None:
