@@ -8,6 +8,7 @@ import pandas as pd
 from causurv.data import clock, limits, long_tables, rounding
 from causurv.data.columns import BaselineColumns, SharedColumns
 from causurv.data.events import EventColumn
+from causurv.data.grid import runs, sorting
 from causurv.data.sample import Baseline, Sample, tie_breaker
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
@@ -60,22 +61,22 @@ def read_cohort(data: Data, columns: Columns, adjustment: Adjustment, horizon: T
     long_tables.review(whole, time, position, [*shared.used, event, measured.treatment])
     cause, causes = events.read(table)
     baseline = measured.read(table, shared.roster, position)
-    order = _order(time, cause, baseline)
+    order, time = _order(time, cause, baseline)
     table = table.only(shared.used).take(order)
     sample = shared.sample(table, position[order], dropped)
-    return Cohort(sample, _reordered(baseline, order), time[order], cause[order], causes)
+    return Cohort(sample, _reordered(baseline, order), time, cause[order], causes)
 
 
-def _order(time: np.ndarray, cause: np.ndarray, baseline: Baseline) -> np.ndarray:
-    """By time, and within a time in a way that does not depend on the order of the table."""
-    order = np.argsort(time)
-    same = np.diff(time[order]) == 0
+def _order(time: np.ndarray, cause: np.ndarray, baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
+    """By time, and within a time in a way that does not depend on the order of the table. With the sorted times."""
+    order, ordered = sorting(time)
+    same = ~runs(ordered)[1:]
     if same.any():
         places = np.append(same, False) | np.append(False, same)
         tied = np.sort(order[places])
         outcome = baseline.arm[tied] + baseline.arms.count * cause[tied]
         order[places] = tied[np.lexsort((tie_breaker(baseline)[tied], outcome, time[tied]))]
-    return order
+    return order, ordered
 
 
 def _reordered(baseline: Baseline, order: np.ndarray) -> Baseline:

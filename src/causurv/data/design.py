@@ -83,7 +83,7 @@ def covariate_frame(
         column = table.frame[name]
         flags = _flags(column) if narrow and len(column) >= limits.MANY_ROWS and name not in categorical else None
         coded[name] = coding.covariate(column, categorical=name in categorical) if flags is None else flags
-    return pd.DataFrame(coded, index=table.frame.index)
+    return pd.DataFrame(coded, index=table.frame.index, copy=False)
 
 
 def _flags(column: pd.Series) -> np.ndarray | None:

@@ -5,21 +5,50 @@ import numpy as np
 _CACHED_TIMES = 2**15
 
 
+def runs(ordered: np.ndarray) -> np.ndarray:
+    """Marks the first of each run of equal values."""
+    opens = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=opens[1:])
+    return opens
+
+
+def in_order(times: np.ndarray) -> np.ndarray | slice:
+    """The rows by time, keeping ties as they are. Rows that are in order already need no copy."""
+    return slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
+
+
+def sorting(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order that sorts times which are in no order, and the sorted times.
+
+    Sorting numbers is several times faster than sorting their places. So each place takes over the last bits of
+    its time, and a second sort has only the few that this puts out of order left to do.
+    """
+    places = np.uint64(2 ** len(times).bit_length() - 1)
+    keys = np.ascontiguousarray(times, dtype=float).view(np.uint64) & ~places
+    keys |= np.arange(len(times), dtype=np.uint64)
+    keys.sort()
+    keys &= places
+    nearly = keys.view(np.int64)
+    moved = times[nearly]
+    rest = in_order(moved)
+    return nearly[rest], moved[rest]
+
+
 def cell_edges(times: np.ndarray, most: int) -> np.ndarray:
     """Right edges of about `most` cells that share the sorted `times` evenly.
 
     A time that many subjects share gets a cell to itself, and cells shrink with the risk set towards the
     end. With few distinct times, each has a cell.
     """
-    distinct, counts = np.unique(times, return_counts=True)
-    if len(distinct) <= most:
-        return distinct
+    starts = np.flatnonzero(runs(times))
+    if len(starts) <= most:
+        return np.asarray(times[starts])
     later = np.append(
         np.linspace(0, len(times), most * 4 // 5, endpoint=False), np.geomspace(1, len(times) / 20 + 1, most // 5)
     )
     quantiles = times[-1 - later.astype(np.int64)]
-    crowded = np.flatnonzero(counts > len(times) / most)
-    return np.unique(np.concatenate([quantiles, distinct[crowded], distinct[np.maximum(crowded - 1, 0)]]))
+    crowded = starts[np.diff(starts, append=len(times)) > len(times) / most]
+    return np.unique(np.concatenate([quantiles, times[crowded], times[np.maximum(crowded - 1, 0)]]))
 
 
 def cell_means(times: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -36,10 +36,10 @@ class Roster:
     def of(cls, table: Table, id: Column, *, long: bool) -> "Roster":
         """`long` says that a subject can have several rows."""
         if id is None:
-            return cls(table.labels, np.arange(len(table.frame)), None)
+            return cls(table.labels, np.arange(len(table.frame), dtype=np.int32), None)
         ids = table.only([id]).frame[id]
         if not long:
-            return cls(table.labels, np.arange(len(ids)), pd.Index(ids, name=id))
+            return cls(table.labels, np.arange(len(ids), dtype=np.int32), pd.Index(ids, name=id, copy=True))
         subject, distinct = pd.factorize(ids, use_na_sentinel=False)
         return cls(table.labels, subject, pd.Index(distinct, name=id))
 

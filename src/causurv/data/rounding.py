@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from causurv.data.grid import runs
+
 _DOUBLE, _SINGLE = 1e-12, 2e-7
 # Relative tolerances, widest first, each with the number of gaps that must show it. The widest of each
 # precision allow for a difference of large numbers, such as two ages.
@@ -40,10 +42,13 @@ def reconcile(columns: Sequence[np.ndarray], horizons: np.ndarray) -> list[np.nd
     errors = [precision(column) for column in columns]
     columns = [onto_nearest(column, horizons, error) for column, error in zip(columns, errors)]
     pooled = np.concatenate([*columns, horizons])
-    distinct, counts = np.unique(pooled[np.isfinite(pooled)], return_counts=True)
+    pooled.sort()
+    known = pooled[np.searchsorted(pooled, -np.inf, "right") : np.searchsorted(pooled, np.inf)]
+    distinct = known[first := runs(known)]
     joined = _rounding_gaps(distinct, _SINGLE_TIERS + _DOUBLE_TIERS if _SINGLE in errors else _DOUBLE_TIERS)
     if joined is None:
         return list(columns)
+    counts = np.diff(np.flatnonzero(first), append=len(known))
     counts[np.searchsorted(distinct, horizons)] = len(pooled)
     opens = np.append(True, ~joined)
     group = np.cumsum(opens) - 1

@@ -89,7 +89,7 @@ class Table:
     def only(self, columns: Iterable[Column]) -> "Table":
         """Keep the columns in use, with blank text as missing. `None` entries are skipped."""
         used = dict.fromkeys(column for column in columns if column is not None)
-        frame = pd.DataFrame({column: _plain(self.frame[column]) for column in used}, index=self.frame.index)
+        frame = pd.DataFrame({column: _plain(self.frame[column]) for column in used}, self.frame.index, copy=False)
         return replace(self, frame=frame)
 
     def complete(
@@ -192,7 +192,7 @@ def _plain(column: pd.Series) -> pd.Series:
             return column.astype(object).replace(changed).astype(pd.CategoricalDtype(list(merged), column.cat.ordered))
         return column
     if pd.api.types.is_float_dtype(column):
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index, copy=False)
     if column.dtype == object or pd.api.types.is_string_dtype(column):
         kind = pd.api.types.infer_dtype(column, skipna=True)
         if kind in ("floating", "mixed-integer-float", "decimal"):

@@ -16,22 +16,24 @@ def events_by(
     times: np.ndarray, arm: np.ndarray, arms: int, horizons: np.ndarray, *, before: bool = False
 ) -> np.ndarray:
     """How many of these events each arm has had by each horizon, or strictly `before` it, as horizons by arms."""
-    return np.column_stack(
-        [np.searchsorted(np.sort(times[arm == a]), horizons, "left" if before else "right") for a in range(arms)]
-    )
+    order = np.argsort(horizons, kind="stable")
+    passed = np.searchsorted(horizons[order], times, "right" if before else "left")
+    counts = np.bincount(passed * arms + arm, minlength=(len(horizons) + 1) * arms).reshape(-1, arms)
+    return np.asarray(counts.cumsum(axis=0)[np.argsort(order)])
 
 
 def followed_to(
     known_until: np.ndarray, arm: np.ndarray, arms: int, weights: np.ndarray, horizons: np.ndarray
 ) -> np.ndarray:
     """Kish's effective number of subjects whose outcome is known at each horizon, as horizons by arms."""
-    sizes = np.empty((len(horizons), arms))
-    for a in range(arms):
-        own, until = weights[arm == a], known_until[arm == a]
-        passed = np.searchsorted(horizons, until, "right")
-        total, square = (np.bincount(passed, w, len(horizons) + 1)[:0:-1].cumsum()[::-1] for w in (own, own**2))
-        sizes[:, a] = ratio(total**2, square)
-    return sizes
+    cell = np.searchsorted(horizons, known_until, "right")
+    cell *= arms
+    cell += arm
+
+    def still_known(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cell, values, (len(horizons) + 1) * arms).reshape(-1, arms)[:0:-1].cumsum(axis=0)[::-1]
+
+    return ratio(still_known(weights) ** 2, still_known(weights**2))
 
 
 def warn_of_no_events(events: np.ndarray, horizons: np.ndarray, arms: Arms, event: str) -> None:

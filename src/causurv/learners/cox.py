@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.design import Design
+from causurv.data.grid import in_order
 from causurv.data.packed import PackedDesign
 from causurv.errors import InputError, choose, listing, warn
 from causurv.learners.blockwise import climb, is_large, standardise
@@ -124,11 +125,10 @@ class Cox(HazardPredictions, LinearLearner):
         self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale))
 
     def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
-        if (training.response.stop[1:] < training.response.stop[:-1]).any():
-            order = np.argsort(training.response.stop, kind="stable")
-            training, cluster = training.subset(order), None if cluster is None else cluster[order]
-        design, response, total = PackedDesign.of(training.design), training.response, training.weights.sum()
-        weights = training.weights / total
+        order, total = in_order(training.response.stop), training.weights.sum()
+        design, response = PackedDesign.of(training.design).rows(order), training.response.rows(order)
+        weights, cluster = training.weights[order] / total, None if cluster is None else cluster[order]
+        del order
         scaling = standardise(design, weights)
         likelihood = CoxBlocks(design, scaling, response.stop, response.values, weights)
         first = likelihood.at(np.zeros(len(scaling.kept)))

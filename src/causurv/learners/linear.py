@@ -66,8 +66,7 @@ class LinearLearner(BaseEstimator):
 
     def _fit_each_fold(self, X: Design, y: Response, weights: np.ndarray, fold: np.ndarray) -> list[Self] | None:
         """One fit without each fold, tuned on the other folds; None if that saves no work."""
-        mass = np.bincount(fold, weights)
-        if self.penalty != "cv" or len(mass) < _FEWEST_FOLDS_TO_SHARE or not mass.all():
+        if self.penalty != "cv" or len(mass := np.bincount(fold, weights)) < _FEWEST_FOLDS_TO_SHARE or not mass.all():
             return None
         training = Training.of(X, self._response(y), weights)
         fold = fold[training.rows]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data import limits
+from causurv.data.grid import in_order, runs
 from causurv.errors import note, retract, warn
 
 _LEAST_SHARE = 0.02
@@ -31,7 +32,7 @@ def review_closure(frame: pd.DataFrame, time: np.ndarray, ended: np.ndarray, hor
     That is also why a censoring model's coefficients run off, so its own warning, which blames rare categories,
     is withdrawn.
     """
-    order = slice(None) if (time[1:] >= time[:-1]).all() else np.argsort(time, kind="stable")
+    order = in_order(time)
     time, ended = time[order], ended[order]
     followed = _product_limit(time, ~ended)
     found = [
@@ -96,7 +97,7 @@ def _groups(name: str, column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
 def _product_limit(time: np.ndarray, happened: np.ndarray) -> np.ndarray:
     """For sorted times, the chance that this has not happened before each."""
     after = np.cumprod(1 - happened / np.arange(len(time), 0, -1))
-    first_at_time = np.maximum.accumulate(np.arange(len(time)) * np.append(True, time[1:] != time[:-1]))
+    first_at_time = np.maximum.accumulate(np.arange(len(time)) * runs(time))
     return np.asarray(np.append(1.0, after)[first_at_time])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from causurv.data.design import Design
+from causurv.data.grid import runs
 from causurv.data.risk_sets import RiskSets, ratio
 from causurv.learners.training import Response
 from causurv.nuisance.hazards import HazardModel
@@ -16,10 +17,10 @@ _COARSE = ((2 / 3, 0.005), (1 / 4, 0.05))
 
 def is_coarse(response: Response, weights: np.ndarray, models: Sequence[HazardModel]) -> bool:
     """Copies of one row do not count as tied, so that whole weights and repeated rows get the same answer."""
-    failed = np.flatnonzero(response.values * weights)
-    times, first, slot = np.unique(response.stop[failed], return_index=True, return_inverse=True)
-    if len(times) == len(failed):
+    failed = np.flatnonzero((response.values != 0) & (weights > 0))
+    if runs(np.sort(response.stop[failed])).all():
         return False
+    times, first, slot = np.unique(response.stop[failed], return_index=True, return_inverse=True)
     mass = np.bincount(slot, weights[failed])
     hazard = ratio(mass, RiskSets.at(times, response.stop).total(weights))
 

@@ -19,6 +19,9 @@ from causurv.nuisance.choices import chosen_learner, note_unused_features, per_f
 from causurv.nuisance.population import EVERYONE, Population
 from causurv.options import Models
 from causurv.protocols import Learner
+from causurv.runtime.threads import blocks
+
+_BLOCK_ROWS = 2**16
 
 
 @dataclass(frozen=True)
@@ -67,15 +70,17 @@ class TreatmentModel:
             models = fit_arms(self.learner, self.design, arm, arms, weights, split, self.cluster)
             raw = np.empty((len(arm), arms.count))
             for fold, model in enumerate(models):
-                rows = split.rows(fold)
-                raw[rows] = predict_arms(model, self.design if split.count == 1 else self.design.rows(rows), arms.count)
+                for rows in blocks(split.rows(fold), _BLOCK_ROWS):
+                    raw[rows] = predict_arms(model, self.design.rows(rows), arms.count)
         else:
             raw = known if known.ndim == 2 else np.column_stack([1 - known, known])
         least = np.array(self.bounds)
         most = 1 - (least.sum() - least)
         clipped = np.asarray((raw < least).any(axis=1))
         unclipped = raw[clipped] if arms.count > 2 else None
-        return Propensity(self, split, models, np.clip(raw, least, most), clipped, unclipped)
+        return Propensity(
+            self, split, models, np.clip(raw, least, most, out=None if raw is known else raw), clipped, unclipped
+        )
 
     def describe(self) -> str:
         """A clause for the methods paragraph."""
