@@ -1,14 +1,18 @@
 """What large cohorts rely on: the recursion's leaps, the memory check and progress."""
 
+import pickle
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
+from support import COHORT, tied_cohort
 
 import causurv as cs
 from causurv.data import limits
 from causurv.data.design import Design
-from causurv.data.grid import reached
+from causurv.data.grid import reached, sorting
+from causurv.effects.incidence.estimator import Incidence
 from causurv.effects.incidence.recursion import Axis, Hazards, sweep
 from causurv.nuisance import balance
 from causurv.nuisance.closure import review_closure
@@ -80,6 +84,43 @@ def test_a_stage_is_named_only_if_it_is_long(monkeypatch, capsys):
 def test_sorting_the_keys_first_finds_the_same_places():
     times, keys = np.arange(40_000.0), np.random.default_rng(0).integers(-5, 80_010, 5000) / 2
     np.testing.assert_array_equal(reached(times, keys), np.searchsorted(times, keys, "right"))
+
+
+def test_times_that_differ_only_in_their_last_bits_are_sorted():
+    rng = np.random.default_rng(0)
+    times = rng.permutation(np.concatenate([1 + rng.integers(50, size=3000) * 2.0**-52, rng.random(3000), [0.0, -0.0]]))
+    order, ordered = sorting(times)
+    np.testing.assert_array_equal(np.sort(order), np.arange(len(times)))
+    np.testing.assert_array_equal([ordered, times[order]], [np.sort(times)] * 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (cs.risk, {"method": ["aipw", "g_formula", "ipw", "unadjusted"]}),
+        (cs.restricted_mean, {"population": "overlap", "weights": "w", "cluster": "site"}),
+        (cs.time_lost, {"treatment": "three", "reference": 0, "variance": "sandwich"}),
+        (cs.risk, {"variance": "bootstrap", "resamples": 5}),
+        (cs.risk, {"folds": 2, "repeats": 2}),
+        (cs.risk, {"covariates": ["x", "gappy"], "missing": "impute", "imputations": 2}),
+    ],
+)
+def test_a_result_that_holds_less_for_each_subject_answers_the_same(monkeypatch, function, options):
+    data, row = tied_cohort(400), np.arange(400)
+    data = data.assign(w=1 + row % 3, site=row % 40, three=data["a"] * (1 + row % 2), gappy=np.cos(row))
+    data.loc[::9, "gappy"] = np.nan
+
+    def answers(fit):
+        tables = fit.bands(), fit.influence, fit.subgroups("x"), fit.importance(), fit.diagnostics()["influential"]
+        return [*tables, fit.curve(), fit.contrast(0, 1)]
+
+    call = COHORT | {"horizon": [0, 3, 6]} | options
+    whole = answers(function(data, **call))
+    monkeypatch.setattr(Incidence, "is_large", True)
+    lean = pickle.loads(pickle.dumps(function(data, **call)))
+    assert (lean._fits.doubly_robust is None) == (call.get("variance") != "sandwich")
+    for found, expected in zip(answers(lean), whole):
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-7, atol=1e-10)
 
 
 def test_imbalance_is_found_in_a_thinned_cohort(monkeypatch):

@@ -14,6 +14,7 @@ from scipy import special
 
 from causurv.data.risk_sets import group_sum, ratio
 from causurv.inference.clusters import dominant_units, joint
+from causurv.runtime.threads import slices
 
 TERMS = ("control", "treated", "difference", "ratio")
 _BAND_DRAWS = 20_000
@@ -32,7 +33,8 @@ class Estimate:
     """One method's values. `deviations` give the errors; `by_subject` are the influence values over n.
 
     `clusters` is their effective number if they are few; see `inference.clusters`. `df` are each value's degrees
-    of freedom if it is pooled over imputations.
+    of freedom if it is pooled over imputations. With a `layout`, `by_subject` has only the arms' columns, and
+    that matrix makes the values' columns of them; read them with `influence`.
     """
 
     values: np.ndarray
@@ -41,6 +43,7 @@ class Estimate:
     variance: str
     clusters: np.ndarray | float = math.inf
     df: np.ndarray | None = None
+    layout: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -66,33 +69,43 @@ class Estimate:
         chosen = self.deviations[:, columns]
         return np.asarray(chosen.T @ chosen)
 
+    def influence(self, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The subjects' influence on some of the values, over n. It must be known."""
+        assert self.by_subject is not None
+        return self.by_subject[:, columns] if self.layout is None else self.by_subject @ self.layout[:, columns]
+
     def select(self, columns: np.ndarray) -> "Estimate":
         """Keep some of the values."""
         deviations = None if self.deviations is None else self.deviations[:, columns]
-        if self.by_subject is self.deviations:
-            by_subject = deviations
-        else:
-            by_subject = None if self.by_subject is None else self.by_subject[:, columns]
+        by_subject, layout = self.by_subject, None if self.layout is None else self.layout[:, columns]
+        if by_subject is not None and layout is None:
+            by_subject = deviations if by_subject is self.deviations else by_subject[:, columns]
         clusters = np.broadcast_to(self.clusters, self.values.shape)[columns]
         df = None if self.df is None else self.df[columns]
-        return Estimate(self.values[columns], deviations, by_subject, self.variance, clusters, df)
+        return Estimate(self.values[columns], deviations, by_subject, self.variance, clusters, df, layout)
 
 
 def weighted_mean(
-    values: np.ndarray, weights: np.ndarray, with_deviations: bool = True, members: np.ndarray | None = None
+    values: np.ndarray,
+    weights: np.ndarray,
+    with_deviations: bool = True,
+    members: np.ndarray | None = None,
+    *,
+    overwrite: bool = False,
 ) -> Scores:
-    """The mean of uncentred influence values, a row per subject, or their sum over that of `members`."""
+    """The mean of uncentred influence values, a row per subject, or their sum over that of `members`.
+
+    With `overwrite` the deviations take the memory of `values`.
+    """
     total = weights.sum() if members is None else weights @ members
     share, flat = weights / total, values.reshape(len(weights), -1)
     mean = share @ flat
     if not with_deviations:
         return Scores(mean, None)
-    if members is None:
-        deviations = flat - mean
-    else:
-        deviations = members[:, None] * -mean
-        deviations += flat
-    deviations *= share[:, None]
+    deviations = flat if overwrite else np.empty(flat.shape)
+    for rows in slices(len(flat), _BLOCK_ROWS):
+        centre = mean if members is None else members[rows, None] * mean
+        deviations[rows] = (flat[rows] - centre) * share[rows, None]
     return Scores(mean, deviations)
 
 
@@ -114,9 +127,9 @@ def arm_contrasts(scores: Scores, arms: int) -> Scores:
         return Scores(values, None)
     moves = scores.deviations.reshape(len(scores.deviations), -1, arms)
     deviations = np.empty((*moves.shape[:-1], 3 * arms - 2))
-    for first in range(0, len(moves), _BLOCK_ROWS):
-        own = moves[first : first + _BLOCK_ROWS]
-        deviations[first : first + _BLOCK_ROWS] = _laid_out(own, ratio(own[..., 1:] - quotient * own[..., :1], control))
+    for rows in slices(len(moves), _BLOCK_ROWS):
+        own = moves[rows]
+        deviations[rows] = _laid_out(own, ratio(own[..., 1:] - quotient * own[..., :1], control))
     return Scores(values, deviations.reshape(len(moves), -1))
 
 

@@ -13,6 +13,7 @@ from causurv.data.sample import Sample
 from causurv.errors import InputError, collect, note, warn
 from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, Scores, median_rule
+from causurv.inference.reduction import compressed
 from causurv.options import Uncertainty
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks
@@ -75,10 +76,13 @@ def infer(
     sample: Sample,
     plan: Plan,
     contrast: Callable[[Scores], Scores] = lambda scores: scores,
+    *,
+    lean: bool = False,
 ) -> tuple[dict[str, Estimate], Fitted]:
     """Estimate each method. Also returns the fits of the first repeat.
 
-    `contrast` turns scores into the reported values; it must be linear in the deviations.
+    `contrast` turns scores into the reported values; it must be linear in the deviations. If `lean`, and unless
+    there are repeats to average, the subjects' deviations are not put through it; see `Estimate.layout`.
     """
     methods = list(plan.variances)
     scores, fits = estimator.solve(sample.weights, methods, 0, True)
@@ -94,11 +98,22 @@ def infer(
                     f"The {method} estimate is not finite, because some subjects have a probability of 0 of "
                     "their treatment or of staying uncensored. Set trim above 0, or simplify the models."
                 )
-            estimate = Estimate.of(contrast(found), sample.cluster, plan.variances[method], plan.clusters)
+            settings = sample.cluster, plan.variances[method], plan.clusters
+            if lean and plan.repeats == 1 and found.deviations is not None:
+                estimate = _laid_out_later(Estimate.of(found, *settings), contrast)
+            else:
+                estimate = Estimate.of(contrast(found), *settings)
             if method in resampled:
                 estimate = replace(estimate, deviations=contrast(Scores(found.values, resampled[method])).deviations)
             repeats[method].append(estimate)
     return {method: median_rule(found) for method, found in repeats.items()}, fits
+
+
+def _laid_out_later(estimate: Estimate, contrast: Callable[[Scores], Scores]) -> Estimate:
+    """The contrasts, with a small root of their covariance for deviations."""
+    values, layout = contrast(Scores(estimate.values, np.eye(len(estimate.values))))
+    assert estimate.deviations is not None and layout is not None
+    return replace(estimate, values=values, deviations=compressed(estimate.deviations) @ layout, layout=layout)
 
 
 def bootstrap(estimator: Estimator[object], sample: Sample, methods: list[str], plan: Plan) -> dict[str, np.ndarray]:

@@ -46,7 +46,7 @@ def rubin(parts: Sequence[Estimate], logged: np.ndarray | bool = False) -> Estim
 def compact(estimate: Estimate) -> Estimate:
     """The same values and covariance, without a row for each subject."""
     deviations = None if estimate.deviations is None else compressed(estimate.deviations)
-    return replace(estimate, deviations=deviations, by_subject=None)
+    return replace(estimate, deviations=deviations, by_subject=None, layout=None)
 
 
 def degrees_of_freedom(share: np.ndarray, count: int, complete: np.ndarray | float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a learner is fitted to, checked once and stripped of rows with no weight."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -14,7 +14,10 @@ from causurv.protocols import Labels, Numbers, Predictors
 
 @dataclass(frozen=True)
 class Response:
-    """Values to predict. With `time`, they count the events at the end of each (start, time]."""
+    """Values to predict. With `time`, they count the events at the end of each (start, time].
+
+    They may be held as truth values, in a byte each. A `Training` has them as floats.
+    """
 
     values: np.ndarray
     time: np.ndarray | None = None
@@ -58,7 +61,9 @@ class Training:
             )
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
             raise InputError("sample_weight must be finite, not negative, and not all zero.")
-        whole = cls(design, response, weights, np.arange(size))
+        if response.values.dtype == bool:
+            response = replace(response, values=response.values.astype(float))
+        whole = cls(design, response, weights, np.arange(size, dtype=np.int32))
         return whole if weights.all() else whole.subset(np.flatnonzero(weights))
 
     def subset(self, rows: np.ndarray) -> "Training":

@@ -38,7 +38,7 @@ def outcome_models(options: Models, cohort: Cohort, default: Learner) -> list[Ha
         if (role, alone) not in designs:
             designs[role, alone] = ArmDesign.of(cohort.baseline, role, add_treatment=not alone)
         name = "The outcome model" + (f" of {cohort.causes[place]!r}" if len(cohort.causes) > 1 else "")
-        response = Response((cohort.cause == place).astype(float), cohort.time)
+        response = Response(cohort.cause == place, cohort.time)
         models.append(_model(cohort, role, name, learner, designs[role, alone], response, alone))
     return models
 
@@ -73,7 +73,7 @@ def _stratified(cohort: Cohort, role: str, model: HazardModel) -> HazardModel:
     said = strata_warning(role if role in cohort.baseline.formulas else "covariates")
     if outcome or role in cohort.baseline.formulas:  # A rate model may also be using the covariates.
         retract(lambda message: message == said)
-    ends = Response((cohort.cause >= 0) * 1.0, cohort.time) if outcome else model.response
+    ends = Response(cohort.cause >= 0, cohort.time) if outcome else model.response
     if type(learner) is Cox and learner.penalty is None and not is_coarse(ends, cohort.sample.weights, [model]):
         note(f"{model.name} has a baseline hazard for each stratum.")
         return replace(model, learner=StratifiedCox(learner, model.design.strata_columns()))
@@ -84,9 +84,7 @@ def _stratified(cohort: Cohort, role: str, model: HazardModel) -> HazardModel:
 
 def outcomes_for_ties(options: Models, models: list[HazardModel], exact: Cohort) -> list[HazardModel]:
     """The outcome models that suit the event times of `exact`, the cohort before any grid."""
-    return _for_ties(
-        options.outcome_model, models, "outcome_model", Response((exact.cause >= 0) * 1.0, exact.time), exact
-    )
+    return _for_ties(options.outcome_model, models, "outcome_model", Response(exact.cause >= 0, exact.time), exact)
 
 
 def censoring_for_ties(options: Models, model: HazardModel, exact: Cohort) -> HazardModel:

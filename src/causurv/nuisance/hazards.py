@@ -138,4 +138,4 @@ def hazard_deviations(
 
 def censoring_response(time: np.ndarray, failed: np.ndarray) -> Response:
     """Dropout as the event. Events come first at a tied time, and the last time is the study's end."""
-    return Response((~failed & (time < time.max())).astype(float), np.where(failed, np.nextafter(time, -np.inf), time))
+    return Response(~failed & (time < time.max()), np.nextafter(time, -np.inf, out=time.astype(float), where=failed))

@@ -26,9 +26,8 @@ def check_dominance(table: pd.DataFrame, estimates: Mapping[str, Estimate], subj
             continue
         rows = table[table["method"] == method]
         earlier = (rows["time"] < rows["time"].max()).to_numpy()
-        squares = estimate.by_subject[:, is_effect(rows) & ~earlier]
-        squares **= 2
-        share = ratio(squares.max(axis=0), squares.sum(axis=0)).max()
+        squares = (estimate.influence(np.array([place])) ** 2 for place in np.flatnonzero(is_effect(rows) & ~earlier))
+        share = np.max([ratio(own.max(), own.sum()) for own in squares])
         if share > 0.5:
             warn(
                 f"One subject accounts for {share:.0%} of the variance of a {method} estimate, so its "

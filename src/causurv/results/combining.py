@@ -86,7 +86,9 @@ def _influence(first: Result, part: Result) -> dict[str, pd.DataFrame]:
     for method, estimate in part._estimates.items():
         if estimate.by_subject is not None:
             unit = np.where(_keys(part, method)["term"] == "ratio", estimate.values, 1.0)
-            found[method] = pd.DataFrame(estimate.by_subject[rows] / unit, columns=_row_names(part, method), copy=False)
+            found[method] = pd.DataFrame(
+                estimate.influence()[rows] / unit, columns=_row_names(part, method), copy=False
+            )
     return found
 
 

@@ -262,7 +262,7 @@ def influential(sample: Sample, estimate: Estimate, rows: pd.DataFrame, effects:
     if estimate.by_subject is None:
         return None
     columns = np.flatnonzero(effects)
-    shifts = ratio(estimate.by_subject[:, columns], estimate.std_error[columns])
+    shifts = ratio(estimate.influence(columns), estimate.std_error[columns])
     column = np.abs(shifts).argmax(axis=1)
     largest = shifts[np.arange(len(shifts)), column]
     top = np.argsort(-np.abs(largest), kind="stable")[:10]

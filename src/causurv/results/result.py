@@ -91,7 +91,7 @@ class Result(Fitted):
         Ying's sandwich they are those variances' terms, which are not centred. After multiple imputation they are
         means over the imputations, and leave out the variance between them.
         """
-        known = {m: one.by_subject for m, one in self._estimates.items() if one.by_subject is not None}
+        known = {m: one.influence() for m, one in self._estimates.items() if one.by_subject is not None}
         if not known:
             return None
         columns = self._table.index[self._table["method"].isin(known)]

@@ -6,7 +6,8 @@ from pathlib import Path
 from causurv.errors import InputError, count
 
 # Bytes for each subject. They are on the low side, so that nothing which would have fitted is refused.
-_SUBJECT, _COLUMN, _ESTIMATE, _FORESTS = 120, 2, 12, 1000
+_SUBJECT, _COLUMN, _FLOAT, _FORESTS = 120, 2, 8, 1000
+FLOATS = 1.5  # Held for each subject and estimate: the contrasts' deviations, and the arms' values behind them.
 _NEGLIGIBLE = 2**27
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # The folder, limit, use and reclaimable cache of a control group, in versions 2 and 1.
@@ -16,13 +17,15 @@ _VERSIONS = (
 )
 
 
-def require_memory(subjects: int, *, columns: int = 0, estimates: int = 0, forests: bool = False) -> None:
+def require_memory(
+    subjects: int, *, columns: int = 0, estimates: int = 0, floats: float = FLOATS, forests: bool = False
+) -> None:
     """Refuse if the least that these sizes need is more than is free, and name the change that saves most."""
+    by_column, by_estimate = _COLUMN * columns, _FLOAT * floats * estimates
     parts = {
         "Analyse a random sample of the subjects": _SUBJECT,
-        f"Use fewer covariates or levels ({count(columns, 'column')} now), or give them as sparse features": _COLUMN
-        * columns,
-        f"Give fewer horizons or methods at a time ({count(estimates, 'estimate')} now)": _ESTIMATE * estimates,
+        f"Use fewer covariates or levels ({count(columns, 'column')} now), or give them as sparse features": by_column,
+        f"Give fewer horizons or methods at a time ({count(estimates, 'estimate')} now)": by_estimate,
         "Use learners='parametric' or 'lasso'": _FORESTS * forests,
     }
     needed = subjects * sum(parts.values())

@@ -44,7 +44,7 @@ def model_deviations(
             floats(share[rows]),
             floats(members[rows]),
             floats(own),
-            timeline.exit[rows],
+            integers(timeline.exit[rows]),
             integers(timeline.cause[rows]),
         )
         dropout = hazards(models[causes:], fold, arm, rows, times) if weighting else no_hazards(1, 1, 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from causurv.data import limits
 from causurv.data.cohort import Cohort
 from causurv.data.sample import Sample
 from causurv.effects.incidence.corrections import censoring_deviations, model_deviations
@@ -28,7 +29,7 @@ WEIGHTED, MODELLED = frozenset({"aipw", "ipw"}), frozenset({"aipw", "g_formula"}
 
 @dataclass(frozen=True)
 class Fits:
-    """The nuisance fits that the methods needed, and the doubly robust values of each subject."""
+    """The nuisance fits that the methods needed, and the subjects' doubly robust values if they were kept."""
 
     split: Split
     propensity: Propensity | None
@@ -77,6 +78,11 @@ class Incidence:
         return len(self.cohort.time) > 1000 or any(overfits(model.learner) for model in self.outcomes)
 
     @property
+    def is_large(self) -> bool:
+        """Whether to hold less for each subject, and work it out again when it is asked for."""
+        return len(self.cohort.time) >= limits.MANY_ROWS
+
+    @property
     def floor(self) -> float:
         """The least chance of staying uncensored that is divided by."""
         return self.treatment.floor
@@ -116,6 +122,14 @@ class Incidence:
                 fits = replace(fits, doubly_robust=values)
         return scores, fits
 
+    def doubly_robust(self, fits: Fits) -> np.ndarray:
+        """Each subject's uncentred values, as subjects by causes by horizons by arms, from the fits of aipw."""
+        if fits.doubly_robust is not None:
+            return fits.doubly_robust
+        members = self.members(fits)
+        values, _ = self._values("aipw", fits, self.cohort.sample.weights, members)
+        return self.estimand.finish(values, self.timeline.axis.horizons, members)
+
     def members(self, fits: Fits, method: str = "aipw") -> np.ndarray:
         """How much each subject belongs to the population. Without adjustment each arm stands for itself."""
         population = EVERYONE if method == "unadjusted" else self.treatment.population
@@ -125,18 +139,24 @@ class Incidence:
 
     def score(
         self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
-    ) -> tuple[Scores, np.ndarray, np.ndarray]:
-        """One method's scores, with each subject's uncentred values and its chance of staying uncensored."""
+    ) -> tuple[Scores, np.ndarray | None, np.ndarray]:
+        """One method's scores, each subject's uncentred values if they are kept, and its chance of staying uncensored.
+
+        They are kept unless the cohort is large and its models are quick to give them again.
+        """
         members = self.members(fits, method)
         values, uncensored = self._values(method, fits, weights, members)
         finished = self.estimand.finish(values, self.timeline.axis.horizons, members)
-        scores = weighted_mean(finished, weights, with_deviations and self.has_influence(method), members)
+        quick = all(one.is_proportional for one in (*fits.outcomes, fits.censoring) if one is not None)
+        spent = self.is_large and quick and not self.allows_for_fits(method)
+        known = with_deviations and self.has_influence(method)
+        scores = weighted_mean(finished, weights, known, members, overwrite=spent)
         if (deviations := scores.deviations) is not None and self.allows_for_fits(method):
             correction = self._correction(method, fits, weights, members, values, uncensored)
             if fits.propensity is not None and self.treatment.population.overlap:
                 correction += self._through_members(method, fits, weights, members, values)
             deviations += self.estimand.linear(correction).reshape(deviations.shape)
-        return scores, finished, uncensored
+        return scores, None if spent else finished, uncensored
 
     def ingredients(
         self, method: str, fits: Fits, weights: np.ndarray

@@ -79,12 +79,11 @@ def importance(
     s is membership of the population, and phi the doubly robust effect, whose mean over that of s is the estimate.
     tau_l and E_l regress the conditional effect and X_l on the other covariates, weighted by s and out of fold.
     """
-    assert fits.doubly_robust is not None
     sample, baseline = estimator.cohort.sample, estimator.cohort.baseline
     covariates = _covariates(baseline)
     if not covariates:
         raise InputError("importance() needs covariates. Give some to the estimator.")
-    by_arm, members = fits.doubly_robust[:, :, horizon], estimator.members(fits)
+    by_arm, members = estimator.doubly_robust(fits)[:, :, horizon], estimator.members(fits)
     phi = (by_arm[..., 1:] - by_arm[..., :1]).reshape(len(sample), -1)
     effects = [{"cause": cause, "arm": arm} for cause in causes for arm in baseline.arms.labels[1:]]
     left = [np.empty((len(phi), one.values.shape[1] + len(effects))) for one in covariates]

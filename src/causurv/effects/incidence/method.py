@@ -33,7 +33,8 @@ def answer(estimand: Estimand, request: Request) -> IncidenceResult:
     estimator = assemble(estimand, cohort, horizons, request.models, methods, uncertainty.variance == "sandwich")
     variances = {method: variance_of(uncertainty.variance, estimator, method) for method in methods}
     plan = Plan.of(uncertainty, variances, sample, estimator.folds, baseline.arm)
-    estimates, fits = infer(estimator, sample, plan, partial(arm_contrasts, arms=baseline.arms.count))
+    contrast = partial(arm_contrasts, arms=baseline.arms.count)
+    estimates, fits = infer(estimator, sample, plan, contrast, lean=estimator.is_large)
 
     weighting = review_weights(estimator, fits, cohort, request.models.trim)
     supports = {method: support_of(estimand, cohort, horizons, fits.weights(sample, method)) for method in methods}

@@ -107,12 +107,14 @@ class IncidenceResult(CurveResult):
         position. A number with more than ten values is cut at its quartiles. Each estimate is for the subgroup's
         part of the fit's population, and a subgroup that has no part in it is left out, with a warning.
         """
-        self._doubly_robust("subgroups()")
+        self._require_aipw("subgroups()")
         # All imputations' values are grouped together, so that an imputed number is cut at the same points.
         codes, labels = coding.groups(pd.concat([part._grouping(by) for part in self._each], ignore_index=True))
         by_part = codes.reshape(len(self._each), -1)
         keys = comparison_keys(tuple(self._causes), self._horizons, self._arms)
         kept, tables = np.flatnonzero(keys["term"] != "ratio"), []
+        with budget(self._record.n_jobs), showing(self._record.progress):
+            values = [part._estimator.doubly_robust(part._fits) for part in self._each]
         for code, label in enumerate(labels):
             each = list(zip(self._each, by_part == code))
             if not all(part._estimator.members(part._fits)[own].any() for part, own in each):
@@ -122,7 +124,7 @@ class IncidenceResult(CurveResult):
             sizes = [np.bincount(part._weighting.baseline.arm[own], minlength=self._arms.count) for part, own in each]
             if (fewest := np.min(sizes)) < _SMALL_SUBGROUP:
                 warn(f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups.")
-            estimates, supports = zip(*(part._subgroup(own) for part, own in each))
+            estimates, supports = zip(*(part._subgroup(own, found) for (part, own), found in zip(each, values)))
             estimate = rubin([one.select(kept) for one in estimates])
             table = intervals(keys.iloc[kept], estimate, self._record.level, mean_support(supports))
             tables.append(
@@ -140,7 +142,7 @@ class IncidenceResult(CurveResult):
         `learner` is a regressor to use in place of the preset's. Omega is that of the fit's population. With
         three or more arms, each `arm` has its own rows, ranks and adjustment, for its effect against the reference.
         """
-        self._doubly_robust("importance()")
+        self._require_aipw("importance()")
         place = self._horizon(horizon)
         if learner is None and place in self._importance:
             return self._importance[place].copy()
@@ -268,15 +270,14 @@ class IncidenceResult(CurveResult):
         said = wording.approach(self._estimator, self._fits, list(self._estimates), self._main)
         return said + comparisons.scope(self._population, self._arms)
 
-    def _doubly_robust(self, what: str) -> np.ndarray:
-        if self._fits.doubly_robust is None:
+    def _require_aipw(self, what: str) -> None:
+        if "aipw" not in self._estimates:
             raise InputError(f"{what} needs the doubly robust values. Include 'aipw' in method.")
-        return self._fits.doubly_robust
 
-    def _subgroup(self, own: np.ndarray) -> tuple[Estimate, Support]:
-        """The arms and their contrasts among some of the subjects."""
+    def _subgroup(self, own: np.ndarray, values: np.ndarray) -> tuple[Estimate, Support]:
+        """The arms and their contrasts among some of the subjects, from everyone's doubly robust `values`."""
         assert self._fits.propensity is not None
-        sample, estimator, values = self._sample, self._estimator, self._doubly_robust("subgroups()")
+        sample, estimator = self._sample, self._estimator
         mean = weighted_mean(values[own], sample.weights[own], members=estimator.members(self._fits)[own])
         cluster = None if sample.cluster is None else sample.cluster[own]
         clusters = effective_clusters(cluster, sample.weights[own], self._weighting.baseline.arm[own])

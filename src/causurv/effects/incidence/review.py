@@ -21,10 +21,11 @@ from causurv.runtime.progress import stage
 
 def check_horizons(cohort: Cohort, horizons: np.ndarray, methods: int) -> None:
     """Refuse horizons that the cohort cannot support, or that are too many to hold."""
-    failed, terms = cohort.cause >= 0, len(contrast_terms(cohort.baseline.arms.count))
+    failed, arms = cohort.cause >= 0, cohort.baseline.arms.count
+    terms = len(contrast_terms(arms))
     check_reach(horizons[-1], cohort.sample, cohort.time, failed, cohort.baseline.by_arm())
     check_events(cohort.time[failed], horizons[-1])
-    check_size(len(cohort.time), terms * len(cohort.causes) * len(horizons) * methods)
+    check_size(len(cohort.time), terms * len(cohort.causes) * len(horizons) * methods, floats=arms / terms)
 
 
 @stage("Checking the weights")

@@ -44,7 +44,7 @@ def cut(split: Split, arm: np.ndarray, order: np.ndarray, size: int) -> Iterator
     """Blocks of the subjects in `order`."""
     for fold in range(split.count):
         for a in range(arm.max() + 1):
-            own = order[(split.fold[order] == fold) & (arm[order] == a)]
+            own = order[((split.fold == fold) & (arm == a))[order]]
             yield from (Block(fold, a, rows) for rows in blocks(own, size))
 
 
@@ -90,7 +90,7 @@ def block_values(
             where = block.fold, block.arm, rows, axis.times
             outcome = hazards(outcomes, *where) if outcomes else no_hazards(causes, len(rows), len(axis.times))
             weights = floats(members[rows]), floats(correction.inverse[rows])
-            ends = timeline.exit[rows], integers(timeline.cause[rows])
+            ends = integers(timeline.exit[rows]), integers(timeline.cause[rows])
             dropout = hazards([correction.censoring], *where)
             values[..., under], uncensored = sweep(outcome, dropout, axis, *weights, *ends, correction.floor)
         elif outcomes and belongs.any():

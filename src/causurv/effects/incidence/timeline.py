@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causurv.data.cohort import Cohort
-from causurv.data.grid import cell_edges, cell_means
+from causurv.data.grid import cell_edges, cell_means, runs
 from causurv.effects.incidence.recursion import Axis
 from causurv.runtime.kernels import floats, integers
 
@@ -22,9 +22,11 @@ class Timeline:
     def of(cls, cohort: Cohort, horizons: np.ndarray, integrated: bool) -> "Timeline":
         """Use every distinct time up to the last horizon."""
         within = cohort.time <= horizons[-1]
-        times = floats(np.unique(cohort.time[within]))
+        # Neighbours mostly share a time once it is on a grid, which leaves few to sort.
+        times = floats(np.unique(cohort.time[within & runs(cohort.time)]))
         axis = Axis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
-        return cls(axis, integers(np.searchsorted(times, cohort.time, "right")), np.where(within, cohort.cause, -1))
+        exit, cause = np.searchsorted(times, cohort.time, "right"), np.where(within, cohort.cause, -1)
+        return cls(axis, exit.astype(np.int32), cause.astype(np.int16))
 
     def risks_at(self, times: np.ndarray) -> "Timeline":
         """The same subjects and axis, read at other times up to the last horizon."""
@@ -47,7 +49,7 @@ def coarsen(cohort: Cohort, horizons: np.ndarray, most: int | None) -> Cohort:
     """
     within = int(np.searchsorted(cohort.time, horizons[-1], "right"))
     time, failed = cohort.time[:within], cohort.cause[:within] >= 0
-    if most is None or np.count_nonzero(np.diff(time)) < most:
+    if most is None or np.count_nonzero(runs(time)) <= most:
         return cohort
     edges = np.union1d(cell_edges(time, most), horizons)
     points = cell_means(time, cohort.sample.weights[:within] * failed, edges)

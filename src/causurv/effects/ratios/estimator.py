@@ -25,7 +25,7 @@ class HazardRatio(Incidence):
 
     def score(
         self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
-    ) -> tuple[Scores, np.ndarray, np.ndarray]:
+    ) -> tuple[Scores, None, np.ndarray]:
         """One pass gives the curves, and so the ratios; a second pays each subject's steps by their derivatives.
 
         No values are kept by subject, except the chance of staying uncensored.
@@ -33,7 +33,7 @@ class HazardRatio(Incidence):
         paths, times = self._paths(method, fits, weights), self.timeline.axis.times
         steps, uncensored = paths.mean_steps(weights)
         if not np.isfinite(steps).all():
-            return Scores(np.full(len(self.targets), np.nan), None), np.empty(0), uncensored
+            return Scores(np.full(len(self.targets), np.nan), None), None, uncensored
         if (np.abs(steps.sum(axis=2).cumsum(axis=1) - 0.5) > 0.505).any():
             warn(
                 f"An arm's {method} risk curve leaves its possible range, which large weights can cause, so its hazard "
@@ -49,7 +49,7 @@ class HazardRatio(Incidence):
         deviations = None
         if with_deviations and self.has_influence(method):
             deviations = self._deviations(paths, equations, roots, weights)
-        return Scores(roots, deviations), np.empty(0), uncensored
+        return Scores(roots, deviations), None, uncensored
 
     def _deviations(
         self, paths: Paths, equations: list[Equation], roots: np.ndarray, weights: np.ndarray

@@ -67,7 +67,8 @@ class Paths:
         outcome = hazards(self.outcomes, *where) if self.outcomes else no_hazards(self.causes, size, len(times))
         if by is not None and block.arm == under:
             censoring = hazards([by.censoring], *where)
-            followed = floats(by.inverse[rows]), self.timeline.exit[rows], integers(self.timeline.cause[rows]), by.floor
+            ends = integers(self.timeline.exit[rows]), integers(self.timeline.cause[rows])
+            followed = floats(by.inverse[rows]), *ends, by.floor
         else:
             censoring = no_hazards(1, size, len(times))
             followed = np.zeros(size), np.zeros(size, np.int64), np.full(size, -1), 1.0
