@@ -180,6 +180,15 @@ def test_the_result_is_whole_and_immutable(question, tmp_path):
     assert "Assumptions" in restored.report(tmp_path / "report.html").read_text()
 
 
+def test_editing_the_data_afterwards_leaves_the_result_alone(question):
+    data = copy.deepcopy(question.data)
+    fit = question.analyse(data)
+    stored = pickle.dumps(fit)
+    for place in range(data.shape[1]):
+        data.iloc[:, place] = data.iloc[::-1, place].to_numpy(copy=True)
+    assert pickle.dumps(fit) == stored
+
+
 def test_a_keyword_has_one_default_everywhere():
     functions = [cs.risk, cs.hazard_difference, cs.mean_count, cs.treatment_timing, cs.pseudo_observations]
     defaults = {}
