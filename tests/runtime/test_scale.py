@@ -72,13 +72,31 @@ def test_free_memory_is_the_tightest_limit(tmp_path, monkeypatch):
 
 
 def test_a_stage_is_named_only_if_it_is_long(monkeypatch, capsys):
-    with progress.showing(True), progress.stage("Short"):
+    with progress.showing(True, "Call"), progress.stage("Short"):
         pass
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
-    with progress.showing(True), progress.stage("Long"):
+    with progress.showing(True, "Call"), progress.stage("Long"):
         time.sleep(0.3)
     said = capsys.readouterr().err
     assert "Long" in said and "Short" not in said
+
+
+def test_someone_watching_sees_the_call_between_its_steps(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.showing(True, "Whole [call]"):
+        display = progress._shared.get()
+        with progress.stage("Step"):
+            assert [task.description for task in display.tasks] == ["Whole [call]", "Step"]
+        assert list(progress.track(range(3), "Counted", 3)) == [0, 1, 2]
+        assert [task.description for task in display.tasks] == ["Whole [call]"]
+    assert "Whole [call]" in capsys.readouterr().err and progress._shared.get() is None
+    with progress.showing(None, "Short"):
+        pass
+    with progress.silenced(), progress.showing(True, "Inside a task"):
+        pass
+    assert not capsys.readouterr().err
 
 
 def test_sorting_the_keys_first_finds_the_same_places():

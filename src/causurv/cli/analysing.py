@@ -18,6 +18,7 @@ from causurv.imputation.given import unstacked
 from causurv.results import reporting
 from causurv.results.whole_curves import WholeCurves
 from causurv.runtime.output import encoded, named_format
+from causurv.runtime.progress import showing
 from causurv.runtime.tasks import on_cluster
 
 
@@ -34,7 +35,8 @@ def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Ext
     if disclosure.threshold(suppress) and report is None and plot is None:
         raise InputError("--suppress hides counts in --report and --plot only. Give one of them, or leave it out.")
     with on_cluster(scheduler):
-        data = cs.read(file, **reading)
+        with showing(False if file == writing.STANDARD else flags.get("progress"), "Reading the file"):
+            data = cs.read(file, **reading)
         numbering = flags.pop("imputation_column", None)
         keywords = _keywords(flags, Table.of(data))
         fit = function(data if numbering is None else unstacked(data, numbering), **keywords)

@@ -29,7 +29,7 @@ R = TypeVar("R", bound=Result)
 def run(answer: Callable[[Request], R], request: Request) -> R:
     """Answer the request within its thread budget, and attach and raise what was said on the way."""
     runtime = request.runtime
-    with budget(runtime.n_jobs), showing(runtime.progress), collect() as messages, noting() as notes:
+    with budget(runtime.n_jobs), showing(runtime.progress, request.function), collect() as messages, noting() as notes:
         read = loaded(request)
         _preflight(read)
         completion = completion_of(read)

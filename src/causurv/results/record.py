@@ -1,10 +1,14 @@
 """How a result was made: the call, the seed and the software."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from platform import python_version
+
+from causurv.runtime.progress import showing
+from causurv.runtime.threads import budget
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,12 @@ class Record:
     versions: Mapping[str, str]
     n_jobs: int | None
     progress: bool | None
+
+    @contextmanager
+    def running(self, label: str) -> Iterator[None]:
+        """Do later work on a result with the call's threads and its wish for progress."""
+        with budget(self.n_jobs), showing(self.progress, label):
+            yield
 
     @property
     def call(self) -> str:

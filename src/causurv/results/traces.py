@@ -14,8 +14,6 @@ from causurv.inference.pipeline import Estimator, Plan, bootstrap
 from causurv.inference.reduction import Reduced, compressed
 from causurv.inference.scales import Support
 from causurv.results.result import Result
-from causurv.runtime.progress import showing
-from causurv.runtime.threads import budget
 
 _MOST_TIMES, _FEWEST_TIMES = 200, 20
 _MOST_VALUES = 3000
@@ -81,7 +79,7 @@ def trace(result: Result, plan: Plan, curves: Callable[[np.ndarray], Curves], me
         memory = _remembered[result] = _Memory(times)
     if method not in memory.traces:
         # The fit has raised the warnings of its models and resamples.
-        with budget(result._record.n_jobs), showing(result._record.progress), collect():
+        with result._record.running("curve()"), collect():
             memory.traces[method] = _traced(result, plan, curves(times), method, memory)
     return memory.traces[method]
 

@@ -2,81 +2,118 @@
 
 import sys
 import threading
-import time
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 T = TypeVar("T")
 
 _PATIENCE_SECONDS = 1.5
 _wanted: ContextVar[bool | None] = ContextVar("progress_wanted", default=False)
+_silenced: ContextVar[bool] = ContextVar("progress_silenced", default=False)
+_shared: ContextVar["Progress | None"] = ContextVar("progress_display", default=None)
 
 
 @contextmanager
-def showing(progress: bool | None) -> Iterator[None]:
-    """Show progress always, never, or (None) on long work at a terminal or in a notebook."""
-    token = _wanted.set(progress)
+def showing(progress: bool | None, label: str) -> Iterator[None]:
+    """Show progress always, never, or (None) on long work at a terminal or in a notebook.
+
+    Someone who is watching also sees `label` with its running time throughout, above the bars of its steps.
+    """
+    with ExitStack() as stack:
+        stack.callback(_wanted.reset, _wanted.set(progress))
+        if _is_shown() and _is_watched() and _shared.get() is None:
+            display = stack.enter_context(_display(0 if progress else _PATIENCE_SECONDS))
+            display.add_task(label, total=None)
+            stack.callback(_shared.reset, _shared.set(display))
+        yield
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Show no bars for a step of something that has one, even if the step is a whole analysis."""
+    token = _silenced.set(True)
     try:
         yield
     finally:
-        _wanted.reset(token)
+        _silenced.reset(token)
+
+
+@contextmanager
+def stage(label: str) -> Iterator[None]:
+    """Name work that has no steps to count, once it turns out to be long."""
+    if not _is_shown():
+        yield
+        return
+    with _line(label, None, _PATIENCE_SECONDS), silenced():
+        yield
+
+
+def track(items: Iterable[T], label: str, total: int | None) -> Generator[T, None, None]:
+    """Yield `items` under a bar. Work done to produce an item shows no bar of its own."""
+    if not _is_shown() or total == 1:
+        yield from items
+        return
+    source = iter(items)
+    with _line(label, total, 0 if _wanted.get() else _PATIENCE_SECONDS) as advance:
+        while True:
+            with silenced():
+                try:
+                    item = next(source)
+                except StopIteration:
+                    return
+            advance()
+            yield item
 
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-@contextmanager
-def stage(label: str) -> Iterator[None]:
-    """Name work that has no steps to count, with its running time, once it turns out to be long."""
-    wanted, watched = _wanted.get(), _is_watched()
-    if wanted is False or (wanted is None and not watched):
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
+def _is_shown() -> bool:
+    wanted = _wanted.get()
+    return not _silenced.get() and (_is_watched() if wanted is None else wanted)
 
-    columns = "{task.description}", TimeElapsedColumn()
-    bar = Progress(*columns, console=Console(stderr=True), transient=watched, redirect_stdout=False)
-    bar.add_task(label.replace("[", r"\["), total=None)
-    timer = threading.Timer(_PATIENCE_SECONDS, bar.start)
+
+@contextmanager
+def _line(label: str, total: int | None, delay: float) -> Iterator[Callable[[], None]]:
+    """A bar on the call's display, or else on its own after `delay`. Gives the function that advances it."""
+    with ExitStack() as stack:
+        shared = _shared.get()
+        display = stack.enter_context(_display(delay)) if shared is None else shared
+        task = display.add_task(label, total=total)
+        if shared is not None:
+            stack.callback(display.remove_task, task)
+        yield partial(display.advance, task)
+
+
+@contextmanager
+def _display(delay: float) -> Iterator["Progress"]:
+    from rich import progress
+    from rich.console import Console
+
+    display = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=_is_watched(),
+        redirect_stdout=False,
+        refresh_per_second=4,
+    )
+    timer = threading.Timer(delay, display.start)
     timer.start()
     try:
-        with showing(False):
-            yield
+        yield display
     finally:
-        timer.cancel()
+        if delay:
+            timer.cancel()
         timer.join()
-        if bar.live.is_started:
-            bar.stop()
-
-
-def track(items: Iterable[T], label: str, total: int | None) -> Generator[T, None, None]:
-    """Yield `items` under a bar. Work done to produce an item shows no bar of its own."""
-    wanted, watched = _wanted.get(), _is_watched()
-    if wanted is False or (wanted is None and not watched) or total == 1:
-        yield from items
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bar = Progress(console=Console(stderr=True), transient=watched, redirect_stdout=False)
-    task = bar.add_task(label.replace("[", r"\["), total=total)
-    due = time.monotonic() + (0 if wanted else _PATIENCE_SECONDS)
-    source = iter(items)
-    try:
-        while True:
-            if time.monotonic() >= due:
-                bar.start()
-            with showing(False):
-                try:
-                    item = next(source)
-                except StopIteration:
-                    return
-            bar.advance(task)
-            yield item
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+        if display.live.is_started:
+            display.stop()

@@ -11,7 +11,7 @@ from joblib.parallel import MultiprocessingBackend, get_active_backend
 
 from causurv.errors import InputError, collect, warn
 from causurv.runtime import threads
-from causurv.runtime.progress import showing, track
+from causurv.runtime.progress import silenced, track
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -33,7 +33,7 @@ class _Work(Generic[T, R]):
 def _run(work: _Work[T, R], item: T) -> tuple[R, list[str]]:
     token = _inside_task.set(True)
     try:
-        with threads.budget(1), showing(False), collect() as messages:
+        with threads.budget(1), silenced(), collect() as messages:
             return work.function(item), messages
     finally:
         _inside_task.reset(token)

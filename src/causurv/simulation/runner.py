@@ -139,7 +139,7 @@ def study(
         settings = {"design": chosen.name, "n": size, "seed": seed, "analyses": names, "code": code}
         saved = Checkpoint(checkpoint, settings, binds_library=binds_library)
     done = {} if saved is None else dict(saved.done)
-    with budget(n_jobs), showing(progress):
+    with budget(n_jobs), showing(progress, "study"):
         task, left = (
             partial(_replicate, chosen, size, names, seed),
             [number for number in numbers if number not in done],

@@ -32,8 +32,6 @@ from causurv.results.naming import labelled
 from causurv.results.summary import Measure
 from causurv.results.table import comparison_keys, present, symmetric_intervals
 from causurv.results.traces import Trace, trace, trace_times
-from causurv.runtime.progress import showing
-from causurv.runtime.threads import budget
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +78,7 @@ class MeanCountResult(CurveResult):
         arms = estimator.baseline.arms.count
         keys = comparison_keys(None, self._horizons, self._arms)
         differences = (keys["term"] == "difference").to_numpy()
-        with budget(self._record.n_jobs), showing(self._record.progress), collect() as messages:
+        with self._record.running("test()"), collect() as messages:
             estimates, _ = infer(
                 estimator, self._sample, replace(self._plan, variances=kinds), partial(arm_contrasts, arms=arms)
             )

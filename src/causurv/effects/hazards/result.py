@@ -30,7 +30,6 @@ from causurv.results.result import Result
 from causurv.results.summary import Measure, cohort_events
 from causurv.results.table import arm_places
 from causurv.results.weighting import Weighting
-from causurv.runtime.threads import budget
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,7 +90,7 @@ class HazardDifferenceResult(Result):
             pair = self._arms.labels.index(row.arm) - 1 if self._further else 0
             estimator = self._comparisons[pair].estimator
             cause, slope = estimator.cohort.causes.index(row.cause), self._estimates[method].values[place]
-            with budget(record.n_jobs):
+            with record.running("constancy()"):
                 gap = rubin([part._gap(pair, cause, method, place) for part in self._each])
             table = constancy.check(estimator, cause, gap, slope, record.level, record.seed)
             if self._further:

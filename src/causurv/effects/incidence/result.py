@@ -38,8 +38,6 @@ from causurv.results.summary import RISK, Measure
 from causurv.results.table import arm_places, comparison_keys, intervals
 from causurv.results.traces import Trace, trace, trace_times
 from causurv.results.weighting import e_values
-from causurv.runtime.progress import showing
-from causurv.runtime.threads import budget
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +85,7 @@ class IncidenceResult(CurveResult):
         columns = pd.Index(names)
         if self._arms.count > 2:
             columns = pd.MultiIndex.from_product([names, self._arms.labels[1:]], names=["cause", "arm"])
-        with budget(self._record.n_jobs):
+        with self._record.running("cate()"):
             if new_data is None:
                 effects = heterogeneity.own_effects(self._estimator, self._fits)
                 return self._sample.in_user_order(effects[:, :, place].reshape(-1, len(columns)), columns)
@@ -113,7 +111,7 @@ class IncidenceResult(CurveResult):
         by_part = codes.reshape(len(self._each), -1)
         keys = comparison_keys(tuple(self._causes), self._horizons, self._arms)
         kept, tables = np.flatnonzero(keys["term"] != "ratio"), []
-        with budget(self._record.n_jobs), showing(self._record.progress):
+        with self._record.running("subgroups()"):
             values = [part._estimator.doubly_robust(part._fits) for part in self._each]
         for code, label in enumerate(labels):
             each = list(zip(self._each, by_part == code))
@@ -148,7 +146,7 @@ class IncidenceResult(CurveResult):
             return self._importance[place].copy()
         record = self._record
         regression = adapters.fresh(self._regression if learner is None else learner, record.seed)
-        with budget(record.n_jobs), showing(record.progress):
+        with record.running("importance()"):
             table = heterogeneity.importance(self._estimator, self._fits, regression, place, self._causes, record.level)
         if learner is None:
             self._importance[place] = table.copy()

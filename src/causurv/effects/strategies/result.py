@@ -25,7 +25,6 @@ from causurv.results.naming import Names, levels_of
 from causurv.results.summary import RISK, Measure
 from causurv.results.traces import Trace, trace, trace_times
 from causurv.results.weighting import e_values
-from causurv.runtime.threads import budget
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -131,7 +130,7 @@ class StrategyRiskResult(ComparedArms):
         if self._arms.count > 1:
             tables["e_values"] = e_values(self._table)
         if adjusted := [method for method in self._estimates if method != "unadjusted"]:
-            with budget(self._record.n_jobs):
+            with self._record.running("diagnostics()"):
                 tables["observed"] = tracing.observed_table(estimator, self._fits, adjusted, self._event_times())
         return replace(Diagnostics(tables), _time_label=self._time_label)
 
