@@ -3,6 +3,10 @@ BIN := .venv/bin
 LOW := .venv-lowest
 LOW_DATA := --time time --event event --treatment a --covariates x1,x2 --horizon 10
 
+# Compiling every installed module is half of pip's time, so Python compiles and keeps those that it imports.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs benchmark lowest
 
 demo: .venv/.installed
@@ -46,9 +50,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(INSTALL) --editable ".[dev]"
 	touch $@ .venv/.installed
