@@ -212,6 +212,7 @@ CASES = {
     "imputation": Case(50_000, incomplete, imputed, "60 s, 1.5 GB", scales=False),
     "time-lost": Case(16_000, weibull, partial(cs.time_lost, **WEIBULL), "3x", "mets"),
     "time-lost-large": Case(1_000_000, weibull, time_lost, "20 s, 1.5 GB"),
+    "hazard-ratio-large": Case(1_000_000, weibull, partial(cs.hazard_ratio, **WEIBULL), "12 times a tenth"),
     "grid": Case(20_000, weibull, grid_error, "5% of an SE", scales=False, warm_up=False),
     "risk-set": Case(1000, scenario_3, partial(hazards, method="risk_set"), "0.05 s"),
     "balanced-large": Case(1_000_000, scenario_3, hazards, "10 s, 1.5 GB"),
