@@ -99,8 +99,10 @@ def test_someone_watching_sees_the_call_between_its_steps(monkeypatch, capsys):
     assert not capsys.readouterr().err
 
 
-def test_sorting_the_keys_first_finds_the_same_places():
-    times, keys = np.arange(40_000.0), np.random.default_rng(0).integers(-5, 80_010, 5000) / 2
+@pytest.mark.parametrize("shape", [np.positive, lambda x: x / 3, lambda x: np.exp(x / 1000), lambda x: x // 7])
+def test_a_search_among_many_times_finds_the_same_places(shape):
+    times, keys = shape(np.arange(40_000.0)), shape(np.random.default_rng(0).integers(-5, 80_010, 50_000) / 2)
+    keys = np.concatenate([keys, np.nextafter(keys, -np.inf), [-np.inf, np.inf, np.nan]])
     np.testing.assert_array_equal(reached(times, keys), np.searchsorted(times, keys, "right"))
 
 

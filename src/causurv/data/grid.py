@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from causurv.runtime.kernels import floats, integers, kernel
+
 _CACHED_TIMES = 2**15
 
 
@@ -64,10 +66,29 @@ def cell_means(times: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.
 def reached(times: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """How many of the sorted `times` are at or before each key.
 
-    Among many times, searches for keys in no order miss the cache, so it pays to sort the keys first.
+    Among many times a whole search misses the cache at most steps, so a table of even stretches narrows it first.
     """
-    if len(times) < _CACHED_TIMES or np.count_nonzero(keys[1:] < keys[:-1]) < len(keys) / 100:
+    if min(len(times), len(keys)) < _CACHED_TIMES or not 1e-200 < times[-1] - times[0] < np.inf:
         return np.asarray(np.searchsorted(times, keys, "right"))
-    order, found = np.argsort(keys), np.empty(len(keys), np.int64)
-    found[order] = np.searchsorted(times, keys[order], "right")
+    edges = np.linspace(times[0], times[-1], len(times) + 1)
+    return np.asarray(_reached(floats(times), floats(keys), integers(np.searchsorted(times, edges, "right"))))
+
+
+@kernel
+def _reached(times: np.ndarray, keys: np.ndarray, by_edge: np.ndarray) -> np.ndarray:
+    """The table only guesses: where rounding has put a key in the wrong stretch, all times are searched."""
+    found, scale = np.empty(len(keys), np.int64), len(times) / (times[-1] - times[0])
+    for i in range(len(keys)):
+        key = keys[i]
+        if key < times[0] or not key < times[-1]:
+            found[i] = 0 if key < times[0] else len(times)
+            continue
+        stretch = int(min((key - times[0]) * scale, len(times) - 1))
+        low, high = by_edge[stretch], by_edge[stretch + 1]
+        if times[low - 1] > key or (high < len(times) and times[high] <= key):
+            low, high = 0, len(times)
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if times[middle] <= key else (low, middle)
+        found[i] = low
     return found
