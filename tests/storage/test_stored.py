@@ -44,6 +44,17 @@ def fits():
     ]
 
 
+def newer_fits():
+    """What version 1 could not hold."""
+    long = {"id": "id", "start": "start", "time": "stop", "event": "event", "treatment": "a", "covariates": ["level"]}
+    gappy = tied_cohort(150).eval("x = x.mask(x > 1)").assign(a=lambda data: data["a"] * (1 + data.index % 2))
+    return [
+        cs.hazard_ratio(tied_cohort(), **RISK),
+        cs.strategy_risk(load("sustained_1500.csv").query("id < 200"), **long, step=1, horizon=3, n_jobs=1),
+        cs.risk(gappy, **RISK, reference=0, population="overlap", missing="impute", imputations=2),
+    ]
+
+
 def fields(kind):
     """Each field of a kind, and whether it has a default."""
     own = kinds.class_of(kind)
@@ -56,6 +67,8 @@ def write_version_2():
     """Write the files that later releases must open. Not to be run again once version 2 is released."""
     stored = [(fit, estimates(fit)) for fit in fits()]
     (STORED / "results-2.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
+    newer = [(fit, estimates(fit)) for fit in newer_fits()]
+    (STORED / "newer-results-2.pickle.xz").write_bytes(lzma.compress(pickle.dumps(newer)))
     lines = [f"{json.dumps(kind)}: {json.dumps(list(fields(kind)))}" for kind in kinds.KINDS]
     (STORED / "kinds-2.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (STORED / "study-2.jsonl").unlink(missing_ok=True)
@@ -161,6 +174,16 @@ def test_stored_results_of_version_2_open(tmp_path):
     stored = pickle.loads(lzma.decompress((STORED / "results-2.pickle.xz").read_bytes()))
     assert_whole(stored)
     assert stored[0][0].report(tmp_path / "report.html").stat().st_size
+
+
+@needs_pandas_3
+def test_stored_ratios_strategies_and_imputations_of_version_2_open():
+    stored = pickle.loads(lzma.decompress((STORED / "newer-results-2.pickle.xz").read_bytes()))
+    for fit, values in stored:
+        assert_allclose(estimates(fit), values)
+        assert len(fit.baseline()) and len(fit.diagnostics())
+    ratio, strategies, imputed = (fit for fit, _ in stored)
+    assert all(map(len, [ratio.over_time(), strategies.curve(), imputed.curve(), imputed.contrast(2, 1)]))
 
 
 @needs_pandas_3
