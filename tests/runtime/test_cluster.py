@@ -23,7 +23,8 @@ from causurv.runtime.tasks import run_tasks
 
 @pytest.fixture(scope="module")
 def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    settings = {"host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster,
         Client(cluster) as client,
@@ -42,8 +43,9 @@ def tasks_run(client):
         lambda: cs.hazard_difference(tied_cohort(200), **COHORT, learners="forest", folds=3),
         lambda: cs.mean_count(tied_events(), **EVENTS, horizon=5, folds=3),
         lambda: cs.treatment_timing(visits(), **VISITS | {"variance": "bootstrap"}, resamples=20),
+        lambda: cs.risk(tied_cohort().eval("x = x.mask(x > 1)"), **COHORT, horizon=5, missing="impute", imputations=3),
     ],
-    ids=["resamples", "forest-folds", "count-folds", "timing-resamples"],
+    ids=["resamples", "forest-folds", "count-folds", "timing-resamples", "imputations"],
 )
 def test_the_cluster_gives_the_local_numbers(client, analyse):
     local, before = analyse(), tasks_run(client)
