@@ -126,23 +126,24 @@ class Cox(HazardPredictions, LinearLearner):
 
     def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
         order, total = in_order(training.response.stop), training.weights.sum()
-        design, response = PackedDesign.of(training.design).rows(order), training.response.rows(order)
+        design, time = PackedDesign.of(training.design).rows(order), training.response.stop[order]
+        events = training.response.values.astype(np.float32)[order]  # Exact, since they are small counts.
         weights, cluster = training.weights[order] / total, None if cluster is None else cluster[order]
         del order
         scaling = standardise(design, weights)
-        likelihood = CoxBlocks(design, scaling, response.stop, response.values, weights)
+        likelihood = CoxBlocks(design, scaling, time, events, weights)
         first = likelihood.at(np.zeros(len(scaling.kept)))
         estimable = independent(first.information, likelihood.mass.sum())
         if len(estimable) < len(first.score):
             scaling = scaling.only(estimable)
-            likelihood = CoxBlocks(design, scaling, response.stop, response.values, weights)
+            likelihood = CoxBlocks(design, scaling, time, events, weights)
             first = likelihood.at(np.zeros(len(estimable)))
         coef, point, unsettled = climb(likelihood, first)
         self._keep(design, scaling, coef)
         risk, inverse = likelihood.risk(coef), invert(point.information)
         self.event_times_, self._jumps, self._shift = likelihood.times, risk.jumps, risk.shift
         self._stratum = np.zeros(len(risk.jumps), dtype=np.int64)
-        self._review(int(np.count_nonzero(response.values)), unsettled)
+        self._review(int(np.count_nonzero(events)), unsettled)
         robust = inverse @ likelihood.spread(risk, cluster) @ inverse
         self._keep_covariance(robust, inverse / total, np.diag(1 / scaling.scale))
 
