@@ -1,8 +1,8 @@
-"""Cells of time that stand in for the distinct times of a large cohort."""
+"""Times in order: sorting and searching them, and cells that stand in for the distinct times of a large cohort."""
 
 import numpy as np
 
-from causurv.runtime.kernels import floats, integers, kernel
+from causurv.runtime.kernels import floats, kernel
 
 _CACHED_TIMES = 2**15
 
@@ -17,6 +17,17 @@ def runs(ordered: np.ndarray) -> np.ndarray:
 def in_order(times: np.ndarray) -> np.ndarray | slice:
     """The rows by time, keeping ties as they are. Rows that are in order already need no copy."""
     return slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
+
+
+def is_by_subject(subject: np.ndarray, time: np.ndarray) -> bool:
+    """Whether rows are sorted by subject and then by time, with no ties."""
+    later = (subject[1:] == subject[:-1]) & (time[1:] > time[:-1])
+    return bool((later | (subject[1:] > subject[:-1])).all())
+
+
+def by_subject(subject: np.ndarray, time: np.ndarray, *within: np.ndarray) -> np.ndarray:
+    """The rows by subject, by time and then by anything `within`. Exports mostly have them so already."""
+    return np.arange(len(time)) if is_by_subject(subject, time) else np.lexsort((*within, time, subject))
 
 
 def sorting(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,22 +81,26 @@ def reached(times: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """
     if min(len(times), len(keys)) < _CACHED_TIMES or not 1e-200 < times[-1] - times[0] < np.inf:
         return np.asarray(np.searchsorted(times, keys, "right"))
-    edges = np.linspace(times[0], times[-1], len(times) + 1)
-    return np.asarray(_reached(floats(times), floats(keys), integers(np.searchsorted(times, edges, "right"))))
+    return np.asarray(_reached(floats(times), floats(keys)))
 
 
 @kernel
-def _reached(times: np.ndarray, keys: np.ndarray, by_edge: np.ndarray) -> np.ndarray:
+def _reached(times: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The table only guesses: where rounding has put a key in the wrong stretch, all times are searched."""
     found, scale = np.empty(len(keys), np.int64), len(times) / (times[-1] - times[0])
+    before = np.zeros(len(times) + 1, np.int64)
+    for time in times:
+        before[int(min((time - times[0]) * scale, len(times) - 1)) + 1] += 1
+    for stretch in range(len(times)):
+        before[stretch + 1] += before[stretch]
     for i in range(len(keys)):
         key = keys[i]
         if key < times[0] or not key < times[-1]:
             found[i] = 0 if key < times[0] else len(times)
             continue
         stretch = int(min((key - times[0]) * scale, len(times) - 1))
-        low, high = by_edge[stretch], by_edge[stretch + 1]
-        if times[low - 1] > key or (high < len(times) and times[high] <= key):
+        low, high = before[stretch], before[stretch + 1]
+        if (low > 0 and times[low - 1] > key) or (high < len(times) and times[high] <= key):
             low, high = 0, len(times)
         while low < high:
             middle = (low + high) // 2

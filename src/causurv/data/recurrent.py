@@ -7,6 +7,7 @@ import numpy as np
 from causurv.data import clock, coding, rounding
 from causurv.data.columns import BaselineColumns, SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.events import EventColumn
+from causurv.data.grid import by_subject
 from causurv.data.sample import Baseline, Sample
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
@@ -16,17 +17,21 @@ from causurv.protocols import Data, Label, Times
 
 @dataclass(frozen=True)
 class Intervals:
-    """Rows at risk on (start, stop], sorted by subject and time, with a count of events at each stop."""
+    """Rows at risk on (start, stop], with a count of events at each stop."""
 
     subject: np.ndarray
     start: np.ndarray
     stop: np.ndarray
     count: np.ndarray
 
+    def opens_spell(self) -> np.ndarray:
+        """Marks a subject's first row, and those after a gap. The rows must be sorted by subject and time."""
+        return np.append(True, (self.subject[1:] != self.subject[:-1]) | (self.start[1:] > self.stop[:-1]))
+
 
 @dataclass(frozen=True)
 class EventHistory:
-    """Subjects sorted by id. `rows` end in recurrent events; `spells` join them up and end in death."""
+    """Subjects by id, and their rows by time. `rows` end in recurrent events; `spells` join them and end in death."""
 
     sample: Sample
     rows: Intervals
@@ -77,7 +82,7 @@ def read_history(
     times = [shared.clock.read(table, roles[role], role) for role in ("time", "start") if roles[role] is not None]
     stop, *starts = rounding.reconcile(times, clock.given_horizons(horizon))
     given = starts[0] if starts else None
-    order = np.lexsort((stop, subject) if given is None else (given, stop, subject))
+    order = by_subject(subject, stop, *starts)
     table, subject, stop = table.take(order), subject[order], stop[order]
     constant_within(table, shared.id, subject, [*baseline_columns, shared.weights, shared.cluster, shared.clock.entry])
     first = np.append(True, subject[1:] != subject[:-1])
@@ -129,7 +134,7 @@ def _distinct(rows: Intervals, first: np.ndarray) -> Intervals:
 
 
 def _spells(rows: Intervals, followed: np.ndarray, died: np.ndarray | None) -> Intervals:
-    opens = np.append(True, (rows.subject[1:] != rows.subject[:-1]) | (rows.start[1:] > rows.stop[:-1]))
+    opens = rows.opens_spell()
     subject, stop = rows.subject[opens], rows.stop[np.roll(opens, -1)]
     deaths = np.zeros(len(stop)) if died is None else (died[subject] & (stop == followed[subject])).astype(float)
     return Intervals(subject, rows.start[opens], stop, deaths)

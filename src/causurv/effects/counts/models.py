@@ -14,7 +14,7 @@ from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.marginal import Counting
 from causurv.effects.counts.observation import ObservationModel
 from causurv.effects.counts.presence import PresenceModel, choose_knots
-from causurv.effects.counts.rate import IntervalModel
+from causurv.effects.counts.rate import IntervalModel, by_time
 from causurv.effects.counts.scoring import METHODS
 from causurv.errors import InputError, note, warn
 from causurv.learners import adapters
@@ -51,7 +51,7 @@ def assemble(
     note_unused_features(baseline, "outcome_model")
     design = ArmDesign.of(baseline, "outcome_model", add_treatment=True)
     cluster = np.arange(len(sample)) if sample.cluster is None else sample.cluster
-    rate = IntervalModel("The rate model", RateModel(link=models.link), design, history.rows, baseline.arm, cluster)
+    rate = IntervalModel("The rate model", RateModel(link=models.link), design, by_time(history), baseline.arm, cluster)
     death = None
     if history.died is not None:
         terms = design

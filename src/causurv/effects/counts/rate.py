@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from causurv.data.design import Design
 from causurv.data.interpolation import Interpolant
-from causurv.data.recurrent import Intervals
+from causurv.data.recurrent import EventHistory, Intervals
 from causurv.data.risk_sets import group_sum
 from causurv.effects.counts.marginal import Payoffs
 from causurv.errors import about
@@ -20,6 +21,18 @@ from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coeffi
 from causurv.learners.grouped import GroupedCox, grouped_deviations
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
+
+
+def by_time(history: EventHistory) -> Intervals:
+    """The same events and risk sets, laid out so that sums over them read the times in order.
+
+    Covariates do not change within a subject. So the last row of a spell can be at risk for all of it, and the
+    others hold only their events.
+    """
+    rows, start = history.rows, history.rows.stop.copy()
+    start[np.roll(rows.opens_spell(), -1)] = history.spells.start
+    order = np.argsort(rows.stop, kind="stable")
+    return Intervals(rows.subject[order], start[order], rows.stop[order], rows.count[order])
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class IntervalModel:
     def training(self, weights: np.ndarray) -> Training:
         """The intervals under the subjects' weights."""
         rows, design = self.intervals, self.design.observed(self.arm)
+        design = Design(design.matrix, design.names)  # Unpacked once for each subject, and not for each row.
         return Training.of(
             design.rows(rows.subject), Response(rows.count, rows.stop, rows.start), weights[rows.subject]
         )
