@@ -9,6 +9,7 @@ import pandas as pd
 from causurv.data import coding, rounding
 from causurv.data.columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.events import EventColumn
+from causurv.data.grid import by_subject, is_by_subject
 from causurv.data.sample import Sample
 from causurv.data.steps import in_steps, noise
 from causurv.data.table import Table
@@ -121,8 +122,8 @@ def read_courses(
     start, stop, time = start[kept], stop[kept], time[kept]
 
     subject = np.arange(len(start)) if shared.id is None else coding.levels(table.frame[shared.id])[0]
-    if not _is_sorted(subject, start):
-        order = np.lexsort((stop, start, subject))
+    if not is_by_subject(subject, start):
+        order = by_subject(subject, start, stop)
         table, subject, position = table.take(order), subject[order], position[order]
         start, stop, time = start[order], stop[order], time[order]
     first = np.append(True, subject[1:] != subject[:-1])
@@ -181,11 +182,6 @@ def _gaps(
             gaps[name] = gaps.get(name, False) | lacking
             advice[name] = f"{name!r} has no value at time 0 to carry forward."
     return gaps, advice
-
-
-def _is_sorted(subject: np.ndarray, start: np.ndarray) -> bool:
-    later = (subject[1:] == subject[:-1]) & (start[1:] > start[:-1])
-    return bool((later | (subject[1:] > subject[:-1])).all())
 
 
 def _joined(

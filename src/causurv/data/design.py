@@ -40,6 +40,8 @@ class Design:
 
     def rows(self, rows: np.ndarray | slice) -> "Design":
         """Select rows by position."""
+        if isinstance(self.matrix, np.ndarray) and isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
+            return Design(self.matrix.take(rows, axis=0), self.names)  # Several times faster than indexing.
         return Design(self.matrix[rows], self.names)
 
     def columns(self, columns: Iterable[int]) -> "Design":

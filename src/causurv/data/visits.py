@@ -10,6 +10,7 @@ from causurv.data import coding, rounding, sentinels
 from causurv.data.columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.design import covariate_frame
 from causurv.data.formulas import Terms, parse_terms
+from causurv.data.grid import by_subject
 from causurv.data.sample import Sample
 from causurv.data.table import Table
 from causurv.errors import InputError
@@ -102,7 +103,7 @@ def read_visits(data: Data, columns: Columns, adjustment: Adjustment, horizon: f
 
     subject = coding.levels(table.frame[shared.id])[0]
     time, started, end = _times(table, shared, names, horizon)
-    order = np.lexsort((time, subject))
+    order = by_subject(subject, time)
     table, subject, time, started, end = table.take(order), subject[order], time[order], started[order], end[order]
     first, ids = np.append(True, subject[1:] != subject[:-1]), table.frame[shared.id]
     where = f"(column {shared.time!r})"

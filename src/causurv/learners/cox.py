@@ -246,8 +246,10 @@ class CoxDeviations:
         """`gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the
         log of the baseline's jump at each of `times`, which must hold every event time up to their last.
         """
-        place = np.searchsorted(times, self._likelihood.times)
-        by_own_jump = by_log_jump.take(place, axis=0, mode="clip") * (place < len(times))[:, None]
+        by_own_jump = by_log_jump
+        if not np.array_equal(times, self._likelihood.times):
+            place = np.searchsorted(times, self._likelihood.times)
+            by_own_jump = by_log_jump.take(place, axis=0, mode="clip") * (place < len(times))[:, None]
         deviations, indirect = self._likelihood.through_baseline(self._point, by_own_jump)
         deviations += self._on_coefficients @ (gradient + indirect)
         return deviations

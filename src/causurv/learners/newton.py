@@ -12,9 +12,11 @@ from causurv.data.design import Design
 from causurv.data.packed_sums import ranges
 from causurv.errors import listing, warn
 from causurv.runtime.kernels import floats
+from causurv.runtime.threads import slices
 
 _ALIASED = 1e-10
 _MOST_STEPS = 60
+_BLOCK_ROWS = 2**14
 
 
 class Point(Protocol):
@@ -68,6 +70,14 @@ def maximise(
             break
     flat = np.diag(point.information) < 1e-9 * np.diag(first.information)
     return coef, point, (np.abs(step) > 1e-3) | flat
+
+
+def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """X'WX, by blocks of rows, so that no copy of a long X leaves the cache."""
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for rows in slices(len(matrix), _BLOCK_ROWS):
+        gram += (matrix[rows].T * weights[rows]) @ matrix[rows]
+    return gram
 
 
 def invert(information: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum
+from causurv.learners.newton import weighted_gram
 from causurv.learners.training import Response
 
 LINKS = ("exp", "linear", "softplus")
@@ -89,9 +90,9 @@ class PartialLikelihood:
         mean = first / at_risk[:, None]
         expected = weighted * self._exposure(self.mass / at_risk)
         residual = self.events - expected
-        information = (effective.T * expected) @ effective - (mean.T * self.mass) @ mean
+        information = weighted_gram(effective, expected) - weighted_gram(mean, self.mass)
         if bend is not None:
-            information -= (matrix.T * (residual * bend)) @ matrix
+            information -= weighted_gram(matrix, residual * bend)
         value = self.events @ log_relative - self.mass @ np.log(at_risk)
         return Point(value, residual @ effective, information, shift, relative, effective, at_risk, mean)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from causurv.data.grid import reached
 from causurv.data.recurrent import EventHistory, Intervals
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.runtime.threads import slices, thread_map
@@ -67,7 +68,7 @@ class Counting:
 
         def matrix(part: Intervals) -> sparse.csr_array:
             at = np.flatnonzero(part.count)
-            places = part.subject[at], np.searchsorted(times, part.stop[at])
+            places = part.subject[at], reached(times, part.stop[at]) - 1
             return sparse.csr_array((part.count[at], places), shape=(len(history.sample), len(times)))
 
         deaths = None if history.died is None else matrix(spells)

@@ -17,10 +17,7 @@ from causurv.data.visits import Visits
 from causurv.effects.timing.decisions import Continuous, Discrete, Rows
 from causurv.effects.timing.pieces import design_at
 from causurv.errors import InputError, listing
-from causurv.learners.newton import independent
-from causurv.runtime.threads import slices
-
-_BLOCK_ROWS = 2**14
+from causurv.learners.newton import independent, weighted_gram
 
 
 @dataclass(frozen=True)
@@ -83,15 +80,14 @@ class Regression:
 
     def __init__(self, terms: np.ndarray, weights: np.ndarray, responses: np.ndarray) -> None:
         self.terms, self.weights = terms, weights
-        gram = np.zeros((terms.shape[1],) * 2)
-        for rows in slices(len(terms), _BLOCK_ROWS):
-            gram += (terms[rows].T * weights[rows]) @ terms[rows]
-        self.inverse = np.linalg.pinv(gram, rcond=1e-11, hermitian=True)
+        self.inverse = np.linalg.pinv(weighted_gram(terms, weights), rcond=1e-11, hermitian=True)
         self.fitted = terms @ (self.inverse @ (terms.T @ (responses * weights[:, None])))
 
     def leverage(self, by_fitted: np.ndarray) -> np.ndarray:
         """The derivative in each row's response of the sums of `by_fitted` times the fitted values."""
-        return np.asarray(self.weights[:, None] * (self.terms @ (self.inverse @ (self.terms.T @ by_fitted))))
+        found: np.ndarray = self.terms @ (self.inverse @ (self.terms.T @ by_fitted))
+        found *= self.weights[:, None]
+        return found
 
 
 class Solution:
