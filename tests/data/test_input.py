@@ -173,3 +173,9 @@ def test_doubtful_dates_are_refused():
     ]:
         with pytest.raises(cs.InputError, match=message):
             cs.risk(table, **RISK, **options)
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_an_empty_covariate_is_not_offered_imputation(missing):
+    with pytest.raises(cs.InputError, match="'x' is empty in every row.*Leave it out"):
+        cs.risk(tied_cohort().assign(x=np.nan), **COHORT, horizon=5, missing=missing)

@@ -118,6 +118,11 @@ class Table:
                 "times, events, treatment, weights, ids or clusters. Fill those in, or remove those subjects from "
                 "the data."
             )
+        if empty := [name for name in imputable if name in gaps and gaps[name].all()]:
+            raise InputError(
+                f"Missing values in {where}. Column {empty[0]!r} is empty in every row, so there is nothing to impute "
+                "from. Leave it out of the call, or check the export."
+            )
         if missing == "raise" and all(name in imputable for name in gaps.columns[gaps.any()]):
             raise InputError(
                 f"Missing values in {where}. Impute them with missing='impute' (--missing impute), or leave those "
