@@ -8,7 +8,7 @@ import pandas as pd
 from causurv.data import clock, limits, long_tables, rounding
 from causurv.data.columns import BaselineColumns, SharedColumns
 from causurv.data.events import EventColumn
-from causurv.data.grid import runs, sorting
+from causurv.data.ordering import runs, sorting
 from causurv.data.sample import Baseline, Sample, tie_breaker
 from causurv.data.table import Table
 from causurv.errors import InputError, listing

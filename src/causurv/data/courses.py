@@ -9,7 +9,7 @@ import pandas as pd
 from causurv.data import coding, rounding
 from causurv.data.columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.events import EventColumn
-from causurv.data.grid import by_subject, is_by_subject
+from causurv.data.ordering import by_subject, is_by_subject
 from causurv.data.sample import Sample
 from causurv.data.steps import in_steps, noise
 from causurv.data.table import Table

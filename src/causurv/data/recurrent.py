@@ -7,7 +7,7 @@ import numpy as np
 from causurv.data import clock, coding, rounding
 from causurv.data.columns import BaselineColumns, SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.events import EventColumn
-from causurv.data.grid import by_subject
+from causurv.data.ordering import by_subject
 from causurv.data.sample import Baseline, Sample
 from causurv.data.table import Table
 from causurv.errors import InputError, listing

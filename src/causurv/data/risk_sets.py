@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.grid import reached
+from causurv.data.ordering import reached
 from causurv.runtime.kernels import floats, integers, kernel
 
 

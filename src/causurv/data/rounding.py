@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.grid import runs
+from causurv.data.ordering import runs
 
 _DOUBLE, _SINGLE = 1e-12, 2e-7
 # Relative tolerances, widest first, each with the number of gaps that must show it. The widest of each

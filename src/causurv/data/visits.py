@@ -10,7 +10,7 @@ from causurv.data import coding, rounding, sentinels
 from causurv.data.columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.design import covariate_frame
 from causurv.data.formulas import Terms, parse_terms
-from causurv.data.grid import by_subject
+from causurv.data.ordering import by_subject
 from causurv.data.sample import Sample
 from causurv.data.table import Table
 from causurv.errors import InputError

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.design import Design
-from causurv.data.grid import in_order
+from causurv.data.ordering import in_order
 from causurv.data.packed import PackedDesign
 from causurv.errors import InputError, choose, listing, warn
 from causurv.learners.blockwise import climb, is_large, standardise

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data import limits
-from causurv.data.grid import in_order, runs
+from causurv.data.ordering import in_order, runs
 from causurv.errors import note, retract, warn
 
 _LEAST_SHARE = 0.02

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from causurv.data.grid import reached
+from causurv.data.ordering import reached
 from causurv.data.recurrent import EventHistory, Intervals
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.runtime.threads import slices, thread_map
