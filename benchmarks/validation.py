@@ -37,6 +37,7 @@ TABLES = {
         *(Run(f"registry-{name}", "default", replications=300) for name in UNKIND),
         Run("registry-coarse-times", "every-method", replications=200),
         Run("registry-few-events", "forest", replications=100),
+        Run("registry-plain", "forest", replications=100, n=40_000),
     ],
     "registry-counts": [
         *(
