@@ -9,7 +9,7 @@ import pandas as pd
 from causurv.data import coding, rounding
 from causurv.data.columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.events import EventColumn
-from causurv.data.ordering import by_subject, is_by_subject
+from causurv.data.ordering import by_subject, is_by_subject, runs
 from causurv.data.sample import Sample
 from causurv.data.steps import in_steps, noise
 from causurv.data.table import Table
@@ -126,7 +126,7 @@ def read_courses(
         order = by_subject(subject, start, stop)
         table, subject, position = table.take(order), subject[order], position[order]
         start, stop, time = start[order], stop[order], time[order]
-    first = np.append(True, subject[1:] != subject[:-1])
+    first = runs(subject)
     last, row = np.roll(first, -1), table.labels.to_numpy()
     cause, causes = events.read(table)
     if shared.id is not None:
@@ -241,5 +241,5 @@ def _split(
     if late := int((np.isfinite(started) & ~at_once & ~later).sum()):
         note(f"{count(late, 'subject')} with {name!r} at or after the end of follow-up counted as never treated.")
     subject = np.repeat(np.arange(len(exit)), 1 + later)
-    first = np.append(True, subject[1:] != subject[:-1])
+    first = runs(subject)
     return subject, first, np.where(first, 0, started[subject]), (at_once[subject] | ~first).astype(np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 from causurv.data import clock, coding, rounding
 from causurv.data.columns import BaselineColumns, SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.events import EventColumn
-from causurv.data.ordering import by_subject
+from causurv.data.ordering import by_subject, runs
 from causurv.data.sample import Baseline, Sample
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
@@ -85,7 +85,7 @@ def read_history(
     order = by_subject(subject, stop, *starts)
     table, subject, stop = table.take(order), subject[order], stop[order]
     constant_within(table, shared.id, subject, [*baseline_columns, shared.weights, shared.cluster, shared.clock.entry])
-    first = np.append(True, subject[1:] != subject[:-1])
+    first = runs(subject)
     previous = np.where(first, 0, np.roll(stop, 1))
     start = previous
     if given is not None:

@@ -10,7 +10,7 @@ from causurv.data import coding, rounding, sentinels
 from causurv.data.columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
 from causurv.data.design import covariate_frame
 from causurv.data.formulas import Terms, parse_terms
-from causurv.data.ordering import by_subject
+from causurv.data.ordering import by_subject, runs
 from causurv.data.sample import Sample
 from causurv.data.table import Table
 from causurv.errors import InputError
@@ -55,7 +55,7 @@ class Visits:
     @property
     def entered(self) -> np.ndarray:
         """The time of each subject's first visit, from which it is at risk."""
-        return self.time[np.append(True, self.subject[1:] != self.subject[:-1])]
+        return self.time[runs(self.subject)]
 
     def history(self, visit: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of visits strictly before `now`, and the time of the last of them, or 0 if there is none.
@@ -105,7 +105,7 @@ def read_visits(data: Data, columns: Columns, adjustment: Adjustment, horizon: f
     time, started, end = _times(table, shared, names, horizon)
     order = by_subject(subject, time)
     table, subject, time, started, end = table.take(order), subject[order], time[order], started[order], end[order]
-    first, ids = np.append(True, subject[1:] != subject[:-1]), table.frame[shared.id]
+    first, ids = runs(subject), table.frame[shared.id]
     where = f"(column {shared.time!r})"
     refuse_subjects(
         ids, ~first & (time == np.roll(time, 1)), f"has duplicate visit times {where}. Keep one row for each."

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 
 from causurv.data import limits
 from causurv.data.design import Design
+from causurv.data.ordering import runs
 from causurv.errors import InputError
 from causurv.learners.forest.tree import grow
 from causurv.learners.training import Training
@@ -126,7 +127,7 @@ def _columns(design: Design) -> Iterator[np.ndarray]:
 def _edges(column: np.ndarray, most: int) -> np.ndarray:
     """Midpoints between the values that start each bin and the values before them."""
     ordered = np.sort(column)
-    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    distinct = ordered[runs(ordered)]
     starts = np.arange(1, len(distinct))
     if len(distinct) > most:
         quantiles = ordered[np.arange(1, most) * len(ordered) // most]
