@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from causurv.data.risk_sets import RiskSets, group_sum
+from causurv.learners.newton import weighted_gram
 from causurv.learners.partial_likelihood import LOG_RANGE
 
 # If everyone at risk fails, the jumps are infinite and only their proportions matter.
@@ -65,7 +66,7 @@ class GroupedLikelihood:
         residual = -survived
         residual[failed] += last_residual
 
-        information = linalg.block_diag(*((matrix.T * own) @ matrix for matrix, own in zip(matrices, survived.T)))
+        information = linalg.block_diag(*(weighted_gram(matrix, own) for matrix, own in zip(matrices, survived.T)))
         mixed = np.zeros((*jumps.shape, len(coef)))
         failing = [matrix[failed] for matrix in matrices]
         for j, (matrix, part) in enumerate(zip(matrices, parts)):

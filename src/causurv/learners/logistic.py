@@ -16,7 +16,7 @@ from causurv.learners.blockwise import climb, is_large, standardise
 from causurv.learners.blockwise_likelihoods import LogisticBlocks
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
-from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
+from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
 from causurv.learners.training import Response, Target, Training
 from causurv.protocols import Predictors
 
@@ -107,7 +107,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         weights = training.weights / total
         scaling = Scaling.of(training.design, weights)
         matrix = _with_intercept(scaling(training.design))
-        estimable = independent((matrix.T * weights) @ matrix, 1.0)
+        estimable = independent(weighted_gram(matrix, weights), 1.0)
         if len(estimable) < matrix.shape[1]:
             scaling, matrix = scaling.only(estimable[1:] - 1), matrix[:, estimable]
         coef, point, unsettled = maximise(
@@ -171,4 +171,4 @@ def _point(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, coef: np.ndar
     tail = np.exp(-np.abs(logit))
     residual = weights * (y - np.where(logit > 0, 1, tail) / (1 + tail))
     value = weights @ (y * logit - np.maximum(logit, 0) - np.log1p(tail))
-    return _Point(value, residual @ matrix, (matrix.T * (weights * tail / (1 + tail) ** 2)) @ matrix, residual)
+    return _Point(value, residual @ matrix, weighted_gram(matrix, weights * tail / (1 + tail) ** 2), residual)

@@ -6,7 +6,7 @@ import numpy as np
 
 from causurv.data.design import Design
 from causurv.learners.linear import LinearLearner
-from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
+from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
 from causurv.learners.training import Response, Target, Training, numeric_response
 from causurv.protocols import Predictors
 
@@ -39,7 +39,7 @@ class PseudoRegression(LinearLearner):
         weights, y = training.weights / training.weights.sum(), training.response.values
         scaling = Scaling.of(training.design, weights)
         matrix = scaling(training.design)
-        estimable = independent((matrix.T * weights) @ matrix, 1.0)
+        estimable = independent(weighted_gram(matrix, weights), 1.0)
         scaling, matrix = scaling.only(estimable), matrix[:, estimable]
         unit = np.sqrt(weights @ (y**2).sum(axis=1)) or 1.0
         scaled = y / unit

@@ -10,7 +10,7 @@ from causurv.data.limits import check_size
 from causurv.learners import adapters
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
-from causurv.learners.newton import Scaling, invert
+from causurv.learners.newton import Scaling, invert, weighted_gram
 from causurv.learners.training import Response, Target, Training, numeric_response
 from causurv.protocols import Learner
 
@@ -37,7 +37,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         weights, values = training.weights / training.weights.sum(), training.response.values
         self._scaling = Scaling.of(training.design, weights)
         matrix = self._scaling(training.design)
-        gram = (matrix.T * weights) @ matrix
+        gram = weighted_gram(matrix, weights)
         self._mean = weights @ values
         self._coef = invert(gram + 1e-10 * np.eye(len(gram))) @ ((matrix.T * weights) @ (values - self._mean))
         return self
