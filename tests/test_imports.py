@@ -17,7 +17,7 @@ def cycle_in(graph):
 
 def test_no_files_import_each_other():
     graph = grimp.build_graph("causurv", exclude_type_checking_imports=False, cache_dir=None)
-    assert graph.direct_import_exists(importer="causurv.options", imported="causurv.protocols")
+    assert graph.direct_import_exists(importer="causurv.options", imported="causurv.input_types")
     cycle = cycle_in(graph)
     assert not cycle, " imports ".join(cycle)
 

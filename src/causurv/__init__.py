@@ -13,7 +13,7 @@ from causurv.storage.version1 import serve_old_paths as _serve_old_paths
 
 if _typing.TYPE_CHECKING:
     from causurv import datasets, simulation
-    from causurv.data.features import Features, code_matrix
+    from causurv.data.design.features import Features, code_matrix
     from causurv.data.files import read
     from causurv.effects.counts import MeanCountResult, mean_count, pseudo_observations
     from causurv.effects.hazards import HazardDifferenceResult, hazard_difference
@@ -68,7 +68,7 @@ _HOMES = {
     "AdditiveHazards": "causurv.learners.additive",
     "Cox": "causurv.learners.cox",
     "Diagnostics": "causurv.results.diagnostics",
-    "Features": "causurv.data.features",
+    "Features": "causurv.data.design.features",
     "HazardDifferenceResult": "causurv.effects.hazards",
     "HazardForest": "causurv.learners.forest.hazard",
     "HazardRatioResult": "causurv.effects.ratios",
@@ -80,7 +80,7 @@ _HOMES = {
     "Stack": "causurv.learners.stack",
     "StrategyRiskResult": "causurv.effects.strategies",
     "TreatmentTimingResult": "causurv.effects.timing",
-    "code_matrix": "causurv.data.features",
+    "code_matrix": "causurv.data.design.features",
     "hazard_difference": "causurv.effects.hazards",
     "hazard_ratio": "causurv.effects.ratios",
     "mean_count": "causurv.effects.counts",

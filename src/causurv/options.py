@@ -11,7 +11,7 @@ from typing import Self, cast
 import numpy as np
 
 from causurv.errors import InputError, choose
-from causurv.protocols import (
+from causurv.input_types import (
     Censored,
     CensoringChoice,
     Column,

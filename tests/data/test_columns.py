@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import COHORT, EVENTS, VISITS, numbers, tied_cohort, tied_events, visits
 
 import causurv as cs
-from causurv.data import rounding, sentinels
+from causurv.data.columns import rounding, sentinels
 from causurv.errors import collect
 
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from support import COLUMNS, estimates, numbers
 
 import causurv as cs
-from causurv.data.design import covariate_frame, encode
-from causurv.data.formulas import parse_terms
+from causurv.data.design.matrix import covariate_frame, encode
+from causurv.data.formulas.terms import parse_terms
 from causurv.data.table import Table
 
 RISK = COLUMNS | {"horizon": 1, "n_jobs": 1}

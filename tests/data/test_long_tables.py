@@ -3,8 +3,8 @@
 import pytest
 
 import causurv as cs
-from causurv.data.cohort import read_cohort
-from causurv.data.panel import read_panel
+from causurv.data.shapes.cohort import read_cohort
+from causurv.data.shapes.panel.decisions import read_panel
 from causurv.errors import InputError, collect
 from causurv.options import Adjustment, Columns
 

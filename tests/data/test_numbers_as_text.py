@@ -6,7 +6,7 @@ import pytest
 from support import COHORT, tied_cohort
 
 import causurv as cs
-from causurv.data import coding
+from causurv.data.columns import coding
 from causurv.errors import collect
 
 VALUES = np.random.default_rng(0).uniform(0, 9, 400)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from causurv.data.conditions import holds
-from causurv.data.design import encode
-from causurv.data.panel import read_panel
+from causurv.data.design.matrix import encode
+from causurv.data.formulas.conditions import holds
+from causurv.data.shapes.panel.decisions import read_panel
 from causurv.errors import InputError, collect, noting
 from causurv.options import Adjustment, Columns
 

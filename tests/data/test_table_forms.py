@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import causurv as cs
-from causurv.data.courses import read_courses
-from causurv.data.form import Form
+from causurv.data.shapes.panel.courses import read_courses
+from causurv.data.shapes.panel.rows import Form
 from causurv.data.table import Table
 from causurv.errors import InputError, collect, noting
 from causurv.options import Adjustment, Columns

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, special
 
 import causurv as cs
-from causurv.data.cohort import read_cohort
+from causurv.data.shapes.cohort import read_cohort
 from causurv.errors import collect, noting
 from causurv.imputation import predictors
 from causurv.imputation.completion import completion_of

@@ -81,7 +81,7 @@ def test_the_additive_lasso_is_a_least_squares_lasso():
 
 
 def test_cross_fitting_tunes_each_fold_on_the_other_folds():
-    from causurv.data.features import as_design
+    from causurv.data.design.features import as_design
     from causurv.learners.training import Response
 
     x, _, _, a, w = wide(p=30)

@@ -10,7 +10,7 @@ from support import COHORT, tied_cohort
 
 import causurv as cs
 from causurv.data import limits
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
 from causurv.effects.incidence.estimator import Incidence
 from causurv.effects.incidence.recursion import Axis, Hazards, sweep

@@ -8,14 +8,14 @@ import pandas as pd
 import causurv as cs
 from causurv.cli import options, writing
 from causurv.cli.writing import Format
-from causurv.data import coding
+from causurv.data.columns import coding
 from causurv.data.table import Table
 from causurv.display import disclosure, text
 from causurv.display.labels import Labels
 from causurv.display.plots import image
 from causurv.errors import InputError
 from causurv.imputation.stacks import unstacked
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import reporting
 from causurv.results.whole_curves import WholeCurves
 from causurv.runtime.output import encoded, named_format

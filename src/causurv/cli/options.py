@@ -144,7 +144,7 @@ def covariates(text: str, table: "Table") -> list[str] | str:
 
 def censored(text: str, labels: Sequence[object]) -> object:
     """One of the event column's `labels`, None, or a list of values. A label is never taken for a list."""
-    from causurv.data import coding
+    from causurv.data.columns import coding
 
     if (place := coding.match(text, list(labels))) is not None:
         return labels[place]

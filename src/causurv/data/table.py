@@ -1,21 +1,24 @@
-"""The user's table, and finding its columns by name."""
+"""The user's table as a pandas table, whichever library it came from, and finding its columns by name."""
 
 import difflib
 import os
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causurv.data import foreign_tables
 from causurv.errors import InputError, count, listing, note, warn
-from causurv.protocols import Column, Label
+from causurv.input_types import Column, Label
 
 # Of mice, SAS, SPSS, Stata's mi and Stata's ice.
 _NUMBERINGS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
+# Arrow's own errors derive from these.
+_FAILURES = (ValueError, TypeError, NotImplementedError, OverflowError)
 
 
 def fold(label: object) -> str:
@@ -206,7 +209,7 @@ def as_pandas(data: object) -> pd.DataFrame:
         return data
     if not hasattr(data, "to_pandas"):
         raise InputError(f"data is a {type(data).__name__}. Give a pandas, polars or Arrow table, or a file's path.")
-    return foreign_tables.converted(data)
+    return converted(data)
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -214,8 +217,8 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         import pyarrow as pa
 
-        column = foreign_tables.converted_column(pa.array(column)).set_axis(column.index).rename(column.name)
-    foreign_tables.refuse_unreadable(column)
+        column = converted_column(pa.array(column)).set_axis(column.index).rename(column.name)
+    refuse_unreadable(column)
     if isinstance(column.dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -248,3 +251,44 @@ def _composed(labels: Iterable[Label]) -> dict[str, str]:
         for label in labels
         if isinstance(label, str) and not unicodedata.is_normalized("NFC", label)
     }
+
+
+@dataclass(frozen=True)
+class _Unreadable:
+    """Fills a column whose values have no Python form."""
+
+    kind: str
+
+
+def converted(table: Any) -> pd.DataFrame:
+    """The whole table at once, or else column by column."""
+    names = getattr(table, "column_names", None) or getattr(table, "columns", None)
+    try:
+        frame = table.to_pandas()
+    except _FAILURES:
+        if names is None:
+            raise
+        columns = table.get_columns() if hasattr(table, "get_columns") else table.columns
+        return pd.concat([converted_column(one) for one in columns], axis=1).set_axis(names, axis=1)
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"data is a {type(table).__name__}, which is one column. Give the whole table.")
+    return frame
+
+
+def converted_column(column: Any) -> pd.Series:
+    """A polars or Arrow column. Types that pandas lacks, such as 128-bit integers, become Python's own values."""
+    is_arrow = hasattr(column, "to_pylist")
+    with suppress(*_FAILURES):
+        return column.to_pandas()
+    with suppress(*_FAILURES):
+        return pd.Series(column.to_pylist() if is_arrow else column.to_list(), dtype=object)
+    return pd.Series([_Unreadable(str(column.type if is_arrow else column.dtype))] * len(column))
+
+
+def refuse_unreadable(column: pd.Series) -> None:
+    """Call this on a column that is about to be used."""
+    if column.dtype == object and len(column) and isinstance(first := column.iloc[0], _Unreadable):
+        raise InputError(
+            f"Column {column.name!r} has the type {first.kind}, with values that pandas cannot hold. Cast it to "
+            "numbers, text or ordinary dates."
+        )

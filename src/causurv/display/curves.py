@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from causurv.data.clock import DAYS
+from causurv.data.columns.clock import DAYS
 from causurv.display import plots
 from causurv.display.plots import COLOURS, GREY, literal
 

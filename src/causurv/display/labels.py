@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from numbers import Real
 
-from causurv.data.coding import ARM_NAMES
+from causurv.data.columns.coding import ARM_NAMES
 from causurv.errors import InputError
 
 

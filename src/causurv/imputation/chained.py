@@ -8,7 +8,7 @@ import pandas as pd
 from causurv.imputation.draws import Logistic, Matching
 from causurv.imputation.equations import Equation, Target, equations
 from causurv.imputation.subjects import Subjects
-from causurv.protocols import Column
+from causurv.input_types import Column
 
 CYCLES = 10
 _STREAM = 0x1A9  # Keeps these draws apart from the folds and resamples of the same seed.

@@ -8,14 +8,14 @@ from typing import Literal, cast
 import numpy as np
 import pandas as pd
 
-from causurv.data import events
+from causurv.data.columns import events
 from causurv.data.table import Table, as_pandas, is_list
 from causurv.errors import about
 from causurv.imputation.chained import Chain
 from causurv.imputation.given import completed_tables
 from causurv.imputation.subjects import incomplete_subjects
+from causurv.input_types import Column
 from causurv.options import Request
-from causurv.protocols import Column
 
 MISSING_COLUMNS = ["covariate", "missing", "share", "model"]
 

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from causurv.data.columns import BaselineColumns
-from causurv.data.courses import Form
-from causurv.data.formulas import Terms
-from causurv.data.panel_terms import PanelTerms
+from causurv.data.formulas.terms import Terms
+from causurv.data.shapes.panel.courses import Form
+from causurv.data.shapes.panel.terms import PanelTerms
+from causurv.data.shapes.shared_columns import BaselineColumns
 from causurv.data.table import Table
 from causurv.errors import collect, noting
 from causurv.imputation.scales import transformations
+from causurv.input_types import Column
 from causurv.options import Request
-from causurv.protocols import Column
 
 _ROLES = ("id", "time", "event", "start", "terminal", "treatment_time", "weights", "cluster", "entry")
 

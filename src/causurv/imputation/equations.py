@@ -8,7 +8,7 @@ import numpy as np
 from causurv.errors import InputError, count, listing, note, warn
 from causurv.imputation import predictors
 from causurv.imputation.subjects import Covariate, Subjects
-from causurv.protocols import Column
+from causurv.input_types import Column
 
 MOST_LEVELS = 50
 MOST_PREDICTORS = 1_000

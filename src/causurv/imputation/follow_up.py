@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.cohort import read_cohort
-from causurv.data.courses import Courses, Form, read_courses
-from causurv.data.design import Design
+from causurv.data.columns import coding
+from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
-from causurv.data.recurrent import read_history
-from causurv.data.sample import Sample, tie_breaker
-from causurv.data.steps import count_steps
+from causurv.data.shapes.cohort import read_cohort
+from causurv.data.shapes.panel.courses import Courses, Form, read_courses
+from causurv.data.shapes.panel.rows import count_steps
+from causurv.data.shapes.recurrent import read_history
+from causurv.data.shapes.sample import Sample, tie_breaker
 from causurv.data.table import Table
 from causurv.errors import collect, noting
 from causurv.imputation import predictors

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
+from causurv.data.columns import coding
 from causurv.data.table import Table, as_pandas, is_list
 from causurv.errors import InputError, about, count, listing, note, warn
 from causurv.imputation import stacks

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from causurv.data.cohort import Cohort
-from causurv.data.courses import Courses
-from causurv.data.design import Design
-from causurv.data.recurrent import EventHistory
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.panel.courses import Courses
+from causurv.data.shapes.recurrent import EventHistory
 from causurv.errors import warn
 
 MOST_FEATURES = 50

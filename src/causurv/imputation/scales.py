@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from causurv.data.design import encode
-from causurv.data.formulas import Terms
-from causurv.data.spelling import restore
-from causurv.data.vocabulary import alias
+from causurv.data.design.matrix import encode
+from causurv.data.formulas.spelling import alias, restore
+from causurv.data.formulas.terms import Terms
 from causurv.errors import InputError, collect
-from causurv.protocols import Column
+from causurv.input_types import Column
 
 MOST_SKEWNESS = 1.0
 _NAMES = ("log", "log1p", "log2", "log10", "sqrt", "cbrt", "arcsinh", "asinh", "reciprocal")

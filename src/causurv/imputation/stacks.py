@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
+from causurv.data.columns import coding
 from causurv.data.table import Table, fold
 from causurv.errors import InputError, count, listing, warn
+from causurv.input_types import Column, Label
 from causurv.options import MOST_IMPUTATIONS
-from causurv.protocols import Column, Label
 
 # Of mice, Stata's mi and Stata's ice.
 _ROW_IDS = (".id", "_mi_id", "_mi")

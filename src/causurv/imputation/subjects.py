@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.design import Design
+from causurv.data.columns import coding
+from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
 from causurv.data.table import Table
 from causurv.errors import InputError, collect, count
@@ -14,8 +14,8 @@ from causurv.imputation import predictors
 from causurv.imputation.covariates import Use, covariate_columns
 from causurv.imputation.follow_up import Cells, FollowUp, read_follow_up
 from causurv.imputation.scales import Scaled, scaled
+from causurv.input_types import Column
 from causurv.options import Request
-from causurv.protocols import Column
 
 _FEWEST_STARTERS = 20  # Fewer in an arm at time 0 can all lack a value by chance.
 

@@ -6,15 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.errors import about
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.cox import NelsonAalen
 from causurv.learners.folds import assign_folds
 from causurv.learners.linear import LinearLearner
 from causurv.learners.presets import overfits
 from causurv.learners.training import Response
-from causurv.protocols import Learner
 from causurv.runtime.progress import stage
 from causurv.runtime.tasks import run_tasks
 

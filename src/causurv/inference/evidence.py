@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
 from causurv.errors import warn
 

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from causurv.data.sample import Sample
+from causurv.data.shapes.sample import Sample
 from causurv.errors import InputError, collect, note, warn
 from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, Scores, median_rule

@@ -12,11 +12,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.errors import InputError, listing
+from causurv.input_types import Classifier, CurveLearner, HazardLearner, Learner, Predictors, Regressor
 from causurv.learners import composite
 from causurv.learners.training import Response
-from causurv.protocols import Classifier, CurveLearner, HazardLearner, Learner, Predictors, Regressor
 
 L = TypeVar("L", bound=Learner)
 

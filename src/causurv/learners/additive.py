@@ -3,12 +3,12 @@
 import numpy as np
 
 from causurv.data.risk_sets import RiskSets, group_sum
+from causurv.input_types import Predictors, Times
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, independent, invert
 from causurv.learners.training import Response, Target, Training, right_censored, survival_response
-from causurv.protocols import Predictors, Times
 
 
 class AdditiveHazards(HazardPredictions, LinearLearner):

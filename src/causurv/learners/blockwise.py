@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from causurv.data import limits
-from causurv.data.packed import PackedDesign
+from causurv.data.design.packed import PackedDesign
 from causurv.data.risk_sets import group_sum
 from causurv.learners.newton import Point, Scaling, invert, maximise, varying
 from causurv.learners.training import Training

@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from causurv.data import packed_sums as sums
-from causurv.data.packed import PackedDesign
+from causurv.data.design import packed as sums
+from causurv.data.design.packed import PackedDesign
 from causurv.learners.blockwise import Blocks
 from causurv.learners.newton import Scaling
 from causurv.learners.partial_likelihood import LOG_RANGE

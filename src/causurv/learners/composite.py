@@ -9,8 +9,8 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from causurv.data.design import Design
-from causurv.protocols import Learner, Numbers, Predictors
+from causurv.data.design.matrix import Design
+from causurv.input_types import Learner, Numbers, Predictors
 
 Selection: TypeAlias = str | Callable[[pd.DataFrame], object]
 

@@ -6,10 +6,11 @@ from typing import Self, cast
 import numpy as np
 import pandas as pd
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
+from causurv.data.design.packed import PackedDesign
 from causurv.data.ordering import in_order
-from causurv.data.packed import PackedDesign
 from causurv.errors import InputError, choose, listing, warn
+from causurv.input_types import Label, Labels, Numbers, Predictors, Times
 from causurv.learners.blockwise import climb, is_large, standardise
 from causurv.learners.blockwise_likelihoods import CoxBlocks
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
@@ -18,7 +19,6 @@ from causurv.learners.linear import ColumnChoice, LinearLearner
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
 from causurv.learners.training import Response, Target, Training, right_censored, survival_response
-from causurv.protocols import Label, Labels, Numbers, Predictors, Times
 
 
 class Cox(HazardPredictions, LinearLearner):

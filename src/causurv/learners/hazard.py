@@ -4,9 +4,9 @@ import numpy as np
 
 from causurv.data.risk_sets import group_sum
 from causurv.errors import InputError
+from causurv.input_types import Numbers, Predictors, Times
 from causurv.learners.concordance import concordance
 from causurv.learners.training import Target, Training, prediction_matrix, survival_response
-from causurv.protocols import Numbers, Predictors, Times
 
 
 class HazardPredictions:

@@ -9,16 +9,16 @@ from scipy import sparse, special
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 
-from causurv.data.design import Design
-from causurv.data.packed import PackedDesign
+from causurv.data.design.matrix import Design
+from causurv.data.design.packed import PackedDesign
 from causurv.data.risk_sets import group_sum
 from causurv.errors import InputError, listing, warn
+from causurv.input_types import Labels, Numbers, Predictors
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Problem
 from causurv.learners.lasso.search import Solution, cross_fit, solve
 from causurv.learners.newton import Scaling
 from causurv.learners.training import Response, Target, Training, prediction_matrix
-from causurv.protocols import Labels, Numbers, Predictors
 
 _FEWEST_FOLDS_TO_SHARE = 5
 

@@ -9,16 +9,16 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import column_or_1d
 
-from causurv.data.design import Design
-from causurv.data.packed import PackedDesign
+from causurv.data.design.matrix import Design
+from causurv.data.design.packed import PackedDesign
 from causurv.errors import InputError, listing
+from causurv.input_types import Predictors
 from causurv.learners.blockwise import climb, is_large, standardise
 from causurv.learners.blockwise_likelihoods import LogisticBlocks
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
 from causurv.learners.training import Response, Target, Training
-from causurv.protocols import Predictors
 
 
 class _Point(NamedTuple):

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
 from causurv.errors import listing, warn
+from causurv.input_types import Label, Labels, Numbers, Predictors
 from causurv.learners.linear import wald_table
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.training import Response, Training, prediction_matrix
-from causurv.protocols import Label, Labels, Numbers, Predictors
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192  # Rows whose products stay in the processor's cache.

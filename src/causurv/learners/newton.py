@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from causurv.data import limits
-from causurv.data.design import Design
-from causurv.data.packed_sums import ranges
+from causurv.data.design.matrix import Design
+from causurv.data.design.packed import ranges
 from causurv.errors import listing, warn
 from causurv.runtime.kernels import floats
 from causurv.runtime.threads import slices

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sklearn.pipeline import Pipeline
 
 from causurv.errors import choose
+from causurv.input_types import Learner
 from causurv.learners.additive import AdditiveHazards
 from causurv.learners.composite import parts
 from causurv.learners.cox import Cox
@@ -14,7 +15,6 @@ from causurv.learners.linear import LinearLearner
 from causurv.learners.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares
 from causurv.learners.stack import Stack
-from causurv.protocols import Learner
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
+from causurv.input_types import Predictors
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
 from causurv.learners.training import Response, Target, Training, numeric_response
-from causurv.protocols import Predictors
 
 
 class _Point(NamedTuple):

@@ -5,14 +5,14 @@ from typing import Self
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.limits import check_size
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear import LinearLearner
 from causurv.learners.newton import Scaling, invert, weighted_gram
 from causurv.learners.training import Response, Target, Training, numeric_response
-from causurv.protocols import Learner
 
 
 class Mean(MultiOutputMixin, RegressorMixin, BaseEstimator):

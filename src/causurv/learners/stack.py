@@ -10,9 +10,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.metaestimators import available_if
 
-from causurv.data.design import Design
-from causurv.data.grid import cell_edges
+from causurv.data.design.matrix import Design
+from causurv.data.ordering import cell_edges
 from causurv.errors import InputError, collect, warn
+from causurv.input_types import Labels, Learner, Numbers, Predictors, Times
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, NelsonAalen
 from causurv.learners.folds import tuning_folds
@@ -31,7 +32,6 @@ from causurv.learners.training import (
     right_censored,
     survival_response,
 )
-from causurv.protocols import Labels, Learner, Numbers, Predictors, Times
 from causurv.runtime.threads import budget, thread_map
 
 _FINE_CELLS, _COARSE_CELLS = 100, 10

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.errors import InputError, listing
+from causurv.input_types import Predictors, Times
 from causurv.learners.cox import Cox, baseline_increments, relative_hazard
 from causurv.learners.hazard import HazardPredictions, increasing
 from causurv.learners.training import Response, prediction_matrix
-from causurv.protocols import Predictors, Times
 
 
 class StratifiedCox(HazardPredictions, BaseEstimator):

@@ -6,10 +6,10 @@ from typing import TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from causurv.data.design import Design
-from causurv.data.features import as_design
+from causurv.data.design.features import as_design
+from causurv.data.design.matrix import Design
 from causurv.errors import InputError
-from causurv.protocols import Labels, Numbers, Predictors
+from causurv.input_types import Labels, Numbers, Predictors
 
 
 @dataclass(frozen=True)

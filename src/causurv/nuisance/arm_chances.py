@@ -6,15 +6,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from causurv.data.coding import Arms
-from causurv.data.design import Design
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import Design
 from causurv.inference.cross_fitting import Split, fit_folds
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.logistic import Logistic
 from causurv.learners.multinomial import Multinomial
 from causurv.learners.presets import describe, is_parametric
 from causurv.learners.training import Response
-from causurv.protocols import Learner
 
 _NAME = "The treatment model"
 _LEAST = 1e-12  # Keeps a subject's chances defined where every part predicts zero.

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.design import Design, Encoder, encode
-from causurv.data.packed import PackedDesign
-from causurv.data.sample import Baseline
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import Design, Encoder, encode
+from causurv.data.design.packed import PackedDesign
+from causurv.data.shapes.sample import Baseline
 from causurv.data.table import Table
 from causurv.errors import InputError
 

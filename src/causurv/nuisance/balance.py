@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.errors import listing, warn
 from causurv.runtime.threads import slices
 

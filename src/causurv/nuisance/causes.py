@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from causurv.inference.cross_fitting import Split
+from causurv.input_types import Learner
 from causurv.learners.grouped import RIVAL, GroupedCox, fit_baselines, fit_together
 from causurv.learners.presets import is_parametric
 from causurv.nuisance.choices import require_every_arm
 from causurv.nuisance.hazards import FittedHazard, HazardModel
-from causurv.protocols import Learner
 
 
 def fit_causes(models: Sequence[HazardModel], weights: np.ndarray, split: Split) -> list[FittedHazard]:

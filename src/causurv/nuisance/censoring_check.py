@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
-from causurv.data.sample import Baseline, Sample
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.errors import collect
 from causurv.inference.estimate import wald_test
 from causurv.learners.cox import Cox

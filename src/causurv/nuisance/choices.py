@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from causurv.data.sample import Baseline, Sample
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.errors import InputError, note, warn
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.presets import overfits
-from causurv.protocols import Learner
 
 T = TypeVar("T")
 

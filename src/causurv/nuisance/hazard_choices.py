@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from causurv.data import coding
-from causurv.data.cohort import Cohort
-from causurv.data.formulas import strata_warning
+from causurv.data.columns import coding
+from causurv.data.formulas.terms import strata_warning
+from causurv.data.shapes.cohort import Cohort
 from causurv.errors import InputError, listing, note, retract, warn
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, NelsonAalen
 from causurv.learners.grouped import GroupedCox
@@ -18,7 +19,6 @@ from causurv.nuisance.choices import chosen_learner, note_unused_features
 from causurv.nuisance.hazards import HazardModel, censoring_response
 from causurv.nuisance.ties import is_coarse
 from causurv.options import Models
-from causurv.protocols import Learner
 
 
 def outcome_models(options: Models, cohort: Cohort, default: Learner) -> list[HazardModel]:

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from causurv.inference.cross_fitting import Split, fit_folds
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.grouped import GroupedCox, grouped_deviations
@@ -14,7 +15,6 @@ from causurv.learners.linear import LinearLearner
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import per_fold, require_every_arm
-from causurv.protocols import Learner
 
 
 @dataclass(frozen=True)

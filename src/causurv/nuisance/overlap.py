@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causurv.data.sample import Baseline
+from causurv.data.shapes.sample import Baseline
 from causurv.errors import count, warn
 from causurv.inference.evidence import effective_size
 from causurv.nuisance.balance import review_balance

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data import coding
-from causurv.data.coding import Arms
+from causurv.data.columns import coding
+from causurv.data.columns.coding import Arms
 from causurv.errors import InputError, listing
-from causurv.protocols import Label
+from causurv.input_types import Label
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
 from causurv.data.risk_sets import RiskSets, ratio
 from causurv.learners.training import Response

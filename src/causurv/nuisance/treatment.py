@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from causurv.data.design import Design, encode
-from causurv.data.sample import Baseline, Sample
+from causurv.data.design.matrix import Design, encode
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
+from causurv.input_types import Learner
 from causurv.learners.logistic import Logistic, logistic_deviations
 from causurv.learners.multinomial import Multinomial
 from causurv.learners.presets import is_parametric, preset
@@ -18,7 +19,6 @@ from causurv.nuisance.bounds import arm_bounds, least_probability
 from causurv.nuisance.choices import chosen_learner, note_unused_features, per_fold, require_every_arm
 from causurv.nuisance.population import EVERYONE, Population
 from causurv.options import Models
-from causurv.protocols import Learner
 from causurv.runtime.threads import blocks
 
 _BLOCK_ROWS = 2**16

@@ -10,7 +10,7 @@ from causurv.display import text
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, shown_count
 from causurv.inference.evidence import effective_size
-from causurv.protocols import Column
+from causurv.input_types import Column
 from causurv.results.characteristics import Characteristics, Covariate, covariates
 from causurv.results.imputations import Imputations
 from causurv.results.summary import HIDDEN, arm_names

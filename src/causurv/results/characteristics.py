@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
-from causurv.data.sample import Sample
-from causurv.protocols import Column, Label
+from causurv.data.shapes.sample import Sample
+from causurv.input_types import Column, Label
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from causurv.data.sample import Baseline
+from causurv.data.shapes.sample import Baseline
 from causurv.display.labels import in_use
 from causurv.errors import count
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.text import Row, interval, number
 from causurv.errors import note
 from causurv.nuisance.population import Population

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.coding import Arms
+from causurv.data.columns import coding
+from causurv.data.columns.coding import Arms
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import TERMS, Estimate, Scores, arm_contrasts
 from causurv.inference.pooling import rubin
 from causurv.inference.scales import Support
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results.table import arm_places, tabulate
 
 _CONTRASTS = ["difference", "ratio"]

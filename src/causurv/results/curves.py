@@ -18,8 +18,8 @@ from causurv.errors import InputError, choose, count, listing, note
 from causurv.inference.clusters import widened
 from causurv.inference.estimate import band_multiplier, largest_z
 from causurv.inference.scales import Support
+from causurv.input_types import Label
 from causurv.nuisance.population import EVERYONE, Population
-from causurv.protocols import Label
 from causurv.results import citations, comparisons
 from causurv.results.contrasts import arm_pair, contrast_table
 from causurv.results.naming import Names, labelled

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
+from causurv.data.columns import coding
 from causurv.data.risk_sets import ratio
-from causurv.data.sample import Sample
+from causurv.data.shapes.sample import Sample
 from causurv.display import disclosure, plots, text
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike
@@ -20,7 +20,7 @@ from causurv.display.outline import MOST_ROWS
 from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import Estimate
 from causurv.inference.evidence import effective_size
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import over_time
 from causurv.results.naming import Names
 from causurv.results.table import present

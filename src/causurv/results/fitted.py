@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.coding import Arms
-from causurv.data.sample import Baseline, Sample
+from causurv.data.columns import coding
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.labels import in_use
 from causurv.errors import InputError, choose, listing
 from causurv.inference.estimate import Estimate
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results.naming import Names, levels_of
 from causurv.results.record import Record
 from causurv.results.summary import Measure, cohort_events

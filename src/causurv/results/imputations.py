@@ -8,7 +8,7 @@ import pandas as pd
 
 from causurv.errors import listing, note, warn
 from causurv.inference.pooling import imputations_needed
-from causurv.protocols import Column
+from causurv.input_types import Column
 from causurv.results.checks import is_effect
 
 ASSUMPTION = (

@@ -9,10 +9,10 @@ from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
 import pandas as pd
 
 from causurv.data import limits
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.labels import Labels, LabelsLike, in_use, spelling, using
 from causurv.errors import InputError, listing, warn
-from causurv.protocols import Column, Label
+from causurv.input_types import Column, Label
 
 _LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]", re.DOTALL)
 _NAME = re.compile(r"`[^`]+`|(?<![\w.'\"])[^\W\d][\w.]*(?![\w.(=])")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.cohort import Cohort
-from causurv.data.sample import Sample
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.sample import Sample
 from causurv.display.labels import in_use, shown_count
 from causurv.display.text import number
 

@@ -15,7 +15,7 @@ from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from causurv.data.sample import Sample
+from causurv.data.shapes.sample import Sample
 from causurv.errors import collect, warn
 from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, holm

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import pandas as pd
 
-from causurv.data.sample import Sample
+from causurv.data.shapes.sample import Sample
 from causurv.display import disclosure, html
 from causurv.display.content import Figure, Report
 from causurv.display.labels import Labels, LabelsLike, using

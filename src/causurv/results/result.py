@@ -14,7 +14,7 @@ from causurv.display import html, text
 from causurv.display.content import Figure, Overview, Report
 from causurv.display.labels import Labels, LabelsLike
 from causurv.errors import InputError
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import citations, imputations, participants, pooled, reporting
 from causurv.results.baseline import baseline_table
 from causurv.results.characteristics import Characteristics, plain_balance

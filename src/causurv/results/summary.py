@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.cohort import Cohort
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.cohort import Cohort
 from causurv.display import text
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, shown_count
 from causurv.errors import InputError, listing
-from causurv.protocols import Label
+from causurv.input_types import Label
 
 HIDDEN = "hidden"
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.inference.clusters import two_sided, widened
 from causurv.inference.estimate import Estimate, contrast_terms
 from causurv.inference.scales import FEW_EVENTS, Support

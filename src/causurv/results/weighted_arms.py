@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.content import Report
 from causurv.nuisance.population import EVERYONE, Population
 from causurv.results import comparisons

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import ratio
-from causurv.data.sample import Baseline, Sample
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.plots import Groups
+from causurv.input_types import Label, Matrix
 from causurv.nuisance.population import EVERYONE, Population
-from causurv.protocols import Label, Matrix
 from causurv.results.characteristics import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
 from causurv.results.table import present

@@ -10,14 +10,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.coding import Arms
+from causurv.data.columns import coding
+from causurv.data.columns.coding import Arms
 from causurv.display import curves as drawing
 from causurv.display.content import Figure
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, LabelsLike, in_use, shown_count
 from causurv.errors import InputError, listing, warn
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import curve_summaries, pooled
 from causurv.results.arm_curves import ArmCurves
 from causurv.results.naming import labelled

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from causurv import Logistic
-from causurv.data.panel import read_panel
+from causurv.data.shapes.panel.decisions import read_panel
 from causurv.effects.strategies.estimator import METHODS
 from causurv.effects.strategies.models import assemble
 from causurv.effects.strategies.rules import FREE, Rule

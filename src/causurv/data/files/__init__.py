@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from causurv.data.files import delimited, encodings, sources, stored, workbooks
+from causurv.data.files import delimited, encodings, sources, typed_formats, workbooks
 from causurv.data.files.cells import Dialect, tidy
 from causurv.data.files.missing import Missing
 from causurv.errors import InputError
@@ -68,13 +68,13 @@ def read(
         elif kind == "workbook":
             cells = workbooks.read(content, sheet, skip, dialect)
         elif kind == "arrow":
-            cells = stored.arrow(content, encoding)
+            cells = typed_formats.arrow(content, encoding)
         elif kind == "r":
             from causurv.data.files import r_tables  # rdata is slow to import.
 
             cells = r_tables.read(content, encoding, sheet)
         else:
-            cells = stored.statistical(content, kind, Path(name).expanduser(), encoding, sheet)
+            cells = typed_formats.statistical(content, kind, Path(name).expanduser(), encoding, sheet)
         frame = tidy(cells, dialect)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None

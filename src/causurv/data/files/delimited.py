@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from causurv.data.files import encodings
-from causurv.data.files.cells import Cells
-from causurv.data.files.header import column_names, find_header
+from causurv.data.files.cells import Cells, column_names, find_header
 from causurv.errors import InputError, warn
 
 _DECLARED = re.compile(rb'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)

@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causurv.data.files.arrays import Array
 from causurv.data.files.missing import SPACES, Missing, blanked, is_text
+from causurv.data.files.numerals import Array
 from causurv.errors import listing, warn
 
 Code = int | float | str

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from causurv.data.files import numerals
-from causurv.data.files.arrays import Array
+from causurv.data.files.numerals import Array
 
 _USUAL = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")
 SPACES = " \t\n\r\u00a0\u2007\u202f\u3000\u200b\ufeff"

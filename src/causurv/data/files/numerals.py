@@ -1,14 +1,15 @@
-"""From text to numbers: which decimal mark a file uses, and which columns are numbers at all."""
+"""From text to numbers: which decimal mark a file uses, and which columns are numbers."""
 
 import re
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causurv.data.files.arrays import Array
 from causurv.errors import InputError, listing, warn
 
+Array: TypeAlias = pa.Array | pa.ChunkedArray
 _GROUPS = "[ '\u2019\u00a0\u202f]"
 _INFINITY = "^[-+]?[iI]nf(inity)?$"
 _NUMERIC = rf"{_INFINITY}|^[-+\x{{2212}}]?([0-9.,]|{_GROUPS})*[0-9][.,]?([eE][-+]?[0-9]+)?$"

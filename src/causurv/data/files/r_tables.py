@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causurv.data.files.cells import Cells
-from causurv.data.files.header import column_names
+from causurv.data.files.cells import Cells, column_names
 from causurv.data.files.labels import Code, usable
 from causurv.data.files.missing import blanked, is_text
 from causurv.data.files.r_objects import Value, parse

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.inference.evidence import effective_size
 from causurv.learners import adapters
 from causurv.learners.logistic import Logistic

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from causurv.data.grid import cell_edges
+from causurv.data.ordering import cell_edges
 from causurv.data.risk_sets import ratio
 from causurv.effects.counts.marginal import Counting, Payoffs
 from causurv.learners.cox import Cox, baseline_increments

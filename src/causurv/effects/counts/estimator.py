@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from causurv.data.recurrent import EventHistory
 from causurv.data.risk_sets import ratio
-from causurv.data.sample import Baseline
+from causurv.data.shapes.recurrent import EventHistory
+from causurv.data.shapes.sample import Baseline
 from causurv.effects.counts.augmented import Augmented
 from causurv.effects.counts.cells import Cells
 from causurv.effects.counts.marginal import Counting, Marginal, Payoffs
@@ -19,11 +19,11 @@ from causurv.effects.counts.rate import IntervalFit, IntervalModel, RateFit
 from causurv.effects.counts.scoring import METHODS, Fits, OutcomeFit, Predictions, adjusted_scores, unadjusted_scores
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
+from causurv.input_types import Learner
 from causurv.learners.pseudo_regression import PseudoRegression
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import per_fold, require_every_arm
 from causurv.nuisance.treatment import Propensity, TreatmentModel
-from causurv.protocols import Learner
 from causurv.runtime.tasks import run_tasks
 
 

@@ -5,18 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from causurv.data import clock
-from causurv.data.events import refuse_cause_columns
-from causurv.data.horizons import check_reach, check_size
-from causurv.data.recurrent import read_history
+from causurv.data.columns import clock
+from causurv.data.columns.events import refuse_cause_columns
+from causurv.data.shapes.horizons import check_reach, check_size
+from causurv.data.shapes.recurrent import read_history
 from causurv.data.table import Table, as_pandas, refuse_imputation
 from causurv.effects.counts.marginal import Counting, Marginal, Payoffs
 from causurv.effects.counts.method import answer
 from causurv.effects.counts.result import MeanCountResult
 from causurv.effects.counts.scoring import METHODS
 from causurv.effects.frame import run
-from causurv.options import Columns, Request
-from causurv.protocols import (
+from causurv.input_types import (
     Censored,
     CensoringChoice,
     Data,
@@ -26,6 +25,7 @@ from causurv.protocols import (
     Times,
     TreatmentChoice,
 )
+from causurv.options import Columns, Request
 from causurv.runtime.signatures import checked_keywords
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from causurv.data.ordering import reached
-from causurv.data.recurrent import EventHistory, Intervals
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
+from causurv.data.shapes.recurrent import EventHistory, Intervals
 from causurv.runtime.threads import slices, thread_map
 
 _CELLS = 2**20

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from causurv.data import clock, rounding
-from causurv.data.events import counted
-from causurv.data.horizons import check_events, check_reach, check_size
-from causurv.data.recurrent import EventHistory, read_history
-from causurv.data.sample import Baseline
+from causurv.data.columns import clock, rounding
+from causurv.data.columns.events import counted
+from causurv.data.shapes.horizons import check_events, check_reach, check_size
+from causurv.data.shapes.recurrent import EventHistory, read_history
+from causurv.data.shapes.sample import Baseline
 from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.models import assemble
 from causurv.effects.counts.result import MeanCountResult
@@ -21,11 +21,11 @@ from causurv.errors import InputError, note, warn
 from causurv.inference.estimate import Estimate, allow_for_large_weights, arm_contrasts, contrast_terms
 from causurv.inference.evidence import warn_of_no_events
 from causurv.inference.pipeline import Plan, infer
+from causurv.input_types import Learner, Times
 from causurv.learners.presets import overfits
 from causurv.nuisance.choices import warn_if_flexible
 from causurv.nuisance.closure import review_closure
 from causurv.options import Request
-from causurv.protocols import Learner, Times
 from causurv.results.comparisons import note_unadjusted
 from causurv.results.curves import note_ratios
 from causurv.results.table import comparison_keys, tabulate

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import is_classifier
 
-from causurv.data.cohort import Cohort
-from causurv.data.design import Design
-from causurv.data.recurrent import EventHistory
-from causurv.data.sample import Baseline
+from causurv.data.design.matrix import Design
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.recurrent import EventHistory
+from causurv.data.shapes.sample import Baseline
 from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.marginal import Counting
 from causurv.effects.counts.observation import ObservationModel
@@ -17,6 +17,7 @@ from causurv.effects.counts.presence import PresenceModel, choose_knots
 from causurv.effects.counts.rate import IntervalModel, by_time
 from causurv.effects.counts.scoring import METHODS
 from causurv.errors import InputError, note, warn
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, RateModel
 from causurv.learners.forest.regression import RegressionForest
@@ -35,7 +36,6 @@ from causurv.nuisance.hazards import HazardModel
 from causurv.nuisance.ties import is_coarse
 from causurv.nuisance.treatment import TreatmentModel
 from causurv.options import Models
-from causurv.protocols import Learner
 
 
 def _super_learner(linear: Learner) -> Stack:

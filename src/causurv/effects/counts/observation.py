@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.grid import cell_edges
+from causurv.data.ordering import cell_edges
 from causurv.data.risk_sets import ratio
 from causurv.effects.counts.cells import MOST_CELLS, Cells, Slopes, later
 from causurv.effects.counts.presence import Presence, PresenceModel

@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from causurv.data.design import Design
-from causurv.data.recurrent import EventHistory
+from causurv.data.design.matrix import Design
+from causurv.data.shapes.recurrent import EventHistory
 from causurv.effects.counts.bends import Bends, bend
 from causurv.errors import about, collect
 from causurv.inference.cross_fitting import Split
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.logistic import Logistic, logistic_deviations
 from causurv.learners.presets import is_parametric
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
-from causurv.protocols import Learner
 from causurv.runtime.tasks import run_tasks
 
 _MOST_KNOTS = 25

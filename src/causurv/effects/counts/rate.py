@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.design import Design
-from causurv.data.interpolation import Interpolant
-from causurv.data.recurrent import EventHistory, Intervals
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
+from causurv.data.shapes.recurrent import EventHistory, Intervals
 from causurv.effects.counts.marginal import Payoffs
+from causurv.effects.interpolation import Interpolant
 from causurv.errors import about
 from causurv.learners import adapters
 from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard

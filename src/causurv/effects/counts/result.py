@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
+from causurv.data.columns import coding
 from causurv.data.table import Table
 from causurv.display import charts
 from causurv.display.content import Figure
@@ -24,8 +24,8 @@ from causurv.errors import InputError, choose, collect, warn
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.evidence import events_by
 from causurv.inference.pipeline import Plan, infer
+from causurv.input_types import Label
 from causurv.learners.cox import baseline_increments, relative_hazard
-from causurv.protocols import Label
 from causurv.results import comparisons, participants, pooled
 from causurv.results.curves import CurveResult
 from causurv.results.naming import labelled

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from causurv.data.recurrent import EventHistory
 from causurv.data.risk_sets import RiskSets, ratio
+from causurv.data.shapes.recurrent import EventHistory
 from causurv.effects.counts.augmented import Coverage
 from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.marginal import Marginal

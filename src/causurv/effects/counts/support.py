@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causurv.data.recurrent import EventHistory
+from causurv.data.shapes.recurrent import EventHistory
 from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.scoring import METHODS, Fits
 from causurv.inference.evidence import events_by, followed_to

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.labels import in_use
 from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.scoring import Fits
+from causurv.input_types import Column
 from causurv.learners.presets import describe
-from causurv.protocols import Column
 from causurv.results import citations
 from causurv.results.comparisons import Comparisons, in_words
 

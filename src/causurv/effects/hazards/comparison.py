@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.plots import Groups
 from causurv.effects.hazards.estimator import Fits, HazardDifference
 from causurv.effects.hazards.reliability import allow_for_unseen_events

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.errors import InputError, listing, warn
 from causurv.inference.estimate import Estimate
 from causurv.inference.pooling import rubin

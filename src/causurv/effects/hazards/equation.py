@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from causurv.data.interpolation import Interpolant
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.effects.hazards.sums import BlockSums, CumulativeSums
 from causurv.effects.hazards.weights import RiskSetWeight, Separable, Terms, Weight, constant, contrast, growth
+from causurv.effects.interpolation import Interpolant
 from causurv.errors import InputError
 
 # A root is sought while exp(B t) stays within exp(50) over the follow-up.

@@ -5,23 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.cohort import Cohort
-from causurv.data.design import Design
-from causurv.data.grid import cell_edges, cell_means
+from causurv.data.design.matrix import Design
+from causurv.data.ordering import cell_edges, cell_means
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazards import equation
 from causurv.effects.hazards.equation import Breslow, Stratum
 from causurv.effects.hazards.sums import BlockSums, CumulativeSums
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
+from causurv.input_types import Label
 from causurv.learners.additive import AdditiveHazards, LinYing
 from causurv.learners.presets import overfits
 from causurv.learners.training import Training
 from causurv.nuisance.choices import require_every_arm
 from causurv.nuisance.hazards import FittedHazard, HazardModel
 from causurv.nuisance.treatment import Propensity, TreatmentModel
-from causurv.protocols import Label
 
 SCORES = ("balanced", "risk_set", "orthogonal")
 METHODS = (*SCORES, "regression", "ipw", "unadjusted")

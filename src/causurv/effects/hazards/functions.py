@@ -6,16 +6,8 @@ from causurv.effects.frame import run
 from causurv.effects.hazards.estimator import METHODS
 from causurv.effects.hazards.method import answer
 from causurv.effects.hazards.result import HazardDifferenceResult
+from causurv.input_types import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
 from causurv.options import Request
-from causurv.protocols import (
-    Censored,
-    CensoringChoice,
-    Data,
-    FeatureInput,
-    Label,
-    OutcomeChoice,
-    TreatmentChoice,
-)
 from causurv.runtime.signatures import checked_keywords
 
 

@@ -1,6 +1,6 @@
 """The method, from a request to its result."""
 
-from causurv.data.cohort import read_cohort
+from causurv.data.shapes.cohort import read_cohort
 from causurv.effects.frame import record
 from causurv.effects.hazards.comparison import Comparison, all_models, with_unseen_events
 from causurv.effects.hazards.models import assemble, followed, variance_of

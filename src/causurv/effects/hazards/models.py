@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from causurv.data import clock
-from causurv.data.cohort import Cohort
+from causurv.data.columns import clock
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazards.estimator import SCORES, HazardDifference, last_shared_time
 from causurv.effects.hazards.reliability import event_counts
 from causurv.errors import InputError, listing, note, warn
+from causurv.input_types import Times
 from causurv.learners.linear import LinearLearner
 from causurv.learners.presets import overfits, preset
 from causurv.nuisance.choices import fold_count, warn_if_flexible
@@ -17,7 +18,6 @@ from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model,
 from causurv.nuisance.hazards import HazardModel
 from causurv.nuisance.treatment import TreatmentModel
 from causurv.options import Models
-from causurv.protocols import Times
 
 
 def followed(cohort: Cohort, horizon: Times | None) -> Cohort:

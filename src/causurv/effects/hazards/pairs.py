@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.cohort import Cohort
-from causurv.data.design import encode
-from causurv.data.sample import Baseline, Sample
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import encode
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.effects.hazards.estimator import Fits, HazardDifference
 from causurv.effects.hazards.remarks import Remarks
 from causurv.errors import InputError
 from causurv.inference.estimate import Scores
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results.table import row_keys
 
 

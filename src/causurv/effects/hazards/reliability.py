@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from causurv.data.cohort import Cohort
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazards.estimator import Fits
 from causurv.errors import count, warn
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.errors import InputError, collect, note, noting, warn
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display import charts
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike
@@ -20,7 +20,7 @@ from causurv.effects.hazards.estimator import Fits, HazardDifference
 from causurv.effects.hazards.reliability import allow_for_unseen_events
 from causurv.inference.estimate import Estimate, wald_test
 from causurv.inference.pooling import compact, rubin
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import participants
 from causurv.results.characteristics import Characteristics, side_by_side
 from causurv.results.contrasts import arm_pair

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causurv.data.interpolation import Interpolant
+from causurv.effects.interpolation import Interpolant
 
 # exp(B t) is held within exp(200), so that neither it nor its square overflows.
 _LARGEST_EXPONENT = 200.0

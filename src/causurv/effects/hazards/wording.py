@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.labels import in_use
 from causurv.display.text import Row, interval, number, uncapitalised
 from causurv.effects.hazards.comparison import Comparison
+from causurv.input_types import Column, Label
 from causurv.learners.presets import describe
-from causurv.protocols import Column, Label
 from causurv.results import citations
 
 _METHODS = {

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causurv.data import limits
-from causurv.data.cohort import Cohort
-from causurv.data.sample import Sample
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.sample import Sample
 from causurv.effects.incidence.corrections import censoring_deviations, model_deviations
 from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.scores import Correction, uncentred
 from causurv.effects.incidence.timeline import Timeline
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
+from causurv.input_types import Label
 from causurv.learners.cox import Cox, NelsonAalen
 from causurv.learners.presets import is_parametric, overfits
 from causurv.nuisance.causes import fit_causes
@@ -21,7 +22,6 @@ from causurv.nuisance.choices import require_every_arm
 from causurv.nuisance.hazards import FittedHazard, HazardModel
 from causurv.nuisance.population import EVERYONE
 from causurv.nuisance.treatment import Propensity, TreatmentModel
-from causurv.protocols import Label
 
 METHODS = ("aipw", "g_formula", "ipw", "unadjusted")
 WEIGHTED, MODELLED = frozenset({"aipw", "ipw"}), frozenset({"aipw", "g_formula"})

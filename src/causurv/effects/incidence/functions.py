@@ -9,8 +9,7 @@ from causurv.effects.incidence.estimator import METHODS
 from causurv.effects.incidence.method import answer
 from causurv.effects.incidence.result import IncidenceResult
 from causurv.effects.incidence.variances import VARIANCES
-from causurv.options import Request
-from causurv.protocols import (
+from causurv.input_types import (
     Censored,
     CensoringChoice,
     Data,
@@ -20,6 +19,7 @@ from causurv.protocols import (
     Times,
     TreatmentChoice,
 )
+from causurv.options import Request
 from causurv.runtime.signatures import checked_keywords
 
 

@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from causurv.data.design import Design, encode
-from causurv.data.formulas import Terms
-from causurv.data.sample import Baseline, Sample
+from causurv.data.design.matrix import Design, encode
+from causurv.data.formulas.terms import Terms
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.data.table import Table
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.incidence.scores import block_size, plug_in
 from causurv.errors import InputError, collect, warn
 from causurv.inference.clusters import effective_clusters
 from causurv.inference.estimate import Estimate, Scores, holm, wald_test
+from causurv.input_types import Column, Label, Learner
 from causurv.learners import adapters
 from causurv.learners.regressions import Expanded, LeastSquares, Mean
 from causurv.learners.training import Response
 from causurv.nuisance.hazards import FittedHazard
-from causurv.protocols import Column, Label, Learner
 from causurv.results.comparisons import among
 from causurv.results.table import intervals
 from causurv.runtime.tasks import run_tasks

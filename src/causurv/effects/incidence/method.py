@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from causurv.data import clock
-from causurv.data.cohort import read_cohort
-from causurv.data.events import counted
+from causurv.data.columns import clock
+from causurv.data.columns.events import counted
+from causurv.data.shapes.cohort import read_cohort
 from causurv.effects.frame import record
 from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.models import assemble

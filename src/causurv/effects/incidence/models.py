@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.cohort import Cohort
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.estimator import MODELLED, WEIGHTED, Incidence
 from causurv.effects.incidence.timeline import Timeline, cell_ends, coarsen

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.given_features import in_fitted_order, paired_features
-from causurv.data.pairing import Roster
+from causurv.data.columns import coding
+from causurv.data.columns.pairing import Roster
+from causurv.data.design.features import in_fitted_order, paired_features
 from causurv.data.table import Table
 from causurv.display import charts
 from causurv.display.labels import LabelsLike, in_use
@@ -27,8 +27,8 @@ from causurv.inference.evidence import events_by
 from causurv.inference.pipeline import Plan
 from causurv.inference.pooling import rubin
 from causurv.inference.scales import Support
+from causurv.input_types import Column, Data, FeatureInput, Label, Learner
 from causurv.learners import adapters
-from causurv.protocols import Column, Data, FeatureInput, Label, Learner
 from causurv.results import comparisons, participants, pooled
 from causurv.results.curves import CurveResult
 from causurv.results.diagnostics import Diagnostics

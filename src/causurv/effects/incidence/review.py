@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causurv.data.cohort import Cohort
-from causurv.data.horizons import check_events, check_reach, check_size
 from causurv.data.ordering import runs
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.horizons import check_events, check_reach, check_size
 from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.errors import warn

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causurv.data.cohort import Cohort
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.incidence.estimands import Estimand
 from causurv.inference.evidence import events_by, followed_to, warn_of_no_events
 from causurv.inference.scales import Support

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.cohort import Cohort
-from causurv.data.grid import cell_edges, cell_means
-from causurv.data.ordering import runs
+from causurv.data.ordering import cell_edges, cell_means, runs
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.incidence.recursion import Axis
 from causurv.runtime.kernels import floats, integers
 

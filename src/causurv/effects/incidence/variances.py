@@ -2,9 +2,9 @@
 
 from causurv.effects.incidence.estimator import Incidence, is_differentiable
 from causurv.errors import InputError, note
+from causurv.input_types import Learner
 from causurv.learners.presets import describe, is_parametric
 from causurv.nuisance.choices import warn_if_flexible
-from causurv.protocols import Learner
 
 VARIANCES = ("influence", "sandwich", "bootstrap")
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from causurv.data.coding import Arms
+from causurv.data.columns.coding import Arms
 from causurv.display.labels import in_use
 from causurv.display.text import uncapitalised
 from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.estimator import Fits, Incidence
+from causurv.input_types import Column, Label
 from causurv.learners.presets import describe
-from causurv.protocols import Column, Label
 from causurv.results import citations
 from causurv.results.comparisons import Comparisons, in_words
 

@@ -7,8 +7,8 @@ from causurv.effects.incidence.estimator import METHODS
 from causurv.effects.ratios.method import answer
 from causurv.effects.ratios.result import HazardRatioResult
 from causurv.effects.ratios.review import VARIANCES
+from causurv.input_types import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
 from causurv.options import Request
-from causurv.protocols import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
 from causurv.runtime.signatures import checked_keywords
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from causurv.data import clock
-from causurv.data.cohort import read_cohort
-from causurv.data.horizons import check_size
+from causurv.data.columns import clock
+from causurv.data.shapes.cohort import read_cohort
+from causurv.data.shapes.horizons import check_size
 from causurv.effects.frame import record
 from causurv.effects.incidence.estimands import RISK
 from causurv.effects.incidence.models import assemble

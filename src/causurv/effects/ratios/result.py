@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from causurv.data.cohort import Cohort
+from causurv.data.shapes.cohort import Cohort
 from causurv.display import charts
 from causurv.display.content import Figure, Report
 from causurv.display.labels import LabelsLike, in_use
@@ -19,7 +19,7 @@ from causurv.effects.incidence import wording as risks
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.ratios import wording
 from causurv.errors import InputError
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import citations, comparisons, participants, pooled
 from causurv.results.contrasts import arm_pair, reversed_rows
 from causurv.results.naming import Names, labelled

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.cohort import Cohort
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.incidence.review import life_table
 from causurv.effects.ratios.estimator import HazardRatio
 from causurv.effects.ratios.targets import Target
 from causurv.errors import InputError, count, warn
 from causurv.inference.estimate import Estimate
+from causurv.input_types import Learner
 from causurv.nuisance.choices import warn_if_flexible
 from causurv.nuisance.rounded_times import review_rounding
-from causurv.protocols import Learner
 
 VARIANCES = ("influence", "bootstrap")
 _FEW_EVENTS = 10

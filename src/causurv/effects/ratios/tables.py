@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data.cohort import Cohort
+from causurv.data.shapes.cohort import Cohort
 from causurv.effects.ratios.equation import NO_ROOT
 from causurv.effects.ratios.targets import Target
 from causurv.errors import InputError, warn

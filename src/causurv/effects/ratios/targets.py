@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causurv.data.cohort import Cohort
+from causurv.data.shapes.cohort import Cohort
 from causurv.errors import InputError, note
 
 _FEWEST_AT_RISK = 10

@@ -2,7 +2,7 @@
 
 from causurv.display.labels import in_use
 from causurv.effects.incidence import wording as risks
-from causurv.protocols import Label
+from causurv.input_types import Label
 
 ASSUMPTIONS = (
     *risks.ASSUMPTIONS,

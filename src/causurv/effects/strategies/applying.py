@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from causurv.data import coding
-from causurv.data.coding import Arms
-from causurv.data.conditions import answers, holds
-from causurv.data.panel import Panel
+from causurv.data.columns import coding
+from causurv.data.columns.coding import Arms
+from causurv.data.formulas.conditions import answers, holds
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.catalogue import Strategy, conditions
 from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import InputError, listing
-from causurv.protocols import RowFunction
+from causurv.input_types import RowFunction
 
 
 def rules_of(strategies: Sequence[Strategy], panel: Panel) -> tuple[Rule, ...]:

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from causurv.data.spelling import pieces
+from causurv.data.formulas.spelling import pieces
 from causurv.errors import InputError, listing
-from causurv.protocols import RowFunction
+from causurv.input_types import RowFunction
 
 _DEFAULT = ("never", "always")
 _FORMS = {

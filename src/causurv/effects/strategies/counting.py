@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import RiskSets, ratio
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.exposure import Exposure
 from causurv.inference.estimate import Scores
 

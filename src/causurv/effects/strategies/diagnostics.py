@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.design import encode
-from causurv.data.panel import Panel
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import encode
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
 from causurv.effects.strategies.estimator import Fits
 from causurv.effects.strategies.following import Following, completers, followers, weights_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.panel import Panel
-from causurv.data.panel_terms import EVER_TREATED
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.data.shapes.panel.terms import EVER_TREATED
 from causurv.effects.strategies.counting import aalen_johansen
 from causurv.effects.strategies.pooled import Pooled
 from causurv.effects.strategies.regression import Outcome
@@ -15,8 +15,8 @@ from causurv.effects.strategies.sequential import Sequential
 from causurv.effects.strategies.weights import Chances, Fits
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
+from causurv.input_types import Learner
 from causurv.learners.presets import describe, is_parametric, overfits
-from causurv.protocols import Learner
 
 __all__ = ["METHODS", "MODELLED", "WEIGHTED", "Fits", "Strategies"]
 

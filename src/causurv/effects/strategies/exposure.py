@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.estimator import WEIGHTED, Fits
 from causurv.effects.strategies.exposure import Exposure
 from causurv.effects.strategies.rules import FREE, Rule

@@ -8,8 +8,7 @@ from causurv.effects.strategies.catalogue import conditions, read_strategies
 from causurv.effects.strategies.estimator import METHODS
 from causurv.effects.strategies.method import answer
 from causurv.effects.strategies.result import StrategyRiskResult
-from causurv.options import Request
-from causurv.protocols import (
+from causurv.input_types import (
     Censored,
     CensoringChoice,
     Data,
@@ -19,6 +18,7 @@ from causurv.protocols import (
     Times,
     TreatmentChoice,
 )
+from causurv.options import Request
 from causurv.runtime.signatures import checked_keywords
 
 

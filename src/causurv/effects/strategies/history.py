@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.design import Design, encode
-from causurv.data.formulas import Terms
-from causurv.data.panel import Panel
-from causurv.data.panel_terms import EVER_TREATED
+from causurv.data.design.matrix import Design, encode
+from causurv.data.formulas.terms import Terms
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.data.shapes.panel.terms import EVER_TREATED
 
 PREVIOUS = "previous"
 

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from functools import partial
 
-from causurv.data import clock
-from causurv.data.coding import Arms
-from causurv.data.panel import read_panel
+from causurv.data.columns import clock
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.panel.decisions import read_panel
 from causurv.effects.frame import record
 from causurv.effects.strategies import review
 from causurv.effects.strategies.applying import rules_of

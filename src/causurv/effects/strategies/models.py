@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from causurv.data.panel import Panel
-from causurv.data.panel_terms import EVER_TREATED
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.data.shapes.panel.terms import EVER_TREATED
 from causurv.effects.strategies.estimator import MODELLED, WEIGHTED, Strategies
 from causurv.effects.strategies.history import History
 from causurv.effects.strategies.pooled import Pooled
@@ -14,12 +14,12 @@ from causurv.effects.strategies.regression import Outcome
 from causurv.effects.strategies.rules import Rule
 from causurv.errors import InputError, listing, note
 from causurv.inference.scales import FEW_EVENTS
+from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.logistic import Logistic
 from causurv.learners.presets import preset
 from causurv.nuisance.choices import chosen_learner, fold_count
 from causurv.options import Models
-from causurv.protocols import Learner
 
 
 def assemble(

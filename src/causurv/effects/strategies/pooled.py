@@ -6,19 +6,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from causurv.data.coding import Arms
-from causurv.data.panel import Panel
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.history import History, as_design
 from causurv.effects.strategies.pooled_logistic import Source, logistic_folds
 from causurv.errors import about, collect, warn
 from causurv.inference.cross_fitting import Split, fit_folds
+from causurv.input_types import Learner
 from causurv.learners.fractional import FARTHEST, odds_factor
 from causurv.learners.logistic import Logistic
 from causurv.learners.presets import is_parametric
 from causurv.learners.training import Response
 from causurv.nuisance.arm_chances import fit_arms, predict_arms
 from causurv.nuisance.choices import per_fold
-from causurv.protocols import Learner
 
 _FEWEST_TO_LEARN = 20
 _ROUNDS = 5  # Of shifting three or more kinds in turn.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import group_sum
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.history import History
 from causurv.inference.cross_fitting import Split
 from causurv.learners import fractional

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.effects.strategies.history import History, as_design
 from causurv.inference.cross_fitting import Split
+from causurv.input_types import Learner
 from causurv.learners import adapters, fractional
 from causurv.learners.presets import is_parametric
 from causurv.learners.stack import Stack
 from causurv.learners.training import Response
-from causurv.protocols import Learner
 from causurv.runtime.tasks import run_tasks
 
 _NO_EVENTS = 1e-7

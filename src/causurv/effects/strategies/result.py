@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.panel import Panel
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
 from causurv.effects.strategies import diagnostics, tracing, wording
 from causurv.effects.strategies.catalogue import Strategy
 from causurv.effects.strategies.estimator import Fits, Strategies
 from causurv.effects.strategies.following import Following, completers, steps_in
 from causurv.inference.pipeline import Plan
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import participants, pooled
 from causurv.results.characteristics import Characteristics
 from causurv.results.curves import ComparedArms

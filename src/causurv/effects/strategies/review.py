@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.horizons import check_size
-from causurv.data.panel import Panel
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.horizons import check_size
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.estimator import Fits, Strategies
 from causurv.effects.strategies.following import Following
 from causurv.effects.strategies.rules import FREE, Rule

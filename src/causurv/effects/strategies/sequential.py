@@ -15,8 +15,8 @@ from functools import partial
 
 import numpy as np
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.exposure import Exposure
 from causurv.effects.strategies.regression import Logistics, Outcome, Regressions
 from causurv.effects.strategies.rules import FREE, Rule

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.estimator import Fits, Strategies
 from causurv.effects.strategies.following import Following, weights_of
 from causurv.effects.strategies.history import History

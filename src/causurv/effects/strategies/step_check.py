@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causurv.data.panel import Panel
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.following import Following
 from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import count, listing, warn

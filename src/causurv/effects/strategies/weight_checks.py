@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causurv.data.panel import Panel
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.exposure import Exposure
 from causurv.effects.strategies.following import Following, exit_factors
 from causurv.effects.strategies.history import History

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.panel import Panel
-from causurv.data.panel_terms import EVER_TREATED
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.data.shapes.panel.terms import EVER_TREATED
 from causurv.effects.strategies.exposure import Exposure
 from causurv.effects.strategies.pooled import Pooled
 from causurv.effects.strategies.rules import FREE, Rule

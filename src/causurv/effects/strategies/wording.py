@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.panel import Panel
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
 from causurv.display.text import Row, interval, number
 from causurv.effects.strategies.applying import given_arm
 from causurv.effects.strategies.catalogue import Strategy
 from causurv.effects.strategies.following import Following
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results import citations
 from causurv.results.comparisons import Comparisons, in_words
 

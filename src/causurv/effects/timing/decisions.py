@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import RiskSets, group_sum
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.freshness import Freshness
 from causurv.effects.timing.pieces import Pieces, design_at
 from causurv.effects.timing.process import CELLS, Process

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.pieces import Pieces
 from causurv.effects.timing.process import FittedProcess, Process
 from causurv.errors import collect, note

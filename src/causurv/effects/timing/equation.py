@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.design import Design, Encoder
+from causurv.data.design.matrix import Design, Encoder
 from causurv.data.risk_sets import group_sum, ratio
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.decisions import Continuous, Discrete, Rows
 from causurv.effects.timing.pieces import design_at
 from causurv.errors import InputError, listing

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.decisions import Starting
 from causurv.effects.timing.dropout import Dropout, Staying
 from causurv.effects.timing.equation import Equation, System

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import RiskSets, ratio
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 
 # The ages at which a band may end, as shares of the horizon. The first is a visit's own moment, up to rounding.
 _AGES = np.array([1e-8, *2 ** np.linspace(-8, 0, 25)[:-1], np.inf])

@@ -7,8 +7,8 @@ from causurv.effects.frame import run
 from causurv.effects.timing.estimator import METHODS
 from causurv.effects.timing.method import answer
 from causurv.effects.timing.result import TreatmentTimingResult
+from causurv.input_types import Data
 from causurv.options import Request
-from causurv.protocols import Data
 from causurv.runtime.signatures import checked_keywords
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data import clock
-from causurv.data.visits import Visits, read_visits
+from causurv.data.columns import clock
+from causurv.data.shapes.visits import Visits, read_visits
 from causurv.effects.frame import record
 from causurv.effects.timing.decisions import Continuous, Discrete
 from causurv.effects.timing.diagnostics import diagnose

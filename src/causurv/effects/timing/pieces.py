@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.design import Design, Encoder, encode
-from causurv.data.formulas import Terms
+from causurv.data.design.matrix import Design, Encoder, encode
+from causurv.data.formulas.terms import Terms
 from causurv.data.risk_sets import RiskSets
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 
 
 @dataclass(frozen=True)

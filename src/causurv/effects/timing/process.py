@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.design import Design, encode
-from causurv.data.formulas import Terms
+from causurv.data.design.matrix import Design, encode
+from causurv.data.formulas.terms import Terms
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.freshness import Freshness
 from causurv.effects.timing.pieces import Pieces, changes_between_visits, design_at, moment_frame
 from causurv.errors import about, collect

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causurv.data.coding import Arms
-from causurv.data.design import Encoder
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import Encoder
 from causurv.data.risk_sets import group_sum
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.display import charts
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
@@ -21,7 +21,7 @@ from causurv.effects.timing.estimator import clock_of
 from causurv.effects.timing.pieces import moment_frame, with_intercept
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate
-from causurv.protocols import Times
+from causurv.input_types import Times
 from causurv.results import participants
 from causurv.results.characteristics import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.dropout import Staying
 from causurv.effects.timing.freshness import Freshness
 from causurv.errors import InputError, count, note, warn

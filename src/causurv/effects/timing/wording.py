@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causurv.data.visits import Visits
+from causurv.data.shapes.visits import Visits
 from causurv.display.labels import in_use
 from causurv.display.text import Row, interval, number
-from causurv.protocols import Column
+from causurv.input_types import Column
 from causurv.results import citations
 
 _METHODS = {

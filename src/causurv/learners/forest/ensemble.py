@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from causurv.data import limits
-from causurv.data.design import Design
+from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
 from causurv.errors import InputError
 from causurv.learners.forest.tree import grow

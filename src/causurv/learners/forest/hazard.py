@@ -4,10 +4,10 @@ from typing import Self
 
 import numpy as np
 
+from causurv.input_types import Numbers, Predictors, Times
 from causurv.learners.forest.ensemble import Forest
 from causurv.learners.hazard import HazardPredictions, increasing
 from causurv.learners.training import Target, Training, prediction_matrix, right_censored, survival_response
-from causurv.protocols import Numbers, Predictors, Times
 from causurv.runtime.kernels import floats, integers, kernel
 from causurv.runtime.threads import budget, slices, thread_map
 

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
+from causurv.input_types import Numbers, Predictors
 from causurv.learners.forest.ensemble import Forest
 from causurv.learners.training import Target, Training, numeric_response, prediction_matrix
-from causurv.protocols import Numbers, Predictors
 from causurv.runtime.kernels import floats, kernel
 from causurv.runtime.threads import budget, slices, thread_map
 

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import optimize, sparse
 from scipy.special import expit, ndtr
 
-from causurv.data.features import Features
+from causurv.data.design.features import Features
 from causurv.data.limits import check_size
 from causurv.effects.hazards import hazard_difference
 from causurv.errors import InputError

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
-from causurv.protocols import CensoringChoice, Label, TreatmentChoice
+from causurv.input_types import CensoringChoice, Label, TreatmentChoice
 
 
 class _Shared(TypedDict, total=False):

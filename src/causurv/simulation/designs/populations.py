@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from causurv.effects.incidence import risk
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs import missing_baseline

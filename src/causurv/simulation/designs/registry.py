@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from causurv.effects.incidence import restricted_mean, risk, time_lost
-from causurv.protocols import Label
+from causurv.input_types import Label
 from causurv.results.result import Result
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import IncidenceKeywords

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import expit
 
 from causurv.effects.counts import mean_count
+from causurv.input_types import Label
 from causurv.learners.linear import wald_table
-from causurv.protocols import Label
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs.keywords import CountKeywords
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import expit
 
 from causurv.effects.incidence import time_lost
+from causurv.input_types import Label, TreatmentChoice
 from causurv.learners.forest.regression import RegressionForest
-from causurv.protocols import Label, TreatmentChoice
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import IncidenceKeywords
 

@@ -1,0 +1,1 @@
+"""Single columns of the user's table, checked and coded: times, events, arms, categories and known probabilities."""
