@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse, special
 
 import causurv as cs
-from causurv.learners.forest.regression import RegressionForest
+from causurv.learners.forest.ensemble import RegressionForest
 from causurv.simulation.designs import hou, rava, su, sustained, ziersen
 
 COLUMNS = {"time": "time", "event": "event", "treatment": "a"}

@@ -21,10 +21,10 @@ if _typing.TYPE_CHECKING:
     from causurv.effects.ratios import HazardRatioResult, hazard_ratio
     from causurv.effects.strategies import StrategyRiskResult, strategy_risk
     from causurv.effects.timing import TreatmentTimingResult, treatment_timing
-    from causurv.learners.additive import AdditiveHazards
-    from causurv.learners.cox import Cox, NelsonAalen
-    from causurv.learners.forest.hazard import HazardForest
-    from causurv.learners.logistic import Logistic
+    from causurv.learners.forest.ensemble import HazardForest
+    from causurv.learners.linear.additive import AdditiveHazards
+    from causurv.learners.linear.cox import Cox, NelsonAalen
+    from causurv.learners.linear.logistic import Logistic
     from causurv.learners.stack import Stack
     from causurv.results.diagnostics import Diagnostics
     from causurv.results.result import Result
@@ -65,17 +65,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AdditiveHazards": "causurv.learners.additive",
-    "Cox": "causurv.learners.cox",
+    "AdditiveHazards": "causurv.learners.linear.additive",
+    "Cox": "causurv.learners.linear.cox",
     "Diagnostics": "causurv.results.diagnostics",
     "Features": "causurv.data.design.features",
     "HazardDifferenceResult": "causurv.effects.hazards",
-    "HazardForest": "causurv.learners.forest.hazard",
+    "HazardForest": "causurv.learners.forest.ensemble",
     "HazardRatioResult": "causurv.effects.ratios",
     "IncidenceResult": "causurv.effects.incidence",
-    "Logistic": "causurv.learners.logistic",
+    "Logistic": "causurv.learners.linear.logistic",
     "MeanCountResult": "causurv.effects.counts",
-    "NelsonAalen": "causurv.learners.cox",
+    "NelsonAalen": "causurv.learners.linear.cox",
     "Result": "causurv.results.result",
     "Stack": "causurv.learners.stack",
     "StrategyRiskResult": "causurv.effects.strategies",

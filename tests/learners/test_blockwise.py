@@ -10,7 +10,7 @@ import pytest
 import causurv as cs
 from causurv.data import limits
 from causurv.data.design.packed import PackedDesign
-from causurv.learners import blockwise
+from causurv.learners.linear import blockwise
 from causurv.runtime import threads
 
 

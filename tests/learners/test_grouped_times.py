@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from support import COHORT, COLUMNS, ROTTERDAM, assert_influence_is_derivative, estimates, numbers, tied_cohort
 
 import causurv as cs
-from causurv.learners.grouped import GroupedCox
 from causurv.learners.lasso.losses import Loss, evaluate
+from causurv.learners.linear.grouped_times import GroupedCox
 
 METHODS = ["aipw", "g_formula", "ipw"]
 BRESLOW = {"outcome_model": cs.Cox(), "censoring_model": cs.Cox()}

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import causurv as cs
-from causurv.learners.forest.regression import RegressionForest
+from causurv.learners.forest.ensemble import RegressionForest
 
 
 def sample(n):

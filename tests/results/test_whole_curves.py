@@ -12,7 +12,7 @@ from scipy import stats
 import causurv as cs
 from causurv.display import text
 from causurv.display.curves import clock
-from causurv.inference.whole_curves import squares_tail
+from causurv.inference.bands import squares_tail
 from causurv.results.curve_summaries import numbers_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")

@@ -24,7 +24,7 @@ from support import COHORT, DATA, VISITS, estimates, load, tied_cohort
 
 import causurv as cs
 from causurv.learners.presets import _PRESETS
-from causurv.simulation.fingerprint import fingerprint
+from causurv.simulation.checkpoint import fingerprint
 from causurv.storage import kinds, version1
 
 STORED = DATA / "stored"

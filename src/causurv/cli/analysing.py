@@ -14,7 +14,7 @@ from causurv.display import disclosure, text
 from causurv.display.labels import Labels
 from causurv.display.plots import image
 from causurv.errors import InputError
-from causurv.imputation.stacks import unstacked
+from causurv.imputation.given import unstacked
 from causurv.input_types import Label
 from causurv.results import reporting
 from causurv.results.whole_curves import WholeCurves

@@ -1,17 +1,167 @@
-"""Multiple imputation by chained equations."""
+"""Multiple imputation by chained equations: each incomplete covariate's model, and the rounds of draws."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from causurv.errors import InputError, count, listing, note, warn
+from causurv.imputation import predictors
 from causurv.imputation.draws import Logistic, Matching
-from causurv.imputation.equations import Equation, Target, equations
-from causurv.imputation.subjects import Subjects
+from causurv.imputation.subjects import Covariate, Subjects
 from causurv.input_types import Column
 
+MOST_LEVELS = 50
+MOST_PREDICTORS = 1_000
+MOST_CLUSTER_INDICATORS = 30
+_FEWEST_KNOWN = 20
+_KNOWN_PER_PREDICTOR = 2
 CYCLES = 10
 _STREAM = 0x1A9  # Keeps these draws apart from the folds and resamples of the same seed.
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One model of a covariate: whom it is fitted to, whom it imputes, and its columns of the predictors."""
+
+    known: np.ndarray
+    unknown: np.ndarray
+    columns: np.ndarray
+
+
+@dataclass(frozen=True)
+class Target:
+    """An incomplete covariate, the columns of the predictors that hold it, and its models."""
+
+    covariate: Covariate
+    place: np.ndarray
+    equations: tuple[Equation, ...]
+
+    @property
+    def model(self) -> str:
+        """The name of the method."""
+        levels, scale = self.covariate.levels, self.covariate.scale
+        if levels:
+            return "logistic" if levels <= 2 else "multinomial logistic"
+        return "predictive mean matching" + (f" on {scale}" if scale else "")
+
+
+def equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
+    """The predictors, with zero for what is unknown, and the covariates to impute, the least incomplete first."""
+    _check_levels(subjects)
+    parts: list[np.ndarray] = []
+
+    def added(block: np.ndarray) -> np.ndarray:
+        """The places of a new block of predictors."""
+        parts.append(block)
+        return sum(one.shape[1] for one in parts[:-1]) + np.arange(block.shape[1])
+
+    places = [added(covariate.columns) for covariate in subjects.covariates]
+    common = np.concatenate([*places, added(np.ones((len(subjects.arm), 1))), added(_context(subjects))])
+    arms = predictors.indicators(subjects.arm, subjects.arms.count)
+    outcomes = predictors.standardised(subjects.outcomes)
+    between_arms = added(np.hstack([arms - arms.mean(axis=0), *(outcomes * arm[:, None] for arm in arms.T)]))
+    targets = []
+    for covariate, place in zip(subjects.covariates, places):
+        if (known := covariate.known).all():
+            continue
+        columns = np.setdiff1d(common, place)
+        groups = [(~known, [(known, columns)])]
+        if (later := covariate.later) is not None:
+            # Those who were measured again have a model of their own, as do the others, if they are enough.
+            with_course = np.append(columns, added(predictors.standardised(later.course)))
+            everyone = known, np.append(with_course, added(predictors.standardised(later.measured[:, None] * 1.0)))
+            again = known & later.measured, np.append(with_course, added(later.values))
+            groups = [
+                (~known & later.measured, [again, everyone]),
+                (~known & ~later.measured, [(known & ~later.measured, columns), everyone]),
+            ]
+        found = [one for group in groups for one in _by_arm(covariate.name, subjects, *group, between_arms)]
+        targets.append(Target(covariate, place, tuple(found)))
+        _review(covariate, subjects, len(columns))
+    return np.hstack(parts), tuple(sorted(targets, key=lambda one: -one.covariate.known.sum()))
+
+
+def _by_arm(
+    name: Column,
+    subjects: Subjects,
+    unknown: np.ndarray,
+    choices: list[tuple[np.ndarray, np.ndarray]],
+    between_arms: np.ndarray,
+) -> Iterator[Equation]:
+    """A model in each arm. An arm that is too small borrows the others' subjects, with its own outcome terms.
+
+    `choices` are whom to fit it to and with which columns, the best first. The first with enough subjects is used.
+    """
+    known, columns = next((one for one in choices if one[0].sum() >= _needed(one[1])), choices[-1])
+    for arm in range(subjects.arms.count):
+        own = subjects.arm == arm
+        wanting, observed = np.flatnonzero(own & unknown), np.flatnonzero(own & known)
+        if len(wanting) and len(observed) >= _needed(columns):
+            yield Equation(observed, wanting, columns)
+        elif len(wanting):
+            yield Equation(np.flatnonzero(known), wanting, np.append(columns, between_arms))
+            alike = "" if known is choices[-1][0] else " and similar later measurements"
+            (note if (own & choices[-1][0]).sum() >= 10 else warn)(
+                f"{name!r} is known for {count(len(observed), 'subject')} with {subjects.arms.describe(arm)}{alike}, "
+                f"and a model within that arm needs {_needed(columns):,}. It was imputed there from all arms, "
+                "assuming that it relates to the other covariates alike in each."
+            )
+
+
+def _needed(columns: np.ndarray) -> int:
+    return max(_FEWEST_KNOWN, _KNOWN_PER_PREDICTOR * len(columns))
+
+
+def _context(subjects: Subjects) -> np.ndarray:
+    parts = [subjects.outcomes, np.log(subjects.weights).round(10)[:, None], predictors.of_features(subjects.features)]
+    cluster = subjects.cluster
+    if cluster is not None and not subjects.cluster_is_covariate:
+        if cluster.max() < MOST_CLUSTER_INDICATORS:
+            parts.append(predictors.indicators(cluster, cluster.max() + 1))
+        else:
+            parts.append(predictors.cluster_means(subjects.outcomes, np.ones(len(cluster), dtype=bool), cluster))
+            parts += [
+                predictors.cluster_means(one.columns, one.known, cluster)
+                for one in subjects.covariates
+                if one.columns.shape[1] and not one.known.all()
+            ]
+    return predictors.standardised(np.hstack(parts))
+
+
+def _check_levels(subjects: Subjects) -> None:
+    elsewhere = "or impute elsewhere and give the completed tables as data."
+    if wide := [one.name for one in subjects.covariates if one.levels > MOST_LEVELS and not one.known.all()]:
+        raise InputError(
+            f"missing='impute' draws from at most {MOST_LEVELS} categories, and there are more in {listing(wide)}. "
+            f"Group the levels, {elsewhere}"
+        )
+    if (width := sum(max(one.levels, 1) for one in subjects.covariates)) > MOST_PREDICTORS:
+        raise InputError(
+            f"missing='impute' takes at most {MOST_PREDICTORS:,} covariates and levels, and there are {width:,}. "
+            f"Pass the complete ones as features=, {elsewhere}"
+        )
+
+
+def _review(covariate: Covariate, subjects: Subjects, width: int) -> None:
+    known = covariate.known
+    if known.sum() < _KNOWN_PER_PREDICTOR * width:
+        warn(
+            f"{covariate.name!r} is known for only {count(known.sum(), 'subject')}, and its imputation model has "
+            f"{width:,} terms. The imputed values are poorly determined: use fewer covariates."
+        )
+    if subjects.cluster is None or covariate.levels == 1:
+        return
+    cluster = subjects.cluster[known]
+    clusters = len(np.unique(cluster))
+    pairs = np.unique(np.column_stack([cluster, covariate.values[known]]), axis=0)
+    if len(pairs) == clusters and known.sum() >= clusters + 10:
+        warn(
+            f"{covariate.name!r} has one value in each cluster, but missing='impute' draws it subject by subject, "
+            "which can bias the estimates. Copy it to all of a cluster's subjects where it is known; otherwise "
+            "use a multilevel imputation, and give the completed tables as data."
+        )
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
-"""Tables that the user has completed: a list, or one table that holds them all."""
+"""Tables that the user has completed: a list, or one table of them all, as mice, Stata, SAS and SPSS save it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
@@ -8,14 +9,18 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns import coding
-from causurv.data.table import Table, as_pandas, is_list
+from causurv.data.table import Table, as_pandas, fold, is_list
 from causurv.errors import InputError, about, count, listing, note, warn
-from causurv.imputation import stacks
 from causurv.imputation.covariates import covariate_columns, fixed_columns, has_decisions
 from causurv.imputation.follow_up import read_follow_up
+from causurv.input_types import Column, Label
 from causurv.options import MOST_IMPUTATIONS, Request
 
 _ROW = "row"
+# Of mice, Stata's mi and Stata's ice.
+_ROW_IDS = (".id", "_mi_id", "_mi")
+_WIDE = re.compile(r"X?_([1-9]\d*)_(.+)")
+_LIKE_A_NUMBERING = re.compile(r"(imp|imput|imputation|mi|mim|mj|mult)(n|no|nr|num|number|id)?")
 
 
 def completed_tables(request: Request) -> list[pd.DataFrame] | None:
@@ -43,14 +48,14 @@ def _from_one_table(data: pd.DataFrame, request: Request) -> list[pd.DataFrame] 
     """The completed tables that are stacked in `data`, or that Stata has put side by side."""
     table = Table.of(data)
     if (column := table.numbering()) is not None:
-        tables = stacks.unstacked(data, column)
+        tables = unstacked(data, column)
         note(f"Column {column!r} numbers {len(tables)} completed tables, which were analysed one by one and pooled.")
         return tables
     if (
         time := table.find(request.columns.start if request.columns.time is None else request.columns.time)
     ) is not None:
-        stacks.refuse_unnamed_stack(table, time)
-    if len(wide := stacks.side_by_side(data)) < 2:
+        refuse_unnamed_stack(table, time)
+    if len(wide := side_by_side(data)) < 2:
         return None
     if not (used := [wide[0][name] for name in covariate_columns(table, request) if name in wide[0]]):
         return None
@@ -104,7 +109,7 @@ def _like(first: pd.DataFrame, other: pd.DataFrame, request: Request) -> pd.Data
 def _fixed(data: pd.DataFrame, request: Request) -> dict[str, pd.Series]:
     table = Table.of(data)
     columns = fixed_columns(table, request)
-    if "id" not in columns and (row := stacks.row_id(table)) is not None:
+    if "id" not in columns and (row := row_id(table)) is not None:
         columns[_ROW] = row
     frame = table.only(columns.values()).frame
     return {role: frame[column] for role, column in columns.items()}
@@ -120,3 +125,109 @@ def _differing(ours: pd.Series, theirs: pd.Series) -> int:
         return int((~np.isclose(one, other, rtol=1e-12, atol=0, equal_nan=True)).sum())
     codes = pd.factorize(np.concatenate([ours.to_numpy(object), theirs.to_numpy(object)]))[0]
     return int((codes[: len(ours)] != codes[len(ours) :]).sum())
+
+
+def row_id(table: Table) -> Column:
+    """The column by which the imputing program tells which rows of its tables correspond, if there is one."""
+    return next((column for name in _ROW_IDS if (column := table.system_column(name)) is not None), None)
+
+
+def unstacked(stack: pd.DataFrame, name: Column) -> list[pd.DataFrame]:
+    """Split a long table by the column that numbers its tables. Number 0 is the original, and is left out.
+
+    In Stata's style mlong the original alone has the complete cases, which are then added to each table.
+    """
+    table = Table.of(stack)
+    column = table.resolve(name, "imputation column")
+    codes, labels = coding.levels(table.only([column]).frame[column])
+    if (codes < 0).any():
+        raise InputError(
+            f"Column {column!r} (imputation column) is blank in {count((codes < 0).sum(), 'row')}. Give each row "
+            "the number of its completed table, or 0 for the original data."
+        )
+    if len(labels) > MOST_IMPUTATIONS + 1:
+        raise InputError(f"Column {column!r} (imputation column) has {len(labels):,} values. Is it the right column?")
+    each = [np.flatnonzero(codes == place) for place in range(len(labels))]
+    if (original := _original(labels)) is None:
+        _review_without_original(table, column, each)
+    else:
+        every = each.pop(original)
+        each = [own if len(own) >= len(every) else _with_complete_cases(table, column, every, own) for own in each]
+    stack = stack.drop(columns=list({column, *table.numberings()}))
+    return [stack.iloc[rows].reset_index(drop=True) for rows in each]
+
+
+def side_by_side(data: pd.DataFrame) -> list[dict[Column, Column]]:
+    """In Stata's style wide, for each imputation, the column that completes each of the original's: _1_x for x."""
+    table, found = Table.of(data), dict[int, dict[Column, Column]]()
+    if table.system_column("_mi_miss") is not None:
+        for name in data.columns:
+            if (parts := _WIDE.fullmatch(str(name))) and parts[2] in data.columns:
+                found.setdefault(int(parts[1]), {})[parts[2]] = name
+    return [found[number] for number in sorted(found)]
+
+
+def refuse_unnamed_stack(table: Table, time: Column) -> None:
+    """Refuse a stack whose numbering has been renamed, as to "imp". Its tables all have the same times."""
+    for name in table.frame.columns[~table.frame.columns.duplicated(keep=False)]:
+        if not _LIKE_A_NUMBERING.fullmatch(re.sub(r"[\W_]", "", fold(name))):
+            continue
+        frame = table.only([name, time]).frame
+        codes, labels = coding.levels(frame[name])
+        if name == time or not 2 <= len(labels) <= min(MOST_IMPUTATIONS + 1, len(codes) / 10):
+            continue
+        times = pd.factorize(frame[time])[0]
+        tables = [np.sort(times[codes == place]) for place in range(len(labels)) if place != _original(labels)]
+        if len(tables) > 1 and all(np.array_equal(one, tables[0]) for one in tables):
+            raise InputError(
+                f"Column {name!r} seems to number {len(tables)} completed tables: each of its values has the same "
+                f"{time!r}. As one table they would count every subject {len(tables)} times. To pool them, rename it "
+                f"'.imp' or give --imputation-column. If it means something else, give it another name."
+            )
+
+
+def _original(labels: list[Label]) -> int | None:
+    """Where 0 is among the numbers, or a value label for it such as "Original data"."""
+    named = (place for place, label in enumerate(labels) if isinstance(label, str) and "origin" in fold(label))
+    return next(named, coding.match(0, labels))
+
+
+def _with_complete_cases(table: Table, column: Column, original: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The rows of a completed table that has fewer of its `own` than the `original` has."""
+    sizes = (
+        f"A completed table in column {column!r} has {count(len(own), 'row')}, but the original has {len(original):,}."
+    )
+    if (id := table.system_column("_mi_id")) is not None:
+        ids = pd.Index(table.frame[id])
+        if ids[original].is_unique and ids[own].is_unique and ids[own].isin(ids[original]).all():
+            rows = original.copy()
+            rows[ids[original].get_indexer(ids[own])] = own
+            return rows
+    elif column in table.numberings() and column != table.system_column("_mi_m"):  # Only Stata has such a style.
+        warn(f"{sizes} The other rows were not analysed. If that is intended, remove the original, number 0.")
+        return own
+    raise InputError(
+        f"{sizes} In Stata's style mlong only the original has the complete cases, and adding them needs the column "
+        "'_mi_id', with one row for each value in each table. Export the data whole, or after 'mi convert flong'. "
+        "If those rows were left out on purpose, remove the original, number 0."
+    )
+
+
+def _review_without_original(table: Table, column: Column, each: list[np.ndarray]) -> None:
+    """Stata numbers its rows without a break, so gaps can be the complete cases of the style mlong.
+
+    They can also be a subgroup of the style flong, whose complete cases are the same in every table.
+    """
+    id = table.system_column("_mi_id")
+    if id is None or not coding.is_numeric(ids := table.frame[id]) or np.ptp(ids.dropna()) < ids.nunique():
+        return
+    numbers = table.frame.drop(columns=list({column, *table.numberings()})).select_dtypes(["number", "category"])
+    varying = (numbers.groupby(ids.to_numpy()).nunique() > 1).any(axis=1).mean()
+    said = (
+        f"Column {column!r} has no table 0, and {listing([id])} skips rows. In Stata's style mlong the complete cases "
+        f"are only in table 0, so these {count(len(each[0]), 'row')} would be the incomplete ones alone. Give the data "
+        f"with table 0; or, if this is a subgroup of the style flong, remove the column {id!r}."
+    )
+    if varying > 0.5:
+        raise InputError(said)
+    warn(said)

@@ -11,9 +11,8 @@ from causurv.data.ordering import runs
 from causurv.data.table import Table
 from causurv.errors import InputError, collect, count
 from causurv.imputation import predictors
-from causurv.imputation.covariates import Use, covariate_columns
+from causurv.imputation.covariates import Scaled, Use, covariate_columns, scaled
 from causurv.imputation.follow_up import Cells, FollowUp, read_follow_up
-from causurv.imputation.scales import Scaled, scaled
 from causurv.input_types import Column
 from causurv.options import Request
 

@@ -10,9 +10,9 @@ from causurv.data.design.matrix import Design
 from causurv.errors import about
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.cox import NelsonAalen
 from causurv.learners.folds import assign_folds
-from causurv.learners.linear import LinearLearner
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.cox import NelsonAalen
 from causurv.learners.presets import overfits
 from causurv.learners.training import Response
 from causurv.runtime.progress import stage

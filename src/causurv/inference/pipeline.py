@@ -11,8 +11,7 @@ import numpy as np
 
 from causurv.data.shapes.sample import Sample
 from causurv.errors import InputError, collect, note, warn
-from causurv.inference.clusters import effective_clusters
-from causurv.inference.estimate import Estimate, Scores, median_rule
+from causurv.inference.estimate import Estimate, Scores, effective_clusters, median_rule
 from causurv.inference.reduction import compressed
 from causurv.options import Uncertainty
 from causurv.runtime.tasks import run_tasks

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from causurv.data.risk_sets import group_sum, ratio
-from causurv.inference.clusters import dominant_units
-from causurv.inference.estimate import Scores, arm_contrasts
+from causurv.inference.estimate import Scores, arm_contrasts, dominant_units
 from causurv.runtime.progress import track
 from causurv.runtime.threads import blocks
 

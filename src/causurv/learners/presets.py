@@ -6,13 +6,12 @@ from sklearn.pipeline import Pipeline
 
 from causurv.errors import choose
 from causurv.input_types import Learner
-from causurv.learners.additive import AdditiveHazards
-from causurv.learners.composite import parts
-from causurv.learners.cox import Cox
-from causurv.learners.forest.hazard import HazardForest
-from causurv.learners.forest.regression import RegressionForest
-from causurv.learners.linear import LinearLearner
-from causurv.learners.logistic import Logistic
+from causurv.learners.adapters import parts
+from causurv.learners.forest.ensemble import HazardForest, RegressionForest
+from causurv.learners.linear.additive import AdditiveHazards
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.cox import Cox
+from causurv.learners.linear.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares
 from causurv.learners.stack import Stack
 

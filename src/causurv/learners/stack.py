@@ -15,12 +15,11 @@ from causurv.data.ordering import cell_edges
 from causurv.errors import InputError, collect, warn
 from causurv.input_types import Labels, Learner, Numbers, Predictors, Times
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, NelsonAalen
 from causurv.learners.folds import tuning_folds
-from causurv.learners.forest.hazard import HazardForest
-from causurv.learners.forest.regression import RegressionForest
+from causurv.learners.forest.ensemble import HazardForest, RegressionForest
 from causurv.learners.hazard import HazardPredictions, increasing
-from causurv.learners.logistic import Logistic
+from causurv.learners.linear.cox import Cox, NelsonAalen
+from causurv.learners.linear.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares, Mean
 from causurv.learners.training import (
     Response,

@@ -9,15 +9,14 @@ from causurv.data.shapes.cohort import Cohort
 from causurv.errors import InputError, listing, note, retract, warn
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, NelsonAalen
-from causurv.learners.grouped import GroupedCox
+from causurv.learners.linear.cox import Cox, NelsonAalen, StratifiedCox
+from causurv.learners.linear.grouped_times import GroupedCox
 from causurv.learners.presets import preset
-from causurv.learners.stratified import StratifiedCox
 from causurv.learners.training import Response
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import chosen_learner, note_unused_features
+from causurv.nuisance.coarse_times import is_coarse
 from causurv.nuisance.hazards import HazardModel, censoring_response
-from causurv.nuisance.ties import is_coarse
 from causurv.options import Models
 
 

@@ -9,9 +9,10 @@ from sklearn.base import clone
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
-from causurv.learners.grouped import GroupedCox, grouped_deviations
-from causurv.learners.linear import LinearLearner
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
+from causurv.learners.linear.grouped_times import RIVAL, GroupedCox, fit_baselines, fit_together, grouped_deviations
+from causurv.learners.presets import is_parametric
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import per_fold, require_every_arm
@@ -139,3 +140,37 @@ def hazard_deviations(
 def censoring_response(time: np.ndarray, failed: np.ndarray) -> Response:
     """Dropout as the event. Events come first at a tied time, and the last time is the study's end."""
     return Response(~failed & (time < time.max()), np.nextafter(time, -np.inf, out=time.astype(float), where=failed))
+
+
+def fit_causes(models: Sequence[HazardModel], weights: np.ndarray, split: Split) -> list[FittedHazard]:
+    """A fit of each cause's model."""
+    first = models[0]
+    if len(models) == 1 or not first.is_grouped:
+        return [model.fit(weights, split) for model in models]
+    free = is_parametric(first.learner)
+    fitted = [_blank(model, split) if free else _penalised(model, models, weights, split) for model in models]
+    for fold in range(split.count):
+        require_every_arm(first.arm, split.training(fold, weights))
+        for arm in range(first.design.arms.count if first.per_arm else 1):
+            learners = [one.cox(fold, arm) for one in fitted]
+            trainings = [one.training(fold, arm, weights) for one in fitted]
+            if free:
+                cluster = trainings[0].codes(first.cluster, "cluster")
+                fit_together(learners, trainings, cluster, [model.name for model in models])
+            else:
+                fit_baselines(learners, trainings)
+    return fitted
+
+
+def _blank(model: HazardModel, split: Split) -> FittedHazard:
+    by_arm: tuple[list[Learner], ...] = tuple(
+        [GroupedCox() for _ in range(split.count)] for _ in range(model.design.arms.count)
+    )
+    return FittedHazard(model, split, by_arm if model.per_arm else by_arm[:1] * len(by_arm))
+
+
+def _penalised(model: HazardModel, models: Sequence[HazardModel], weights: np.ndarray, split: Split) -> FittedHazard:
+    """One cause's coefficients, chosen with the other causes' failures marked."""
+    others = sum(other.response.values for other in models if other is not model)
+    marked = replace(model.response, values=model.response.values + RIVAL * others)
+    return replace(replace(model, response=marked).fit(weights, split), model=model)

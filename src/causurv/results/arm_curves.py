@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from causurv.inference.clusters import widened
-from causurv.inference.estimate import Estimate, Scores, arm_contrasts, contrast_terms
+from causurv.inference.bands import BandSupport, curve_multiplier, monotone
+from causurv.inference.estimate import Estimate, Scores, arm_contrasts, contrast_terms, widened
 from causurv.inference.pooling import rubin
-from causurv.inference.scales import FEW_EVENTS, Support
-from causurv.inference.whole_curves import BandSupport, curve_multiplier, monotone
+from causurv.inference.support import FEW_EVENTS, Support
 from causurv.results.table import limits, tabulate
 from causurv.results.traces import Trace
 

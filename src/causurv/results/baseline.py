@@ -9,7 +9,7 @@ import pandas as pd
 from causurv.display import text
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, shown_count
-from causurv.inference.evidence import effective_size
+from causurv.inference.support import effective_size
 from causurv.input_types import Column
 from causurv.results.characteristics import Characteristics, Covariate, covariates
 from causurv.results.imputations import Imputations

@@ -9,7 +9,7 @@ import pandas as pd
 
 from causurv.errors import InputError, listing
 from causurv.inference.pooling import compact, missing_information, rubin
-from causurv.inference.scales import Support
+from causurv.inference.support import Support
 from causurv.input_types import Column
 from causurv.results.curves import ComparedArms
 from causurv.results.imputations import Imputations

@@ -11,7 +11,7 @@ from causurv.data.columns.coding import Arms
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import TERMS, Estimate, Scores, arm_contrasts
 from causurv.inference.pooling import rubin
-from causurv.inference.scales import Support
+from causurv.inference.support import Support
 from causurv.input_types import Label
 from causurv.results.table import arm_places, tabulate
 

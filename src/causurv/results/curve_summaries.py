@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special
 
 from causurv.data.risk_sets import ratio
-from causurv.inference.clusters import two_sided
-from causurv.inference.whole_curves import squares_tail
+from causurv.inference.bands import squares_tail
+from causurv.inference.estimate import two_sided
 from causurv.results.arm_curves import ArmCurves
 from causurv.results.table import present
 

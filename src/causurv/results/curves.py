@@ -15,9 +15,8 @@ from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.text import Row, uncapitalised
 from causurv.errors import InputError, choose, count, listing, note
-from causurv.inference.clusters import widened
-from causurv.inference.estimate import band_multiplier, largest_z
-from causurv.inference.scales import Support
+from causurv.inference.estimate import band_multiplier, largest_z, widened
+from causurv.inference.support import Support
 from causurv.input_types import Label
 from causurv.nuisance.population import EVERYONE, Population
 from causurv.results import citations, comparisons

@@ -19,7 +19,7 @@ from causurv.display.labels import LabelsLike
 from causurv.display.outline import MOST_ROWS
 from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import Estimate
-from causurv.inference.evidence import effective_size
+from causurv.inference.support import effective_size
 from causurv.input_types import Label
 from causurv.results import over_time
 from causurv.results.naming import Names

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from causurv.display import plots
+from causurv.display.charts import paired_lines
 from causurv.display.outline import MOST_ROWS
-from causurv.display.over_time import paired_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,8 +17,7 @@ import pandas as pd
 
 from causurv.data.shapes.sample import Sample
 from causurv.errors import collect, warn
-from causurv.inference.clusters import effective_clusters
-from causurv.inference.estimate import Estimate, holm
+from causurv.inference.estimate import Estimate, effective_clusters, holm
 from causurv.inference.pooling import pooled_chi_squared, rubin
 from causurv.results.participants import Group
 from causurv.results.table import VALUES, intervals

@@ -7,9 +7,8 @@ import pandas as pd
 from scipy import special
 
 from causurv.data.columns.coding import Arms
-from causurv.inference.clusters import two_sided, widened
-from causurv.inference.estimate import Estimate, contrast_terms
-from causurv.inference.scales import FEW_EVENTS, Support
+from causurv.inference.estimate import Estimate, contrast_terms, two_sided, widened
+from causurv.inference.support import FEW_EVENTS, Support
 
 VALUES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _WIDEST_LOG_ERROR = 50

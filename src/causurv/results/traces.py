@@ -12,7 +12,7 @@ from causurv.errors import choose, collect
 from causurv.inference.estimate import Estimate, Scores, allow_for_large_weights, arm_contrasts, median_rule
 from causurv.inference.pipeline import Estimator, Plan, bootstrap
 from causurv.inference.reduction import Reduced, compressed
-from causurv.inference.scales import Support
+from causurv.inference.support import Support
 from causurv.results.result import Result
 
 _MOST_TIMES, _FEWEST_TIMES = 200, 20

@@ -15,9 +15,8 @@ from causurv.runtime.signatures import checked_keywords
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import budget
 from causurv.simulation.catalogue import designs, look_up, whole
-from causurv.simulation.checkpoint import Checkpoint, Replication
+from causurv.simulation.checkpoint import Checkpoint, Replication, fingerprint
 from causurv.simulation.design import Design
-from causurv.simulation.fingerprint import fingerprint
 
 _VALUES = ["estimate", "std_error", "conf_low", "conf_high"]
 _PUBLISHED = ["paper_bias", "paper_sd", "paper_se", "paper_coverage"]

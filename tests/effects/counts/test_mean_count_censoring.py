@@ -9,7 +9,7 @@ from support import assert_influence_is_derivative, estimates, numbers
 
 import causurv as cs
 from causurv.effects.counts import cells, observation
-from causurv.learners.grouped import GroupedCox
+from causurv.learners.linear.grouped_times import GroupedCox
 from causurv.simulation.designs.registry_counts import Registry
 
 PLAIN = {"id": "id", "time": "time", "event": "event", "treatment": "a", "covariates": "x", "variance": "influence"}

@@ -20,7 +20,7 @@ from causurv.effects.counts.observation import Chances, Observation, Watch
 from causurv.effects.counts.rate import IntervalFit
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners import adapters
-from causurv.learners.grouped import GroupedCox
+from causurv.learners.linear.grouped_times import GroupedCox
 from causurv.nuisance.treatment import Propensity
 from causurv.runtime.threads import blocks
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from causurv.data.design.matrix import Design
-from causurv.inference.evidence import effective_size
+from causurv.inference.support import effective_size
 from causurv.learners import adapters
-from causurv.learners.logistic import Logistic
+from causurv.learners.linear.logistic import Logistic
 from causurv.learners.training import Training
 
 _QUANTILES = (0.2, 0.4, 0.6, 0.8)

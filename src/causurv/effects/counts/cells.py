@@ -8,7 +8,7 @@ from scipy import sparse
 from causurv.data.ordering import cell_edges
 from causurv.data.risk_sets import ratio
 from causurv.effects.counts.marginal import Counting, Payoffs
-from causurv.learners.cox import Cox, baseline_increments
+from causurv.learners.linear.cox import Cox, baseline_increments
 
 MOST_CELLS = 256
 

@@ -20,7 +20,7 @@ from causurv.effects.counts.scoring import METHODS, Fits, OutcomeFit, Prediction
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.input_types import Learner
-from causurv.learners.pseudo_regression import PseudoRegression
+from causurv.learners.linear.pseudo_regression import PseudoRegression
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import per_fold, require_every_arm
 from causurv.nuisance.treatment import Propensity, TreatmentModel

@@ -19,12 +19,12 @@ from causurv.effects.counts.support import method_support, support_of
 from causurv.effects.frame import record
 from causurv.errors import InputError, note, warn
 from causurv.inference.estimate import Estimate, allow_for_large_weights, arm_contrasts, contrast_terms
-from causurv.inference.evidence import warn_of_no_events
 from causurv.inference.pipeline import Plan, infer
+from causurv.inference.support import warn_of_no_events
 from causurv.input_types import Learner, Times
 from causurv.learners.presets import overfits
+from causurv.nuisance.censoring_checks import review_closure
 from causurv.nuisance.choices import warn_if_flexible
-from causurv.nuisance.closure import review_closure
 from causurv.options import Request
 from causurv.results.comparisons import note_unadjusted
 from causurv.results.curves import note_ratios

@@ -19,21 +19,21 @@ from causurv.effects.counts.scoring import METHODS
 from causurv.errors import InputError, note, warn
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, RateModel
-from causurv.learners.forest.regression import RegressionForest
-from causurv.learners.grouped import GroupedCox
-from causurv.learners.logistic import Logistic
+from causurv.learners.forest.ensemble import RegressionForest
+from causurv.learners.linear.cox import Cox, RateModel
+from causurv.learners.linear.grouped_times import GroupedCox
+from causurv.learners.linear.logistic import Logistic
+from causurv.learners.linear.pseudo_regression import PseudoRegression
 from causurv.learners.presets import overfits, preset
-from causurv.learners.pseudo_regression import PseudoRegression
 from causurv.learners.regressions import LeastSquares, Mean, Neighbours
 from causurv.learners.stack import Stack
 from causurv.learners.training import Response
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.bounds import least_probability
 from causurv.nuisance.choices import chosen_learner, fold_count, note_unused_features
+from causurv.nuisance.coarse_times import is_coarse
 from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model
 from causurv.nuisance.hazards import HazardModel
-from causurv.nuisance.ties import is_coarse
 from causurv.nuisance.treatment import TreatmentModel
 from causurv.options import Models
 

@@ -19,7 +19,7 @@ from causurv.effects.counts.cells import MOST_CELLS, Cells, Slopes, later
 from causurv.effects.counts.presence import Presence, PresenceModel
 from causurv.errors import count
 from causurv.inference.cross_fitting import Split
-from causurv.learners.cox import Cox, coefficient_gradient
+from causurv.learners.linear.cox import Cox, coefficient_gradient
 from causurv.learners.presets import describe, is_parametric
 from causurv.nuisance.hazards import FittedHazard, HazardModel
 

@@ -15,7 +15,7 @@ from causurv.errors import about, collect
 from causurv.inference.cross_fitting import Split
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.logistic import Logistic, logistic_deviations
+from causurv.learners.linear.logistic import Logistic, logistic_deviations
 from causurv.learners.presets import is_parametric
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign

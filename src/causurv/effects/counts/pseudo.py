@@ -8,7 +8,7 @@ from causurv.effects.counts.marginal import Marginal, Payoffs
 from causurv.errors import about
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.pseudo_regression import PseudoDerivatives, PseudoRegression
+from causurv.learners.linear.pseudo_regression import PseudoDerivatives, PseudoRegression
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 

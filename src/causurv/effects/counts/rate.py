@@ -17,8 +17,8 @@ from causurv.effects.counts.marginal import Payoffs
 from causurv.effects.interpolation import Interpolant
 from causurv.errors import about
 from causurv.learners import adapters
-from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
-from causurv.learners.grouped import GroupedCox, grouped_deviations
+from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
+from causurv.learners.linear.grouped_times import GroupedCox, grouped_deviations
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 

@@ -22,10 +22,10 @@ from causurv.effects.counts.marginal import Marginal
 from causurv.effects.counts.scoring import Fits
 from causurv.errors import InputError, choose, collect, warn
 from causurv.inference.estimate import arm_contrasts
-from causurv.inference.evidence import events_by
 from causurv.inference.pipeline import Plan, infer
+from causurv.inference.support import events_by
 from causurv.input_types import Label
-from causurv.learners.cox import baseline_increments, relative_hazard
+from causurv.learners.linear.cox import baseline_increments, relative_hazard
 from causurv.results import comparisons, participants, pooled
 from causurv.results.curves import CurveResult
 from causurv.results.naming import labelled

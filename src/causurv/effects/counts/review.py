@@ -15,10 +15,10 @@ from causurv.effects.counts.marginal import Marginal
 from causurv.effects.counts.scoring import WEIGHTED, Fits
 from causurv.errors import count, note, warn
 from causurv.nuisance.bounds import review_censoring
-from causurv.nuisance.censoring_check import ALARM, FEWEST, association, crossing, dependence
+from causurv.nuisance.censoring_checks import ALARM, FEWEST, association, crossing, dependence
+from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.hazards import censoring_response
 from causurv.nuisance.overlap import review_overlap
-from causurv.nuisance.rounded_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.results.weighting import Weighting
 
 _MOST_UNSEEN = 0.05

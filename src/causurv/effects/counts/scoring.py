@@ -18,7 +18,7 @@ from causurv.effects.counts.pseudo import PerHorizon, PseudoFit
 from causurv.effects.counts.rate import RateFit
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
-from causurv.learners.cox import Cox
+from causurv.learners.linear.cox import Cox
 from causurv.nuisance.treatment import Propensity
 
 # Each method's treatment model and outcome model.

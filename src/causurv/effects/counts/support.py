@@ -5,8 +5,7 @@ import numpy as np
 from causurv.data.shapes.recurrent import EventHistory
 from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.scoring import METHODS, Fits
-from causurv.inference.evidence import events_by, followed_to
-from causurv.inference.scales import Support
+from causurv.inference.support import Support, events_by, followed_to
 
 
 def method_support(estimator: MeanCount, fits: Fits, method: str, times: np.ndarray) -> Support:

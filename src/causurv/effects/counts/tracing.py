@@ -17,7 +17,7 @@ from causurv.effects.counts.scoring import METHODS, WEIGHTED, Fits
 from causurv.effects.counts.support import method_support
 from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
-from causurv.inference.scales import Support
+from causurv.inference.support import Support
 from causurv.nuisance.choices import require_every_arm
 
 

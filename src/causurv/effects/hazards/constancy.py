@@ -6,8 +6,7 @@ from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.effects.hazards.estimator import SCORES, Fits, HazardDifference
-from causurv.inference.clusters import two_sided, widened
-from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z
+from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z, two_sided, widened
 from causurv.nuisance.hazards import FittedHazard
 
 _POINTS = 30

@@ -16,7 +16,7 @@ from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.input_types import Label
-from causurv.learners.additive import AdditiveHazards, LinYing
+from causurv.learners.linear.additive import AdditiveHazards, LinYing
 from causurv.learners.presets import overfits
 from causurv.learners.training import Training
 from causurv.nuisance.choices import require_every_arm

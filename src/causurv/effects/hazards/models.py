@@ -11,7 +11,7 @@ from causurv.effects.hazards.estimator import SCORES, HazardDifference, last_sha
 from causurv.effects.hazards.reliability import event_counts
 from causurv.errors import InputError, listing, note, warn
 from causurv.input_types import Times
-from causurv.learners.linear import LinearLearner
+from causurv.learners.linear.base import LinearLearner
 from causurv.learners.presets import overfits, preset
 from causurv.nuisance.choices import fold_count, warn_if_flexible
 from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model, outcome_models

@@ -8,8 +8,7 @@ import numpy as np
 from causurv.effects.hazards.estimator import Fits, HazardDifference
 from causurv.errors import note, warn
 from causurv.nuisance.bounds import review_censoring
-from causurv.nuisance.censoring_check import ALARM, dependence
-from causurv.nuisance.closure import review_closure
+from causurv.nuisance.censoring_checks import ALARM, dependence, review_closure
 from causurv.nuisance.hazards import censoring_response
 from causurv.nuisance.overlap import review_overlap
 from causurv.results.weighting import Weighting

@@ -15,11 +15,10 @@ from causurv.effects.incidence.timeline import Timeline
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.input_types import Label
-from causurv.learners.cox import Cox, NelsonAalen
+from causurv.learners.linear.cox import Cox, NelsonAalen
 from causurv.learners.presets import is_parametric, overfits
-from causurv.nuisance.causes import fit_causes
 from causurv.nuisance.choices import require_every_arm
-from causurv.nuisance.hazards import FittedHazard, HazardModel
+from causurv.nuisance.hazards import FittedHazard, HazardModel, fit_causes
 from causurv.nuisance.population import EVERYONE
 from causurv.nuisance.treatment import Propensity, TreatmentModel
 

@@ -13,8 +13,7 @@ from causurv.data.table import Table
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.incidence.scores import block_size, plug_in
 from causurv.errors import InputError, collect, warn
-from causurv.inference.clusters import effective_clusters
-from causurv.inference.estimate import Estimate, Scores, holm, wald_test
+from causurv.inference.estimate import Estimate, Scores, effective_clusters, holm, wald_test
 from causurv.input_types import Column, Label, Learner
 from causurv.learners import adapters
 from causurv.learners.regressions import Expanded, LeastSquares, Mean

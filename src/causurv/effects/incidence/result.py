@@ -21,12 +21,10 @@ from causurv.effects.incidence import heterogeneity, tracing, wording
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.incidence.support import support_of
 from causurv.errors import InputError, warn
-from causurv.inference.clusters import effective_clusters
-from causurv.inference.estimate import Estimate, arm_contrasts, weighted_mean
-from causurv.inference.evidence import events_by
+from causurv.inference.estimate import Estimate, arm_contrasts, effective_clusters, weighted_mean
 from causurv.inference.pipeline import Plan
 from causurv.inference.pooling import rubin
-from causurv.inference.scales import Support
+from causurv.inference.support import Support, events_by
 from causurv.input_types import Column, Data, FeatureInput, Label, Learner
 from causurv.learners import adapters
 from causurv.results import comparisons, participants, pooled

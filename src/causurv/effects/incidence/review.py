@@ -13,9 +13,9 @@ from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.errors import warn
 from causurv.inference.estimate import contrast_terms
 from causurv.nuisance.bounds import review_censoring
-from causurv.nuisance.closure import review_closure
+from causurv.nuisance.censoring_checks import review_closure
+from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.overlap import review_overlap
-from causurv.nuisance.rounded_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.results.curves import note_ratios
 from causurv.results.weighting import Weighting
 from causurv.runtime.progress import stage

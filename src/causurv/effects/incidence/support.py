@@ -4,8 +4,7 @@ import numpy as np
 
 from causurv.data.shapes.cohort import Cohort
 from causurv.effects.incidence.estimands import Estimand
-from causurv.inference.evidence import events_by, followed_to, warn_of_no_events
-from causurv.inference.scales import Support
+from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
 
 
 def support_of(

@@ -15,7 +15,7 @@ from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Estimate, Scores
 from causurv.inference.pipeline import Plan
 from causurv.inference.reduction import Reduced, by_chunks, centred_root
-from causurv.inference.scales import Support
+from causurv.inference.support import Support
 from causurv.results.record import Record
 from causurv.runtime.progress import track
 from causurv.runtime.threads import thread_map

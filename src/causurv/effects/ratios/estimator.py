@@ -11,7 +11,7 @@ from causurv.effects.ratios.targets import Target
 from causurv.errors import warn
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners.training import Response
-from causurv.nuisance.ties import is_coarse
+from causurv.nuisance.coarse_times import is_coarse
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from causurv.errors import InputError, count, warn
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Learner
 from causurv.nuisance.choices import warn_if_flexible
-from causurv.nuisance.rounded_times import review_rounding
+from causurv.nuisance.coarse_times import review_rounding
 
 VARIANCES = ("influence", "bootstrap")
 _FEW_EVENTS = 10

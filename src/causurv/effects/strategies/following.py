@@ -12,8 +12,7 @@ from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.estimator import WEIGHTED, Fits
 from causurv.effects.strategies.exposure import Exposure
 from causurv.effects.strategies.rules import FREE, Rule
-from causurv.inference.evidence import effective_size
-from causurv.inference.scales import Support
+from causurv.inference.support import Support, effective_size
 
 
 def departures(panel: Panel, rule: Rule) -> np.ndarray:

@@ -20,7 +20,7 @@ from causurv.effects.strategies.step_check import review_step
 from causurv.effects.strategies.weight_checks import review_weights
 from causurv.inference.estimate import allow_for_large_weights, arm_contrasts
 from causurv.inference.pipeline import Plan, infer
-from causurv.nuisance.closure import review_closure
+from causurv.nuisance.censoring_checks import review_closure
 from causurv.options import Request
 from causurv.results.curves import note_ratios
 from causurv.results.table import comparison_keys, tabulate

@@ -13,10 +13,10 @@ from causurv.effects.strategies.pooled import Pooled
 from causurv.effects.strategies.regression import Outcome
 from causurv.effects.strategies.rules import Rule
 from causurv.errors import InputError, listing, note
-from causurv.inference.scales import FEW_EVENTS
+from causurv.inference.support import FEW_EVENTS
 from causurv.input_types import Learner
 from causurv.learners import adapters
-from causurv.learners.logistic import Logistic
+from causurv.learners.linear.logistic import Logistic
 from causurv.learners.presets import preset
 from causurv.nuisance.choices import chosen_learner, fold_count
 from causurv.options import Models

@@ -13,12 +13,12 @@ from causurv.effects.strategies.pooled_logistic import Source, logistic_folds
 from causurv.errors import about, collect, warn
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.input_types import Learner
-from causurv.learners.fractional import FARTHEST, odds_factor
-from causurv.learners.logistic import Logistic
+from causurv.learners.linear.fractional import FARTHEST, odds_factor
+from causurv.learners.linear.logistic import Logistic
 from causurv.learners.presets import is_parametric
 from causurv.learners.training import Response
-from causurv.nuisance.arm_chances import fit_arms, predict_arms
 from causurv.nuisance.choices import per_fold
+from causurv.nuisance.treatment import fit_arms, predict_arms
 
 _FEWEST_TO_LEARN = 20
 _ROUNDS = 5  # Of shifting three or more kinds in turn.

@@ -10,8 +10,8 @@ from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.history import History
 from causurv.inference.cross_fitting import Split
-from causurv.learners import fractional
-from causurv.learners.linear import wald_table
+from causurv.learners.linear import fractional
+from causurv.learners.linear.base import wald_table
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192

@@ -9,7 +9,8 @@ from causurv.data.design.matrix import Design
 from causurv.effects.strategies.history import History, as_design
 from causurv.inference.cross_fitting import Split
 from causurv.input_types import Learner
-from causurv.learners import adapters, fractional
+from causurv.learners import adapters
+from causurv.learners.linear import fractional
 from causurv.learners.presets import is_parametric
 from causurv.learners.stack import Stack
 from causurv.learners.training import Response

@@ -15,8 +15,7 @@ from causurv.effects.strategies.following import Following
 from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import InputError, count, note, warn
 from causurv.inference.estimate import contrast_terms
-from causurv.inference.evidence import warn_of_no_events
-from causurv.inference.scales import Support
+from causurv.inference.support import Support, warn_of_no_events
 from causurv.nuisance.bounds import report_trimming
 from causurv.nuisance.choices import warn_if_flexible
 

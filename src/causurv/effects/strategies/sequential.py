@@ -24,7 +24,7 @@ from causurv.effects.strategies.weights import Fits
 from causurv.errors import about
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
-from causurv.learners.fractional import FARTHEST, from_negated, odds_factor
+from causurv.learners.linear.fractional import FARTHEST, from_negated, odds_factor
 from causurv.runtime.threads import thread_map
 
 _CELLS_FOR_THREADS = 2**16

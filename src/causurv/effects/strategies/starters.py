@@ -17,8 +17,8 @@ from causurv.effects.strategies.pooled import Pooled
 from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import collect
 from causurv.inference.cross_fitting import Split
-from causurv.inference.scales import FEW_EVENTS
-from causurv.learners.logistic import Logistic
+from causurv.inference.support import FEW_EVENTS
+from causurv.learners.linear.logistic import Logistic
 
 _UNLIKELY = 0.1
 _MOST_TERMS = 100

@@ -13,7 +13,7 @@ from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategies.following import Following
 from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import count, listing, warn
-from causurv.inference.evidence import TOLERATED_BIAS
+from causurv.inference.support import TOLERATED_BIAS
 
 # The relative change in the hazard from treatment, or from a standard deviation of a covariate.
 _PLAUSIBLE_EFFECT = 0.5

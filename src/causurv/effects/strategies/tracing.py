@@ -13,7 +13,7 @@ from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import collect
 from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
-from causurv.inference.scales import Support
+from causurv.inference.support import Support
 
 _CHECKED_TIMES = 12
 

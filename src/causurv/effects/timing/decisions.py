@@ -18,8 +18,8 @@ from causurv.effects.timing.freshness import Freshness
 from causurv.effects.timing.pieces import Pieces, design_at
 from causurv.effects.timing.process import CELLS, Process
 from causurv.errors import InputError, about, collect
-from causurv.learners.cox import Cox
-from causurv.learners.logistic import Logistic, logistic_deviations
+from causurv.learners.linear.cox import Cox
+from causurv.learners.linear.logistic import Logistic, logistic_deviations
 from causurv.learners.training import Response, Training
 
 _LONGEST_SCHEDULE = 100

@@ -10,7 +10,7 @@ from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.pieces import Pieces
 from causurv.effects.timing.process import FittedProcess, Process
 from causurv.errors import collect, note
-from causurv.nuisance.censoring_check import p_value_of
+from causurv.nuisance.censoring_checks import p_value_of
 
 # The chance of staying is the product of (1 - increment). At times that take a smaller share than this,
 # the factor is exp(-increment), which can be summed over a piece.

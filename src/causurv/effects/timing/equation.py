@@ -17,7 +17,7 @@ from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.decisions import Continuous, Discrete, Rows
 from causurv.effects.timing.pieces import design_at
 from causurv.errors import InputError, listing
-from causurv.learners.newton import independent, weighted_gram
+from causurv.learners.linear.newton import independent, weighted_gram
 
 
 @dataclass(frozen=True)

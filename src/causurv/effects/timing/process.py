@@ -11,7 +11,7 @@ from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.freshness import Freshness
 from causurv.effects.timing.pieces import Pieces, changes_between_visits, design_at, moment_frame
 from causurv.errors import about, collect
-from causurv.learners.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
+from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.training import Response, Training
 
 CELLS = 24

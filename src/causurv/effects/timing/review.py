@@ -8,9 +8,9 @@ from causurv.data.shapes.visits import Visits
 from causurv.effects.timing.dropout import Staying
 from causurv.effects.timing.freshness import Freshness
 from causurv.errors import InputError, count, note, warn
-from causurv.inference.evidence import effective_size
+from causurv.inference.support import effective_size
 from causurv.nuisance.bounds import review_censoring
-from causurv.nuisance.closure import review_closure
+from causurv.nuisance.censoring_checks import review_closure
 
 _STARTERS_PER_TERM = 20
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import expit
 
 from causurv.effects.hazards import hazard_difference
-from causurv.learners.forest.hazard import HazardForest
+from causurv.learners.forest.ensemble import HazardForest
 from causurv.results.result import Result
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import HazardKeywords

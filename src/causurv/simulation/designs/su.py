@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from causurv.effects.counts import mean_count
 from causurv.input_types import Label
-from causurv.learners.linear import wald_table
+from causurv.learners.linear.base import wald_table
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs.keywords import CountKeywords
 

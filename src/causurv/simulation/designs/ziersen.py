@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from causurv.effects.incidence import time_lost
 from causurv.input_types import Label, TreatmentChoice
-from causurv.learners.forest.regression import RegressionForest
+from causurv.learners.forest.ensemble import RegressionForest
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import IncidenceKeywords
 

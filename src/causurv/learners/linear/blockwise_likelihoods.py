@@ -6,9 +6,9 @@ import numpy as np
 
 from causurv.data.design import packed as sums
 from causurv.data.design.packed import PackedDesign
-from causurv.learners.blockwise import Blocks
-from causurv.learners.newton import Scaling
-from causurv.learners.partial_likelihood import LOG_RANGE
+from causurv.learners.linear.blockwise import Blocks
+from causurv.learners.linear.newton import Scaling
+from causurv.learners.linear.partial_likelihood import LOG_RANGE
 
 
 class Point(NamedTuple):

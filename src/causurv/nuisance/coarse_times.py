@@ -1,24 +1,56 @@
-"""How far an estimate would move if heavily tied times had been rounded up, and what is said of it.
+"""Heavily tied times: whether Cox models must treat them as grouped, and how far rounding could move an estimate.
 
 Times are taken as recorded: a dropout is seen through the whole of its last interval, and an event falls at the end of
 its own. The data cannot tell whether that is so. An actuarial life table gives the other reading, in which both fall
 anywhere in the interval.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from causurv.data.risk_sets import ratio
+from causurv.data.design.matrix import Design
+from causurv.data.ordering import runs
+from causurv.data.risk_sets import RiskSets, ratio
 from causurv.errors import warn
-from causurv.inference.evidence import TOLERATED_BIAS
+from causurv.inference.support import TOLERATED_BIAS
+from causurv.learners.training import Response
+from causurv.nuisance.hazards import HazardModel
 
+# Times are coarse if, for either pair, this share of the events is tied at times that take this share of those
+# at risk. Breslow's bias grows with the second share; the first spares small cohorts with a few chance ties.
+_COARSE = ((2 / 3, 0.005), (1 / 4, 0.05))
 _EVENTS_PER_TIME = 5
 _SPREAD = (
     "Use exact times, or move each event and dropout to a uniformly random point of the interval that it was rounded "
     "from."
 )
+
+
+def is_coarse(response: Response, weights: np.ndarray, models: Sequence[HazardModel]) -> bool:
+    """Copies of one row do not count as tied, so that whole weights and repeated rows get the same answer."""
+    failed = np.flatnonzero((response.values != 0) & (weights > 0))
+    if runs(np.sort(response.stop[failed])).all():
+        return False
+    times, first, slot = np.unique(response.stop[failed], return_index=True, return_inverse=True)
+    mass = np.bincount(slot, weights[failed])
+    hazard = ratio(mass, RiskSets.at(times, response.stop).total(weights))
+
+    def holds(times_that_tie: np.ndarray) -> bool:
+        return any(mass @ (times_that_tie & (hazard > least)) > share * mass.sum() for share, least in _COARSE)
+
+    if not holds(np.bincount(slot) > 1):
+        return False
+    mark = sum(_mark(model.design.observed(model.arm))[failed] + model.arm[failed] for model in models)
+    mark = np.asarray(mark)
+    return holds(np.bincount(slot, ~np.isclose(mark, mark[first][slot], rtol=1e-13, atol=0)) > 0)
+
+
+def _mark(design: Design) -> np.ndarray:
+    """A number for each row that tells different rows apart."""
+    return design.times(np.random.default_rng(0).uniform(1, 2, len(design.names)))
 
 
 def are_heavily_tied(events: int, times: int) -> bool:

@@ -12,8 +12,8 @@ from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
 from causurv.errors import listing, warn
 from causurv.input_types import Label, Labels, Numbers, Predictors
-from causurv.learners.linear import wald_table
-from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
+from causurv.learners.linear.base import wald_table
+from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.training import Response, Training, prediction_matrix
 from causurv.runtime.threads import slices
 

@@ -1,24 +1,25 @@
-"""Cox regression, and its special and general cases: Nelson-Aalen and the rate model."""
+"""Cox regression, and its special and general cases: Nelson-Aalen, the rate model and the stratified model."""
 
 from dataclasses import replace
 from typing import Self, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, clone
 
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
 from causurv.data.ordering import in_order
 from causurv.errors import InputError, choose, listing, warn
 from causurv.input_types import Label, Labels, Numbers, Predictors, Times
-from causurv.learners.blockwise import climb, is_large, standardise
-from causurv.learners.blockwise_likelihoods import CoxBlocks
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
-from causurv.learners.linear import ColumnChoice, LinearLearner
-from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled
-from causurv.learners.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
-from causurv.learners.training import Response, Target, Training, right_censored, survival_response
+from causurv.learners.linear.base import ColumnChoice, LinearLearner
+from causurv.learners.linear.blockwise import climb, is_large, standardise
+from causurv.learners.linear.blockwise_likelihoods import CoxBlocks
+from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled
+from causurv.learners.linear.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
+from causurv.learners.training import Response, Target, Training, prediction_matrix, right_censored, survival_response
 
 
 class Cox(HazardPredictions, LinearLearner):
@@ -261,3 +262,50 @@ def _as_cox(training: Training, strata: np.ndarray | None, matrix: np.ndarray) -
         training.response, training.weights / training.weights.sum(), strata, "breslow", "exp"
     )
     return likelihood.at(matrix - matrix.mean(axis=0), np.zeros(matrix.shape[1]))
+
+
+class StratifiedCox(HazardPredictions, BaseEstimator):
+    """`model` with a baseline for each pattern of the indicators in `columns`, which get no coefficients."""
+
+    def __init__(self, model: Cox, columns: tuple[int, ...]) -> None:
+        self.model = model
+        self.columns = columns
+
+    def fit(self, X: Design, y: Response, sample_weight: np.ndarray, *, cluster: np.ndarray | None = None) -> Self:
+        """Fit the model within the strata of the rows that have weight."""
+        self.feature_names_in_ = X.names
+        covariates, strata = self._split(X)
+        rows = np.flatnonzero(sample_weight)
+        self.model_ = clone(self.model).fit(
+            covariates.rows(rows),
+            y.rows(rows),
+            sample_weight[rows],
+            cluster=None if cluster is None else cluster[rows],
+            strata=strata[rows],
+        )
+        self.event_times_ = np.unique(self.model_.event_times_)
+        return self
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, which all strata share."""
+        return self.model_.coefficients(level)
+
+    def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
+        """Each row's relative hazard times the growth of its stratum's baseline."""
+        covariates, strata = self._split(prediction_matrix(self, X))
+        codes, labels = pd.factorize(strata)
+        if unseen := [label for label in labels if label not in self.model_.strata_]:
+            raise InputError(
+                f"The strata {listing(unseen)} have no subjects in an arm, fold or resample, and so no baseline "
+                "hazard. Merge small strata, or write C() for strata()."
+            )
+        baselines = np.array([baseline_increments(self.model_, increasing(times), label) for label in labels])
+        return np.asarray(relative_hazard(self.model_, covariates)[:, None] * baselines[codes])
+
+    def _split(self, design: Design) -> tuple[Design, np.ndarray]:
+        """The other columns, and each row's stratum by the names of its indicators."""
+        indicators = design.columns(self.columns)
+        patterns, codes = np.unique(indicators.dense() != 0, axis=0, return_inverse=True)
+        labels = [" & ".join(np.array(indicators.names)[pattern]) or "reference" for pattern in patterns]
+        others = np.delete(np.arange(len(design.names)), self.columns)
+        return design.columns(others), np.array(labels, dtype=object)[codes.ravel()]

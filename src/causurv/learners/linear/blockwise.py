@@ -11,7 +11,7 @@ from scipy import sparse
 from causurv.data import limits
 from causurv.data.design.packed import PackedDesign
 from causurv.data.risk_sets import group_sum
-from causurv.learners.newton import Point, Scaling, invert, maximise, varying
+from causurv.learners.linear.newton import Point, Scaling, invert, maximise, varying
 from causurv.learners.training import Training
 from causurv.runtime.progress import track
 from causurv.runtime.threads import slices, thread_map

@@ -13,11 +13,11 @@ from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
 from causurv.errors import InputError, listing
 from causurv.input_types import Predictors
-from causurv.learners.blockwise import climb, is_large, standardise
-from causurv.learners.blockwise_likelihoods import LogisticBlocks
 from causurv.learners.lasso.losses import Loss
-from causurv.learners.linear import LinearLearner
-from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.blockwise import climb, is_large, standardise
+from causurv.learners.linear.blockwise_likelihoods import LogisticBlocks
+from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
 from causurv.learners.training import Response, Target, Training
 
 

@@ -6,8 +6,8 @@ from causurv.data.risk_sets import RiskSets, group_sum
 from causurv.input_types import Predictors, Times
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
-from causurv.learners.linear import LinearLearner
-from causurv.learners.newton import Scaling, independent, invert
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.newton import Scaling, independent, invert
 from causurv.learners.training import Response, Target, Training, right_censored, survival_response
 
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from causurv.errors import warn
-from causurv.learners.newton import independent
+from causurv.learners.linear.newton import independent
 
 # Gives, as often as it is called, the same pieces of a matrix with their rows' weights.
 Blocks: TypeAlias = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]

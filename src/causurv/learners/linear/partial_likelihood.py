@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum
-from causurv.learners.newton import weighted_gram
+from causurv.learners.linear.newton import weighted_gram
 from causurv.learners.training import Response
 
 LINKS = ("exp", "linear", "softplus")

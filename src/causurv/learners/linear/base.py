@@ -15,9 +15,8 @@ from causurv.data.risk_sets import group_sum
 from causurv.errors import InputError, listing, warn
 from causurv.input_types import Labels, Numbers, Predictors
 from causurv.learners.lasso.losses import Loss
-from causurv.learners.lasso.path import Problem
-from causurv.learners.lasso.search import Solution, cross_fit, solve
-from causurv.learners.newton import Scaling
+from causurv.learners.lasso.path import Problem, Solution, cross_fit, solve
+from causurv.learners.linear.newton import Scaling
 from causurv.learners.training import Response, Target, Training, prediction_matrix
 
 _FEWEST_FOLDS_TO_SHARE = 5

@@ -6,8 +6,8 @@ import numpy as np
 
 from causurv.data.design.matrix import Design
 from causurv.input_types import Predictors
-from causurv.learners.linear import LinearLearner
-from causurv.learners.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
 from causurv.learners.training import Response, Target, Training, numeric_response
 
 

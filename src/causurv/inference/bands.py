@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from causurv.data.risk_sets import ratio
 from causurv.inference.estimate import band_multiplier
-from causurv.inference.scales import FEW_EVENTS, Support
+from causurv.inference.support import FEW_EVENTS, Support
 from causurv.runtime.threads import budget
 
 _DRAWS = 5_000
