@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import causurv as cs
-from causurv.results.baseline import hidden_cells
+from causurv.results.balance import hidden_cells
 from causurv.results.summary import with_interval
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")

@@ -13,7 +13,7 @@ from support import COHORT, EVENTS, tied_cohort, tied_events
 import causurv as cs
 from causurv.inference.estimate import Estimate
 from causurv.inference.pooling import pooled_chi_squared, rubin
-from causurv.results.pooled import said_once
+from causurv.results.imputed import said_once
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")
 RISK = COHORT | {"horizon": [3, 6], "n_jobs": 1}

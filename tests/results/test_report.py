@@ -13,7 +13,7 @@ import causurv as cs
 from causurv.cli import options
 from causurv.display import disclosure, html, outline, word
 from causurv.display.labels import Labels
-from causurv.results import reporting
+from causurv.results.report import assembly
 
 MARKUP = "<b>$x^{$ & \x07size</b>"
 LABELS = {"hormon": "Therapy", "hormon=1": "Given", "size": MARKUP, ("size", "<=20"): "Small", "recurrence": "relapse"}
@@ -34,8 +34,8 @@ def fit(data):
 
 def blocks(fit, monkeypatch, **keywords):
     """The outline of the report, with nothing drawn."""
-    monkeypatch.setattr(reporting, "_rendered", lambda report, kind: outline.outline(report))
-    return reporting.written(fit, "html", {}, keywords.get("labels"), keywords.get("suppress"))
+    monkeypatch.setattr(assembly, "_rendered", lambda report, kind: outline.outline(report))
+    return assembly.written(fit, "html", {}, keywords.get("labels"), keywords.get("suppress"))
 
 
 def words(blocks):

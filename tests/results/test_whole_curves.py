@@ -13,7 +13,7 @@ import causurv as cs
 from causurv.display import text
 from causurv.display.curves import clock
 from causurv.inference.bands import squares_tail
-from causurv.results.curve_summaries import numbers_needed
+from causurv.results.curves.arm_curves import numbers_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")
 COLON = {"time": "days", "event": "event", "censored": "censored", "treatment": "rx", "reference": "Obs"}

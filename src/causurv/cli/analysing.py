@@ -16,8 +16,8 @@ from causurv.display.plots import image
 from causurv.errors import InputError
 from causurv.imputation.given import unstacked
 from causurv.input_types import Label
-from causurv.results import reporting
-from causurv.results.whole_curves import WholeCurves
+from causurv.results.curves.queries import WholeCurves
+from causurv.results.report import assembly
 from causurv.runtime.output import encoded, named_format
 from causurv.runtime.progress import showing
 from causurv.runtime.tasks import on_cluster
@@ -31,7 +31,7 @@ def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Ext
     writing.check_outputs([output, report, plot], [file, named, flags.get("features"), flags.get("treatment_features")])
     form = writing.chosen_format(form, output)
     image_kind = None if plot is None else writing.plot_format(plot)
-    report_kind = None if report is None else named_format(report, reporting.FORMATS)
+    report_kind = None if report is None else named_format(report, assembly.FORMATS)
     labels = Labels.of(options.labels(named))
     if disclosure.threshold(suppress) and report is None and plot is None:
         raise InputError("--suppress hides counts in --report and --plot only. Give one of them, or leave it out.")
@@ -46,7 +46,7 @@ def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Ext
     writing.emit(_written(fit, shown, form, to_file=output != writing.STANDARD), output)
     labels = fit._names.checked(labels)
     if report is not None:
-        writing.emit(encoded(reporting.written(fit, report_kind, tables, labels, suppress)), report)
+        writing.emit(encoded(assembly.written(fit, report_kind, tables, labels, suppress)), report)
     if image_kind is not None:
         draw = partial(fit.plot, labels=labels)
         if asked.get("curve") and isinstance(fit, WholeCurves):

@@ -13,11 +13,11 @@ from causurv.display.text import uncapitalised
 from causurv.errors import InputError, collect, note, noting, warn
 from causurv.imputation.completion import Completion, completion_of, loaded
 from causurv.options import Request
-from causurv.results.checks import check_dominance
 from causurv.results.combining import combine
-from causurv.results.pooled import said_once
+from causurv.results.imputed import said_once
 from causurv.results.record import Record, versions
 from causurv.results.result import Result
+from causurv.results.table import check_dominance
 from causurv.runtime.memory import require_memory
 from causurv.runtime.progress import showing
 from causurv.runtime.tasks import run_tasks

@@ -11,9 +11,8 @@ from causurv.errors import InputError, listing
 from causurv.inference.pooling import compact, missing_information, rubin
 from causurv.inference.support import Support
 from causurv.input_types import Column
-from causurv.results.curves import ComparedArms
-from causurv.results.imputations import Imputations
-from causurv.results.pooled import matching
+from causurv.results.horizons import ComparedArms
+from causurv.results.imputed import Imputations, matching
 from causurv.results.result import Result
 from causurv.results.table import VALUES, intervals
 

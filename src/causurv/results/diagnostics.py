@@ -1,11 +1,11 @@
-"""A set of named diagnostic tables, and the ones that every estimator makes alike."""
+"""A set of named diagnostic tables with their plots, and the ones that every estimator makes alike."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from causurv.data.columns import coding
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.sample import Sample
 from causurv.display import disclosure, plots, text
+from causurv.display.charts import paired_lines
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike
 from causurv.display.outline import MOST_ROWS
@@ -21,7 +22,6 @@ from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import Estimate
 from causurv.inference.support import effective_size
 from causurv.input_types import Label
-from causurv.results import over_time
 from causurv.results.naming import Names
 from causurv.results.table import present
 
@@ -49,8 +49,72 @@ TITLES = {
     "influential": "The most influential subjects: how far each moves an estimate, in standard errors",
 }
 _IMBALANCE = 0.1
-
 T = TypeVar("T")
+
+
+class View(NamedTuple):
+    """Two columns of a table, with their names in the legend."""
+
+    table: str
+    columns: dict[str, str]
+    axis: str
+    caption: str
+
+
+VIEWS = {
+    "followers": View(
+        "followers",
+        {"subjects": "Followers", "effective_size": "Effective size"},
+        "Subjects",
+        "Those who still follow each strategy, and their effective number after weighting.",
+    ),
+    "weights": View(
+        "followers",
+        {"mean_weight": "Mean", "largest_weight": "Largest"},
+        "Weight",
+        "The followers' weights at each decision.",
+    ),
+    "balance": View(
+        "balance_over_time",
+        {"after": "After weighting", "before": "Before weighting"},
+        "Largest standardised difference",
+        "Those who keep to a strategy at each decision, against all who had kept to it until then.",
+    ),
+    "observed": View(
+        "observed",
+        {"estimate": "Estimate", "data": "Data"},
+        "Risk with no intervention",
+        "The risk under treatment as it was given, beside the data's own curve. A gap comes from dropout that "
+        "depends on the covariates, or from a wrong model.",
+    ),
+}
+
+
+def draw(ax: Axes | None, show: str, rows: pd.DataFrame, time_label: str, suppress: int | None) -> Axes:
+    """Draw one of `VIEWS` from its table, without the times at which fewer than `suppress` subjects follow."""
+    view = VIEWS[show]
+    if suppress and "subjects" in rows:
+        rows = rows[rows["subjects"] >= suppress]
+    if suppress and show == "followers":
+        rows = rows.assign(effective_size=rows["effective_size"].where(rows["effective_size"] >= suppress))
+    if "arm" in rows:
+        group = rows["arm"]
+    else:
+        causes = [cause if isinstance(cause, str) else f"cause {cause}" for cause in rows["cause"]]
+        group = rows["method"] + ", " + pd.Series(causes, index=rows.index)
+    ax = paired_lines(ax, rows, group, view.columns, (time_label, view.axis))
+    if show == "weights" and rows["largest_weight"].max() > 10:
+        ax.set_ylim(bottom=min(rows["mean_weight"].min(), 1) / 1.2)
+        plots.log_scale(ax, "y")
+    return ax
+
+
+def thinned(table: pd.DataFrame) -> pd.DataFrame:
+    """Evenly spaced times, few enough that a report shows every group's."""
+    times = np.unique(table["time"])
+    most = max(MOST_ROWS // int(table["time"].value_counts().max()), 2)
+    kept = times[np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)]
+    return table[table["time"].isin(kept)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,11 +209,11 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
 
         `suppress` leaves out the decisions with fewer followers than that.
         """
-        view = over_time.VIEWS[choose("show", show, over_time.VIEWS)]
+        view = VIEWS[choose("show", show, VIEWS)]
         if "followers" not in self:
             raise InputError("plot_over_time() is for strategy_risk, whose treatment is decided again at each step.")
         rows = _needed(self._relabelled(labels)._tables.get(view.table), "models with covariates")
-        return over_time.draw(ax, show, rows, self._time_label, disclosure.threshold(suppress))
+        return draw(ax, show, rows, self._time_label, disclosure.threshold(suppress))
 
     def plot_cross_validation(
         self, ax: Axes | None = None, *, model: str | None = None, labels: LabelsLike = None
@@ -190,7 +254,7 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
         """The plots that these tables allow."""
         figures = [
             Figure(view.caption, partial(self.plot_over_time, show=show, suppress=suppress))
-            for show, view in over_time.VIEWS.items()
+            for show, view in VIEWS.items()
             if view.table in self
         ]
         if self._chances is not None:
@@ -212,8 +276,8 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
     def _reported(self, suppress: int | None) -> dict[str, pd.DataFrame]:
         """A report's tables, by title. It may be handed on, so it does not say who the influential subjects are."""
         tables = {name: table for name, table in self.items() if name != "cross_validation"}
-        for name in {view.table for view in over_time.VIEWS.values()} & tables.keys():
-            tables[name] = over_time.thinned(tables[name])
+        for name in {view.table for view in VIEWS.values()} & tables.keys():
+            tables[name] = thinned(tables[name])
         if "influential" in tables:
             sizes = tables["influential"]["shift"].abs()
             shifts = {"largest shift": [sizes.max()], f"mean of the largest {len(sizes)}": [sizes.mean()]}

@@ -15,15 +15,15 @@ from causurv.display.content import Figure, Overview, Report
 from causurv.display.labels import Labels, LabelsLike
 from causurv.errors import InputError
 from causurv.input_types import Label
-from causurv.results import citations, imputations, participants, pooled, reporting
-from causurv.results.baseline import baseline_table
-from causurv.results.characteristics import Characteristics, plain_balance
-from causurv.results.checks import is_effect
+from causurv.results import imputed
+from causurv.results.balance import Characteristics, baseline_table, plain_balance
 from causurv.results.diagnostics import Diagnostics, influential
 from causurv.results.fitted import Fitted
-from causurv.results.imputations import Imputations
+from causurv.results.imputed import Imputations
 from causurv.results.naming import Names, labelled
+from causurv.results.report import assembly, participants, phrases
 from causurv.results.summary import summary_table
+from causurv.results.table import is_effect
 from causurv.results.weighting import Weighting, e_values
 from causurv.runtime.output import PathLike, check_destination, named_format, write_atomically
 from causurv.storage import records, version1
@@ -69,7 +69,7 @@ class Result(Fitted):
             return {role: [_copied(part._models.get(role)) for part in self._parts] for role in self._models}
         return {role: _copied(node) for role, node in self._models.items()}
 
-    @pooled.pooled(pooled.coefficients)
+    @imputed.pooled(imputed.coefficients)
     def coefficients(self) -> pd.DataFrame:
         """The coefficient tables of all nuisance models that have one, in one table."""
         tables = [
@@ -145,8 +145,8 @@ class Result(Fitted):
         `labels` renames columns, levels and causes, as in `{"hormon": "Therapy", "hormon=1": "Treated"}`.
         `suppress=5` shows counts from 1 to 4 as "<5". The report has no subject-level rows.
         """
-        kind = named_format(check_destination(path, self._inputs), reporting.FORMATS)
-        return write_atomically(path, reporting.written(self, kind, {}, labels, suppress), self._inputs)
+        kind = named_format(check_destination(path, self._inputs), assembly.FORMATS)
+        return write_atomically(path, assembly.written(self, kind, {}, labels, suppress), self._inputs)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The estimates, finding, warnings, call and versions as JSON, also written to `path` if given."""
@@ -190,9 +190,9 @@ class Result(Fitted):
     def _pooled_diagnostics(self) -> Diagnostics:
         """The means of the parts' tables. Plots of subjects, and curves of cross-validation, are the first part's."""
         assert self._imputations is not None
-        each = pooled.ask(self._parts, lambda part: part._diagnostics())
+        each = imputed.ask(self._parts, lambda part: part._diagnostics())
         names = [name for name in each[0] if name != "cross_validation"]
-        tables = {name: pooled.mean_table([one[name] for one in each if name in one]) for name in names}
+        tables = {name: imputed.mean_table([one[name] for one in each if name in one]) for name in names}
         if "e_values" in tables:
             tables["e_values"] = e_values(self._table)
         return each[0].plus(**tables, **self._imputations.tables())
@@ -218,7 +218,7 @@ class Result(Fitted):
         record, cluster = self._record, self._sample.cluster
         clusters = None if cluster is None else int(cluster.max()) + 1
         variances = [estimate.variance for estimate in self._estimates.values()]
-        subtitle = citations.subtitle(len(self._sample), clusters, variances, record.level, record.resamples)
+        subtitle = phrases.subtitle(len(self._sample), clusters, variances, record.level, record.resamples)
         return Overview(
             title=self._title,
             subtitle=f"{subtitle}; pooled over {len(self._parts)} imputations" if self._parts else subtitle,
@@ -233,16 +233,16 @@ class Result(Fitted):
         """The part of a report that `reporting` starts from. `extras` are further tables of results, by title."""
         coefficients = self.coefficients()
         fitted_once = len(coefficients) > 0 and coefficients["fold"].isna().all()
-        imputed = self._imputations
+        pooling = self._imputations
         return Report(
             overview=self._overview(),
             figures=self._figures(),
             extras=extras,
             preface=self._preface(),
             coefficients=coefficients if fitted_once else None,
-            assumptions=(*self._assumptions, imputations.ASSUMPTION) if imputed else self._assumptions,
-            approach=f"{self._approach()} {imputed.approach()}" if imputed else self._approach(),
-            references=self._references + (imputations.REFERENCES if imputed else ()),
+            assumptions=(*self._assumptions, imputed.ASSUMPTION) if pooling else self._assumptions,
+            approach=f"{self._approach()} {pooling.approach()}" if pooling else self._approach(),
+            references=self._references + (imputed.REFERENCES if pooling else ()),
             call=self._record.call,
             seed=self._record.seed,
             versions=self._record.versions,
@@ -287,9 +287,9 @@ class Result(Fitted):
             "random_state": record.seed,
             "versions": dict(record.versions),
         }
-        if imputed := self._imputations:
-            tables = {name: text.records(table) for name, table in imputed.tables().items()}
-            summary["imputations"] = {"count": imputed.count, "source": imputed.source, **tables}
+        if pooling := self._imputations:
+            tables = {name: text.records(table) for name, table in pooling.tables().items()}
+            summary["imputations"] = {"count": pooling.count, "source": pooling.source, **tables}
         return summary
 
 

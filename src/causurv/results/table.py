@@ -1,17 +1,25 @@
-"""The table of estimates."""
+"""The table of estimates: making it, checking it, and the difference and ratio of any two of its arms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from causurv.data.columns import coding
 from causurv.data.columns.coding import Arms
-from causurv.inference.estimate import Estimate, contrast_terms, two_sided, widened
+from causurv.data.risk_sets import ratio
+from causurv.errors import InputError, listing, warn
+from causurv.inference.estimate import TERMS, Estimate, Scores, arm_contrasts, contrast_terms, two_sided, widened
+from causurv.inference.pooling import rubin
 from causurv.inference.support import FEW_EVENTS, Support
+from causurv.input_types import Label
 
 VALUES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _WIDEST_LOG_ERROR = 50
+_CONTRASTS = ["difference", "ratio"]
+_FEWEST_SUBJECTS = 100
 
 
 def row_keys(causes: tuple[object, ...] | None, times: np.ndarray | None, terms: tuple[str, ...]) -> pd.DataFrame:
@@ -170,3 +178,111 @@ def tabulate(
         kept[method] = estimate if rows.all() else estimate.select(np.flatnonzero(rows))
         tables.append(intervals(keys[rows], kept[method], level, support).assign(method=method))
     return pd.concat(tables, ignore_index=True)[["method", *keys.columns, *VALUES]], kept
+
+
+def arm_pair(arms: Arms, arm: Label, against: Label) -> tuple[int, int]:
+    """The positions of two different arms."""
+    places = []
+    for keyword, label in (("arm", arm), ("against", against)):
+        if (place := coding.match(label, list(arms.labels))) is None:
+            raise InputError(
+                f"{keyword}={label!r} is not a level of column {arms.column!r}. Choose from {listing(arms.labels, 12)}."
+            )
+        places.append(place)
+    if places[0] == places[1]:
+        raise InputError(f"arm and against are both {arms.describe(places[0])}. Name two different arms.")
+    return places[0], places[1]
+
+
+def contrast_table(
+    table: pd.DataFrame,
+    parts: Sequence[tuple[pd.DataFrame, Mapping[str, Estimate]]],
+    supports: Mapping[str, Support] | None,
+    arms: Arms,
+    pair: tuple[int, int],
+    level: float,
+) -> pd.DataFrame:
+    """The first of `pair` against the second. `parts` are the table and estimates of each imputation, or of the fit.
+
+    A contrast with the reference is read from the table, since a bootstrap, a median over repeats or a pooling has
+    treated it in its own right.
+    """
+    arm, against = pair
+    if 0 in pair:
+        rows = table[table["term"].isin(_CONTRASTS) & (arm_places(table, arms) == max(pair))]
+        rows = rows if against == 0 else reversed_rows(rows)
+    else:
+        tables = []
+        for method in parts[0][1]:
+            own = table[table["method"] == method]
+            columns = _arm_columns(table, method, arms, pair)
+            keys = own.iloc[np.repeat(columns[:, 0], len(TERMS))][["cause", "time"]]
+            keys = keys.assign(term=TERMS * len(columns))
+            support = (
+                None if supports is None else {method: supports[method].by_arm(lambda own: own[:, [against, arm]])}
+            )
+            each = [_compared(found[method], _arm_columns(own, method, arms, pair)) for own, found in parts]
+            tables.append(tabulate(keys, {method: _pooled(each)}, level, support)[0])
+        rows = pd.concat(tables)
+        rows = rows[rows["term"].isin(_CONTRASTS)]
+    return rows.assign(arm=[arms.labels[arm]] * len(rows))[table.columns].reset_index(drop=True)
+
+
+def _arm_columns(table: pd.DataFrame, method: str, arms: Arms, pair: tuple[int, int]) -> np.ndarray:
+    """Among a method's rows, those of the second of `pair` and of the first, for each cause and time."""
+    terms = table.loc[table["method"] == method, "term"]
+    return np.flatnonzero(~terms.isin(_CONTRASTS)).reshape(-1, arms.count)[:, [pair[1], pair[0]]]
+
+
+def _pooled(each: Sequence[Estimate]) -> Estimate:
+    """A ratio that is not positive in every imputation becomes 0, which `tabulate` leaves out."""
+    is_ratio = np.resize(np.array(TERMS) == "ratio", len(each[0].values))
+    positive = np.all([one.values > 0 for one in each], axis=0)
+    found = rubin(each, is_ratio & positive)
+    return replace(found, values=np.where(is_ratio & ~positive, 0.0, found.values))
+
+
+def _compared(estimate: Estimate, columns: np.ndarray) -> Estimate:
+    """Pairs of values with their difference and ratio, which have the degrees of freedom of the one with fewer."""
+    chosen = estimate.select(columns.ravel())
+    scores = arm_contrasts(Scores(chosen.values, chosen.deviations), 2)
+    clusters = np.repeat(np.reshape(chosen.clusters, (-1, 2)).min(axis=1), len(TERMS))
+    return Estimate(scores.values, scores.deviations, None, estimate.variance, clusters)
+
+
+def reversed_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    """The same contrasts the other way round."""
+    is_ratio = rows["term"] == "ratio"
+
+    def turned(column: str) -> pd.Series:
+        return (1 / rows[column]).where(is_ratio, 0 - rows[column])
+
+    return rows.assign(
+        estimate=turned("estimate"),
+        std_error=rows["std_error"] / rows["estimate"].where(is_ratio, 1) ** 2,
+        conf_low=turned("conf_high"),
+        conf_high=turned("conf_low"),
+    )
+
+
+def is_effect(rows: pd.DataFrame) -> np.ndarray:
+    """Which rows are effects on the scale of the outcome: not arms, nor ratios, unless there is nothing else."""
+    if (rows["term"] == "ratio").all() or (rows["term"] == "control").all():
+        return np.ones(len(rows), dtype=bool)
+    return np.asarray(~rows["term"].isin(["control", "treated", "ratio"]))
+
+
+def check_dominance(table: pd.DataFrame, estimates: Mapping[str, Estimate], subjects: int) -> None:
+    """Warn if one subject makes most of the variance of an effect, at the last horizon if there are any."""
+    for method, estimate in estimates.items():
+        if estimate.by_subject is None or subjects < _FEWEST_SUBJECTS:
+            continue
+        rows = table[table["method"] == method]
+        skipped = ((rows["time"] < rows["time"].max()) | rows["std_error"].isna()).to_numpy()
+        squares = (estimate.influence(np.array([place])) ** 2 for place in np.flatnonzero(is_effect(rows) & ~skipped))
+        share = np.max([ratio(own.max(), own.sum()) for own in squares], initial=0)
+        if share > 0.5:
+            warn(
+                f"One subject accounts for {share:.0%} of the variance of a {method} estimate, so its "
+                "interval is unreliable. See diagnostics(); try an earlier horizon or a larger trim."
+            )

@@ -8,8 +8,8 @@ import pandas as pd
 from causurv.data.columns.coding import Arms
 from causurv.display.content import Report
 from causurv.nuisance.population import EVERYONE, Population
-from causurv.results import comparisons
 from causurv.results.diagnostics import Diagnostics, penalty_tables
+from causurv.results.report import phrases
 from causurv.results.result import Result
 from causurv.results.weighting import Weighting
 
@@ -30,7 +30,7 @@ class WeightedArms(Result):
 
     def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
         report = super()._report(extras)
-        return replace(report, assumptions=comparisons.assumptions(report.assumptions, self._population, self._arms))
+        return replace(report, assumptions=phrases.assumptions(report.assumptions, self._population, self._arms))
 
     def _diagnostics(self) -> Diagnostics:
         return self._weighting.diagnostics(self._sample, self._horizons).plus(**penalty_tables(self._each_model()))

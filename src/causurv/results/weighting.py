@@ -12,7 +12,7 @@ from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.plots import Groups
 from causurv.input_types import Label, Matrix
 from causurv.nuisance.population import EVERYONE, Population
-from causurv.results.characteristics import Characteristics, unweighted
+from causurv.results.balance import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
 from causurv.results.table import present
 

@@ -107,7 +107,7 @@ KINDS = {
     "Propensity": "nuisance.treatment.Propensity",
     "Groups": "display.plots.Groups",
     "Diagnostics": "results.diagnostics.Diagnostics",
-    "Imputations": "results.imputations.Imputations",
+    "Imputations": "results.imputed.Imputations",
     "Record": "results.record.Record",
     "Weighting": "results.weighting.Weighting",
 }

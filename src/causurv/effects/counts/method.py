@@ -26,8 +26,8 @@ from causurv.learners.presets import overfits
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.nuisance.choices import warn_if_flexible
 from causurv.options import Request
-from causurv.results.comparisons import note_unadjusted
-from causurv.results.curves import note_ratios
+from causurv.results.horizons import note_ratios
+from causurv.results.report.phrases import note_unadjusted
 from causurv.results.table import comparison_keys, tabulate
 
 

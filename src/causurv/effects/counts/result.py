@@ -26,12 +26,13 @@ from causurv.inference.pipeline import Plan, infer
 from causurv.inference.support import events_by
 from causurv.input_types import Label
 from causurv.learners.linear.cox import baseline_increments, relative_hazard
-from causurv.results import comparisons, participants, pooled
-from causurv.results.curves import CurveResult
+from causurv.results import imputed
+from causurv.results.curves.traces import Trace, trace, trace_times
+from causurv.results.horizons import CurveResult
 from causurv.results.naming import labelled
+from causurv.results.report import participants, phrases
 from causurv.results.summary import Measure
 from causurv.results.table import comparison_keys, present, symmetric_intervals
-from causurv.results.traces import Trace, trace, trace_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,9 +54,9 @@ class MeanCountResult(CurveResult):
         [(_, rows)], arms = self._latest(), self._weighting.baseline.arms
         terminal = self._estimator.death is not None
         said = wording.finding(self._opening(), rows, arms, self._record.level, terminal=terminal)
-        return said + comparisons.caveat(self._population)
+        return said + phrases.caveat(self._population)
 
-    @pooled.pooled(pooled.estimates)
+    @imputed.pooled(imputed.estimates)
     def test(self, weight: str = "constant", variance: str = "robust") -> pd.DataFrame:
         """Two-sample tests that the curves agree up to each horizon, for each method.
 
@@ -153,7 +154,7 @@ class MeanCountResult(CurveResult):
 
     @property
     def _title(self) -> str:
-        return wording.title(self._arms.column) + comparisons.among(self._population, self._arms)
+        return wording.title(self._arms.column) + phrases.among(self._population, self._arms)
 
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
         return "Mean events per subject"
@@ -188,7 +189,7 @@ class MeanCountResult(CurveResult):
 
     def _approach(self) -> str:
         said = wording.approach(self._estimator, self._fits, list(self._estimates), self._main)
-        return said + comparisons.scope(self._population, self._arms)
+        return said + phrases.scope(self._population, self._arms)
 
     def _trace_times(self) -> np.ndarray:
         return trace_times(tracing.event_times(self._estimator), self._horizons, self._arms.count)
@@ -213,7 +214,7 @@ class MeanCountResult(CurveResult):
         estimator, weights = self._estimator, self._sample.weights
         return estimator.pseudo_observations(Marginal(estimator.counting, weights), estimator.payoffs(weights))
 
-    @pooled.pooled(pooled.mean_by_subject)
+    @imputed.pooled(imputed.mean_by_subject)
     def _pseudo_residuals(self) -> np.ndarray:
         predictions = self._fits.predictions
         if self._estimator.observation is not None:
@@ -224,7 +225,7 @@ class MeanCountResult(CurveResult):
         arm = self._estimator.baseline.arm
         return np.asarray(self._pseudo() - predicted[np.arange(len(arm)), :, arm])
 
-    @pooled.pooled(pooled.mean_by_subject)
+    @imputed.pooled(imputed.mean_by_subject)
     def _residuals(self) -> np.ndarray:
         if "rate" not in self._fits.models:
             raise InputError("These residuals need the rate model. Fit with method='dr_rate' or 'g_rate'.")

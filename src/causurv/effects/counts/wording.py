@@ -8,8 +8,8 @@ from causurv.effects.counts.estimator import MeanCount
 from causurv.effects.counts.scoring import Fits
 from causurv.input_types import Column
 from causurv.learners.presets import describe
-from causurv.results import citations
-from causurv.results.comparisons import Comparisons, in_words
+from causurv.results.report import phrases
+from causurv.results.report.phrases import Comparisons, in_words
 
 _METHODS = {
     "dr_rate": "the doubly robust estimator with a multiplicative rate model",
@@ -21,12 +21,12 @@ _METHODS = {
     "unadjusted": "the nonparametric estimator in each arm, without adjustment",
 }
 ASSUMPTIONS = (
-    *citations.TWO_ARM_ASSUMPTIONS,
+    *phrases.TWO_ARM_ASSUMPTIONS,
     "Dropout, late entry and gaps say nothing about the events, given treatment and covariates. Without a "
     "censoring model, all methods but g_rate and unadjusted need them to be independent of those too.",
-    citations.ONE_SET_OF_MODELS,
+    phrases.ONE_SET_OF_MODELS,
 )
-REFERENCES = (citations.SU_PLATT_PLANTE,)
+REFERENCES = (phrases.SU_PLATT_PLANTE,)
 
 _WITH_CENSORING = {"ipw": "inverse probability weighting of the events"}
 
@@ -48,10 +48,10 @@ def approach(estimator: MeanCount, fits: Fits, methods: Sequence[str], main: str
         ", with death as a terminal event (Ghosh and Lin)," if estimator.death else ""
     )
     weighted = fits.coverage is not None
-    by = citations.described(methods, _METHODS | _WITH_CENSORING if weighted else _METHODS)
+    by = phrases.described(methods, _METHODS | _WITH_CENSORING if weighted else _METHODS)
     parts = [f"{estimand} was estimated by {by}{'' if weighted else ' (Su, Platt and Plante)'}."]
     if main != "unadjusted":
-        parts.append(citations.adjustment(estimator.baseline))
+        parts.append(phrases.adjustment(estimator.baseline))
     parts += [propensity.model.describe() for propensity in fits.propensities.values()]
     if "rate" in fits.models:
         beside = "" if estimator.death is None else ", beside a Cox model of death"
@@ -60,4 +60,4 @@ def approach(estimator: MeanCount, fits: Fits, methods: Sequence[str], main: str
         parts.append(f"The outcome model was {describe(estimator.regressors['pseudo'])}.")
     if weighted and estimator.observation is not None:
         parts.append(estimator.observation.describe())
-    return " ".join([*parts, *citations.cross_fitting(estimator.folds[main])])
+    return " ".join([*parts, *phrases.cross_fitting(estimator.folds[main])])

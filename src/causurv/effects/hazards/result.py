@@ -21,14 +21,13 @@ from causurv.effects.hazards.reliability import allow_for_unseen_events
 from causurv.inference.estimate import Estimate, wald_test
 from causurv.inference.pooling import compact, rubin
 from causurv.input_types import Label
-from causurv.results import participants
-from causurv.results.characteristics import Characteristics, side_by_side
-from causurv.results.contrasts import arm_pair
+from causurv.results.balance import Characteristics, side_by_side
 from causurv.results.diagnostics import Diagnostics, penalty_tables
 from causurv.results.naming import Names, labelled
+from causurv.results.report import participants
 from causurv.results.result import Result
 from causurv.results.summary import Measure, cohort_events
-from causurv.results.table import arm_places
+from causurv.results.table import arm_pair, arm_places
 from causurv.results.weighting import Weighting
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from causurv.display.text import Row, interval, number, uncapitalised
 from causurv.effects.hazards.comparison import Comparison
 from causurv.input_types import Column, Label
 from causurv.learners.presets import describe
-from causurv.results import citations
+from causurv.results.report import phrases
 
 _METHODS = {
     "balanced": "the doubly robust balanced score (Rava and Xu's Score 1; Hou, Bradic and Xu's HDi)",
@@ -21,12 +21,12 @@ _METHODS = {
     "unadjusted": "additive hazards regression on treatment alone",
 }
 ASSUMPTIONS = (
-    *citations.TWO_ARM_ASSUMPTIONS,
+    *phrases.TWO_ARM_ASSUMPTIONS,
     "Treatment adds the same amount to a cause's hazard at all times and for all subjects.",
-    citations.CENSORING_AT_RANDOM + " Without a censoring model, it must not depend on treatment either.",
-    citations.ONE_SET_OF_MODELS,
+    phrases.CENSORING_AT_RANDOM + " Without a censoring model, it must not depend on treatment either.",
+    phrases.ONE_SET_OF_MODELS,
 )
-REFERENCES = (citations.RAVA_XU, citations.HOU_BRADIC_XU)
+REFERENCES = (phrases.RAVA_XU, phrases.HOU_BRADIC_XU)
 
 
 def title(treatment: Column) -> str:
@@ -60,7 +60,7 @@ def finding(method: str, by_arm: Mapping[int, Sequence[Row]], arms: Arms, unit: 
             change = f"{number(scale * row.estimate, 3)} events {per}"
             clauses.append(f"{hazard} by {change} ({interval(row, level, scale)})")
         compared = f"{arms.describe(arm)} against {arms.describe(0)}"
-        sentences.append(f"{citations.opening(method)}, {compared} changes {clauses[0]}.")
+        sentences.append(f"{phrases.opening(method)}, {compared} changes {clauses[0]}.")
         sentences += [f"It changes {clause}." for clause in clauses[1:]]
     return " ".join(sentences)
 
@@ -72,7 +72,7 @@ def approach(comparisons: Sequence[Comparison], methods: Sequence[str], main: st
     until = " and ".join({*ends.values()} if _alike(ends) else (f"{end} for {arm}" for arm, end in ends.items()))
     parts = [
         f"A constant difference in each cause-specific hazard, up to time {until}, was "
-        f"estimated by {citations.described(methods, _METHODS)}."
+        f"estimated by {phrases.described(methods, _METHODS)}."
     ]
     if len(comparisons) > 1:
         parts.append(
@@ -80,7 +80,7 @@ def approach(comparisons: Sequence[Comparison], methods: Sequence[str], main: st
             "and the covariance allows for the subjects that the comparisons share."
         )
     if main != "unadjusted":
-        parts.append(citations.adjustment(estimator.cohort.baseline))
+        parts.append(phrases.adjustment(estimator.cohort.baseline))
     if fits.propensity is not None:
         said = {one.arms.describe(1): one.estimator.treatment.describe() for one in comparisons}
         parts += {*said.values()} if _alike(said) else [f"For {arm}, {uncapitalised(one)}" for arm, one in said.items()]
@@ -91,7 +91,7 @@ def approach(comparisons: Sequence[Comparison], methods: Sequence[str], main: st
             else "taken not to depend on treatment"
         )
         parts.append(f"The outcome model was {describe(estimator.outcomes[0].learner)}, and censoring was {censoring}.")
-    return " ".join([*parts, *citations.cross_fitting(estimator.folds)])
+    return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])
 
 
 def _alike(by_arm: Mapping[str, str]) -> bool:

@@ -19,7 +19,7 @@ from causurv.learners import adapters
 from causurv.learners.regressions import Expanded, LeastSquares, Mean
 from causurv.learners.training import Response
 from causurv.nuisance.hazards import FittedHazard
-from causurv.results.comparisons import among
+from causurv.results.report.phrases import among
 from causurv.results.table import intervals
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks, thread_map

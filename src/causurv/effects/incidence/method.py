@@ -17,7 +17,7 @@ from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import Plan, infer
 from causurv.learners.presets import preset
 from causurv.options import Request
-from causurv.results.comparisons import note_unadjusted
+from causurv.results.report.phrases import note_unadjusted
 from causurv.results.table import comparison_keys, tabulate
 
 

@@ -27,13 +27,14 @@ from causurv.inference.pooling import rubin
 from causurv.inference.support import Support, events_by
 from causurv.input_types import Column, Data, FeatureInput, Label, Learner
 from causurv.learners import adapters
-from causurv.results import comparisons, participants, pooled
-from causurv.results.curves import CurveResult
+from causurv.results import imputed
+from causurv.results.curves.traces import Trace, trace, trace_times
 from causurv.results.diagnostics import Diagnostics
+from causurv.results.horizons import CurveResult
 from causurv.results.naming import Names, labelled
+from causurv.results.report import participants, phrases
 from causurv.results.summary import RISK, Measure
 from causurv.results.table import arm_places, comparison_keys, intervals
-from causurv.results.traces import Trace, trace, trace_times
 from causurv.results.weighting import e_values
 
 if TYPE_CHECKING:
@@ -63,9 +64,9 @@ class IncidenceResult(CurveResult):
         latest = [(self._quantity(cause, with_unit=False), rows) for cause, rows in self._latest()]
         unit = self._unit if self._estimator.estimand.integrated else None
         said = wording.finding(self._opening(), latest, self._arms, unit, self._record.level)
-        return said + comparisons.caveat(self._population)
+        return said + phrases.caveat(self._population)
 
-    @pooled.pooled(pooled.mean_frame)
+    @imputed.pooled(imputed.mean_frame)
     def cate(
         self, new_data: Data | None = None, *, features: FeatureInput | None = None, horizon: float | None = None
     ) -> pd.DataFrame:
@@ -128,7 +129,7 @@ class IncidenceResult(CurveResult):
         table = pd.concat(tables, ignore_index=True)
         return table[["group", "subjects", *table.columns[:-2]]]
 
-    @pooled.pooled(pooled.ranked_estimates)
+    @imputed.pooled(imputed.ranked_estimates)
     def importance(self, horizon: float | None = None, *, learner: Learner | None = None) -> pd.DataFrame:
         """How much each covariate modifies the effect, given the others, ranked by p-value within cause.
 
@@ -203,9 +204,7 @@ class IncidenceResult(CurveResult):
 
     @property
     def _title(self) -> str:
-        return wording.title(self._arms.column, self._estimator.estimand) + comparisons.among(
-            self._population, self._arms
-        )
+        return wording.title(self._arms.column, self._estimator.estimand) + phrases.among(self._population, self._arms)
 
     @property
     def _causes(self) -> list[Label]:
@@ -263,7 +262,7 @@ class IncidenceResult(CurveResult):
 
     def _approach(self) -> str:
         said = wording.approach(self._estimator, self._fits, list(self._estimates), self._main)
-        return said + comparisons.scope(self._population, self._arms)
+        return said + phrases.scope(self._population, self._arms)
 
     def _require_aipw(self, what: str) -> None:
         if "aipw" not in self._estimates:

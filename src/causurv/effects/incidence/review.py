@@ -16,7 +16,7 @@ from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.overlap import review_overlap
-from causurv.results.curves import note_ratios
+from causurv.results.horizons import note_ratios
 from causurv.results.weighting import Weighting
 from causurv.runtime.progress import stage
 

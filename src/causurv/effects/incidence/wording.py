@@ -9,8 +9,8 @@ from causurv.effects.incidence.estimands import Estimand
 from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.input_types import Column, Label
 from causurv.learners.presets import describe
-from causurv.results import citations
-from causurv.results.comparisons import Comparisons, in_words
+from causurv.results.report import phrases
+from causurv.results.report.phrases import Comparisons, in_words
 
 _METHODS = {
     "aipw": "augmented inverse probability weighting, which is doubly robust (Ziersen and Martinussen)",
@@ -18,8 +18,8 @@ _METHODS = {
     "ipw": "inverse probability of treatment and censoring weighting",
     "unadjusted": "the Aalen-Johansen estimator in each arm, without adjustment",
 }
-ASSUMPTIONS = (*citations.TWO_ARM_ASSUMPTIONS, citations.CENSORING_AT_RANDOM, citations.ONE_SET_OF_MODELS)
-REFERENCES = (citations.ZIERSEN_MARTINUSSEN,)
+ASSUMPTIONS = (*phrases.TWO_ARM_ASSUMPTIONS, phrases.CENSORING_AT_RANDOM, phrases.ONE_SET_OF_MODELS)
+REFERENCES = (phrases.ZIERSEN_MARTINUSSEN,)
 
 
 def title(treatment: Column, estimand: Estimand) -> str:
@@ -54,10 +54,10 @@ def finding(opening: str, latest: Sequence[tuple[str, Comparisons]], arms: Arms,
 def approach(estimator: Incidence, fits: Fits, methods: Sequence[str], main: str) -> str:
     """What was estimated and how, for the methods paragraph."""
     parts = [
-        f"The {estimator.estimand.noun} under each treatment was estimated by {citations.described(methods, _METHODS)}."
+        f"The {estimator.estimand.noun} under each treatment was estimated by {phrases.described(methods, _METHODS)}."
     ]
     if main != "unadjusted":
-        parts.append(citations.adjustment(estimator.cohort.baseline))
+        parts.append(phrases.adjustment(estimator.cohort.baseline))
     if fits.outcomes:
         where = " in each arm" if estimator.outcomes[0].per_arm else ""
         learners = " or ".join(dict.fromkeys(describe(model.learner) for model in estimator.outcomes))
@@ -66,4 +66,4 @@ def approach(estimator: Incidence, fits: Fits, methods: Sequence[str], main: str
         parts.append(estimator.treatment.describe())
     if fits.censoring is not None:
         parts.append(f"Censoring was modelled by {describe(estimator.censoring.learner)}.")
-    return " ".join([*parts, *citations.cross_fitting(estimator.folds)])
+    return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])

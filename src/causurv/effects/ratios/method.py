@@ -17,7 +17,7 @@ from causurv.effects.ratios.targets import default_horizon, targets_of
 from causurv.errors import note
 from causurv.inference.pipeline import Plan, infer
 from causurv.options import Request
-from causurv.results.comparisons import note_unadjusted
+from causurv.results.report.phrases import note_unadjusted
 
 
 def answer(request: Request) -> HazardRatioResult:

@@ -20,11 +20,11 @@ from causurv.effects.incidence.estimator import Fits, Incidence
 from causurv.effects.ratios import wording
 from causurv.errors import InputError
 from causurv.input_types import Label
-from causurv.results import citations, comparisons, participants, pooled
-from causurv.results.contrasts import arm_pair, reversed_rows
+from causurv.results import imputed
 from causurv.results.naming import Names, labelled
+from causurv.results.report import participants, phrases
 from causurv.results.summary import cohort_events
-from causurv.results.table import arm_places
+from causurv.results.table import arm_pair, arm_places, reversed_rows
 from causurv.results.weighted_arms import WeightedArms
 
 if TYPE_CHECKING:
@@ -55,10 +55,10 @@ class HazardRatioResult(WeightedArms):
                 f"({interval(row, self._level)}) for {arms.describe(arm)} against {arms.describe(0)}"
             )
         whom = "" if self._population.is_everyone else f" among {self._population.describe(arms)},"
-        opening = f"{citations.opening(self._main)},{whom} up to {self._until}"
-        return f"{opening} the {'. The '.join(clauses)}.{comparisons.caveat(self._population)}"
+        opening = f"{phrases.opening(self._main)},{whom} up to {self._until}"
+        return f"{opening} the {'. The '.join(clauses)}.{phrases.caveat(self._population)}"
 
-    @pooled.pooled(pooled.estimates)
+    @imputed.pooled(imputed.estimates)
     def over_time(self) -> pd.DataFrame:
         """The ratio in each period, from after `start` up to `time`, in the columns of `to_frame()`.
 
@@ -104,7 +104,7 @@ class HazardRatioResult(WeightedArms):
             lines.append(charts.Line(_at_both_ends(whole), f"{name}, overall", colour, dash=1))
         return charts.curves(ax, lines, "time", self._time_label, self._noun.capitalize(), "ratio")
 
-    @pooled.pooled(pooled.estimates)
+    @imputed.pooled(imputed.estimates)
     def _other_pairs(self) -> pd.DataFrame:
         return self._pairs
 
@@ -120,7 +120,7 @@ class HazardRatioResult(WeightedArms):
     @property
     def _title(self) -> str:
         treatment = in_use().column(self._arms.column)
-        return f"Marginal {self._noun} for {treatment}{comparisons.among(self._population, self._arms)}"
+        return f"Marginal {self._noun} for {treatment}{phrases.among(self._population, self._arms)}"
 
     @property
     def _names(self) -> Names:
@@ -133,7 +133,7 @@ class HazardRatioResult(WeightedArms):
         return cohort_events(self._cohort, cause, time)
 
     def _approach(self) -> str:
-        scope = comparisons.scope(self._population, self._arms)
+        scope = phrases.scope(self._population, self._arms)
         curves = risks.approach(self._estimator, self._fits, list(self._estimates), self._main)
         return f"{curves} {wording.approach(self._noun, self._until)}{scope}"
 

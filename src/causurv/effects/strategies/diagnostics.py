@@ -14,8 +14,8 @@ from causurv.effects.strategies.estimator import Fits
 from causurv.effects.strategies.following import Following, completers, followers, weights_of
 from causurv.effects.strategies.rules import FREE, Rule
 from causurv.errors import collect
-from causurv.results.characteristics import Characteristics
-from causurv.results.participants import Group
+from causurv.results.balance import Characteristics
+from causurv.results.report.participants import Group
 
 
 def follower_table(following: Following, arms: Arms, step: float) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from causurv.inference.estimate import allow_for_large_weights, arm_contrasts
 from causurv.inference.pipeline import Plan, infer
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.options import Request
-from causurv.results.curves import note_ratios
+from causurv.results.horizons import note_ratios
 from causurv.results.table import comparison_keys, tabulate
 
 

@@ -17,13 +17,14 @@ from causurv.effects.strategies.estimator import Fits, Strategies
 from causurv.effects.strategies.following import Following, completers, steps_in
 from causurv.inference.pipeline import Plan
 from causurv.input_types import Label
-from causurv.results import participants, pooled
-from causurv.results.characteristics import Characteristics
-from causurv.results.curves import ComparedArms
+from causurv.results import imputed
+from causurv.results.balance import Characteristics
+from causurv.results.curves.traces import Trace, trace, trace_times
 from causurv.results.diagnostics import Diagnostics, exclusions, penalty_tables
+from causurv.results.horizons import ComparedArms
 from causurv.results.naming import Names, levels_of
+from causurv.results.report import participants
 from causurv.results.summary import RISK, Measure
-from causurv.results.traces import Trace, trace, trace_times
 from causurv.results.weighting import e_values
 
 
@@ -103,7 +104,7 @@ class StrategyRiskResult(ComparedArms):
         curves = partial(tracing.StrategyCurves, self._estimator, self._fits, self._plain, self._weighted)
         return trace(self, self._plan, curves, method, times)
 
-    @pooled.pooled(pooled.mean_counts)
+    @imputed.pooled(imputed.mean_counts)
     def _at_risk(self, times: np.ndarray) -> np.ndarray:
         """Those who follow at the last decision by each time, and at the horizon those who get there."""
         panel = self._panel
@@ -114,7 +115,7 @@ class StrategyRiskResult(ComparedArms):
     def _characteristics(self) -> Characteristics:
         return diagnostics.characteristics(self._panel, self._arms, self._plain, self._weighting_fits)
 
-    @pooled.pooled(pooled.mean_groups)
+    @imputed.pooled(imputed.mean_groups)
     def _participants(self) -> dict[str, participants.Group]:
         return diagnostics.groups(self._panel, self._arms, self._plain)
 

@@ -12,8 +12,8 @@ from causurv.effects.strategies.applying import given_arm
 from causurv.effects.strategies.catalogue import Strategy
 from causurv.effects.strategies.following import Following
 from causurv.input_types import Label
-from causurv.results import citations
-from causurv.results.comparisons import Comparisons, in_words
+from causurv.results.report import phrases
+from causurv.results.report.phrases import Comparisons, in_words
 
 _METHODS = {
     "tmle": "sequential regression with targeting, which is doubly robust (van der Laan and Gruber)",
@@ -26,10 +26,10 @@ ASSUMPTIONS = (
     "decision and the outcome.",
     "Positivity: at every decision, a subject who had followed a strategy could have gone on following it, and could "
     "have stayed in follow-up.",
-    citations.TWO_ARM_ASSUMPTIONS[2],
+    phrases.TWO_ARM_ASSUMPTIONS[2],
     "Given the history of treatment and covariates, dropout says nothing about the outcome.",
     "Steps are short: a change of treatment or of a covariate counts from the next decision.",
-    citations.ONE_SET_OF_MODELS,
+    phrases.ONE_SET_OF_MODELS,
 )
 REFERENCES = (
     "van der Laan MJ, Gruber S. Targeted minimum loss based estimation of causal effects of multiple time point "
@@ -86,7 +86,7 @@ def approach(methods: Sequence[str], step: str, models: str) -> str:
     """What was estimated and how, for the methods paragraph."""
     return (
         f"A target trial was emulated, with a decision about treatment every {step} from time 0. The risk under each "
-        f"strategy was estimated by {citations.described(methods, _METHODS)}. {models}"
+        f"strategy was estimated by {phrases.described(methods, _METHODS)}. {models}"
     ).strip()
 
 
@@ -119,6 +119,6 @@ def protocol(
             "Causal contrast",
             f"Per protocol: the risk had everyone followed a strategy and nobody dropped out{against}.",
         ),
-        ("Analysis", f"Each risk is estimated by {citations.described(methods, _METHODS)}."),
+        ("Analysis", f"Each risk is estimated by {phrases.described(methods, _METHODS)}."),
     ]
     return pd.DataFrame(rows, columns=["Component", "Specification"])

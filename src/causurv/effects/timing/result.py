@@ -22,10 +22,10 @@ from causurv.effects.timing.pieces import moment_frame, with_intercept
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Times
-from causurv.results import participants
-from causurv.results.characteristics import Characteristics, unweighted
+from causurv.results.balance import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.naming import Names, labelled, levels_of
+from causurv.results.report import participants
 from causurv.results.result import Result
 from causurv.results.summary import Measure
 from causurv.results.table import margin_in_errors, symmetric_intervals

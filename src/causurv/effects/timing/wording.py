@@ -8,7 +8,7 @@ from causurv.data.shapes.visits import Visits
 from causurv.display.labels import in_use
 from causurv.display.text import Row, interval, number
 from causurv.input_types import Column
-from causurv.results import citations
+from causurv.results.report import phrases
 
 _METHODS = {
     "efficient": "the doubly robust estimating equation with a constant variance",
@@ -24,7 +24,7 @@ ASSUMPTIONS = (
     "Dropout depends only on the measurements and treatment so far, and its model is right.",
     "At each time, subjects like those who start could also have waited, and could have stayed to the horizon.",
 )
-REFERENCES = (citations.YANG,)
+REFERENCES = (phrases.YANG,)
 
 
 def title(outcome: Column) -> str:
@@ -37,7 +37,7 @@ def finding(method: str, starts: np.ndarray, rows: Sequence[Row], outcome: str, 
     effects = [f"{number(row.estimate, 3)} ({interval(row, level)})" for row in rows]
     later = f"; starting at time {starts[1]:.4g} changes it by {effects[1]}" if len(rows) > 1 else ""
     return (
-        f"{citations.opening(method)}, starting treatment at time {starts[0]:.4g} rather than never changes "
+        f"{phrases.opening(method)}, starting treatment at time {starts[0]:.4g} rather than never changes "
         f"{outcome} by {effects[0]}{later}."
     )
 
@@ -51,6 +51,6 @@ def approach(visits: Visits, terms: Sequence[str], methods: Sequence[str], clock
     dropout = "" if visits.completed.all() else " Completers were weighted by a time-dependent Cox model of dropout."
     return (
         f"A structural nested mean model (Yang), with the terms {', '.join(terms)} "
-        f"times the time on treatment, was fitted by {citations.described(methods, _METHODS)}. "
+        f"times the time on treatment, was fitted by {phrases.described(methods, _METHODS)}. "
         f"The covariates were: {covariates}. Starting treatment was modelled by {starting}.{dropout}"
     )

@@ -18,12 +18,13 @@ from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, LabelsLike, in_use, shown_count
 from causurv.errors import InputError, listing, warn
 from causurv.input_types import Label
-from causurv.results import curve_summaries, pooled
-from causurv.results.arm_curves import ArmCurves
+from causurv.results import imputed
+from causurv.results.curves import arm_curves
+from causurv.results.curves.arm_curves import ArmCurves
+from causurv.results.curves.traces import Trace
 from causurv.results.naming import labelled
 from causurv.results.result import Result
 from causurv.results.table import arm_places, comparison_keys
-from causurv.results.traces import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +107,7 @@ class WholeCurves(Result):
         for method in self._estimates:
             for place, cause in enumerate(self._traced_causes):
                 curves = self._arm_curves(method, place)
-                rows.append((method, cause, curves.times[-1], *curve_summaries.agreement(curves)))
+                rows.append((method, cause, curves.times[-1], *arm_curves.agreement(curves)))
         return pd.DataFrame(rows, columns=["method", "cause", "time", "statistic", "p_value"])
 
     def quantile(self, p: float = 0.5, *, cause: Label = None) -> pd.DataFrame:
@@ -124,7 +125,7 @@ class WholeCurves(Result):
         rows = [
             {"method": method, "cause": label, "p": float(p), **row}
             for method in self._estimates
-            for row in curve_summaries.quantile_rows(self._refined(method, places, p), p, self._level)
+            for row in arm_curves.quantile_rows(self._refined(method, places, p), p, self._level)
         ]
         table = pd.DataFrame(rows)
         if (table["conf_low"] == table["conf_high"]).any():
@@ -144,7 +145,7 @@ class WholeCurves(Result):
         self._require_comparison("number_needed()")
         if not self._tabulates_risks:
             raise InputError("number_needed() is the reciprocal of a difference in risk. Fit with risk().")
-        return curve_summaries.numbers_needed(self._table)
+        return arm_curves.numbers_needed(self._table)
 
     def _curve_figures(self, suppress: int | None) -> list[Figure]:
         """A figure for each cause, or the one event-free curve of a fit that does not tell causes apart."""
@@ -232,7 +233,7 @@ class WholeCurves(Result):
     def _traces(self, method: str, times: np.ndarray | None = None) -> list[Trace]:
         """Each imputation's trace, at these times or at the usual ones."""
         if times is not None:
-            return pooled.ask(self._each, lambda part: part._trace(method, times))
+            return imputed.ask(self._each, lambda part: part._trace(method, times))
         known = _TRACES.setdefault(self, {})
         if method not in known:
             known[method] = self._traces(method, np.union1d(0.0, self._each[0]._trace_times()))
@@ -252,7 +253,7 @@ class WholeCurves(Result):
         curves, events = ArmCurves.of(self._traces(method), causes), self._event_times()
         while True:
             times, finer = curves.times, [curves.times]
-            for place in np.unique(curve_summaries.crossings(curves, p, self._level)):
+            for place in np.unique(arm_curves.crossings(curves, p, self._level)):
                 if 0 < place < len(times):
                     between = events[(events > times[place - 1]) & (events < times[place])]
                     finer.append(between[:: 1 + len(between) // _FINER_TIMES])

@@ -19,12 +19,11 @@ from causurv.inference.estimate import band_multiplier, largest_z, widened
 from causurv.inference.support import Support
 from causurv.input_types import Label
 from causurv.nuisance.population import EVERYONE, Population
-from causurv.results import citations, comparisons
-from causurv.results.contrasts import arm_pair, contrast_table
+from causurv.results.curves.queries import WholeCurves
 from causurv.results.naming import Names, labelled
-from causurv.results.table import arm_places, limits, present
+from causurv.results.report import phrases
+from causurv.results.table import arm_pair, arm_places, contrast_table, limits, present
 from causurv.results.weighted_arms import WeightedArms
-from causurv.results.whole_curves import WholeCurves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,7 +122,7 @@ class ComparedArms(WholeCurves):
             raise InputError(f"horizon={horizon!r} was not fitted. Choose from {listing(horizons)}.")
         return len(horizons) - 1 if horizon is None else int(horizons.index(horizon))
 
-    def _latest(self) -> list[tuple[Label, comparisons.Comparisons]]:
+    def _latest(self) -> list[tuple[Label, phrases.Comparisons]]:
         """For each cause, the main method's comparisons at the last horizon."""
         table = self._table
         rows = table[(table["method"] == self._main) & (table["time"] == self._horizons[-1])]
@@ -138,7 +137,7 @@ class ComparedArms(WholeCurves):
     def _opening(self) -> str:
         """How a finding starts: whether it is adjusted, for whom, and by when."""
         whom = None if self._population.is_everyone else self._population.describe(self._arms)
-        return citations.opening_by(self._main, self._horizons[-1], self._sample.time_unit, whom)
+        return phrases.opening_by(self._main, self._horizons[-1], self._sample.time_unit, whom)
 
     def _figures(self) -> list[Figure]:
         several = len(self._horizons) > 1

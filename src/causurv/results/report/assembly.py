@@ -11,9 +11,9 @@ from causurv.display import disclosure, html
 from causurv.display.content import Figure, Report
 from causurv.display.labels import Labels, LabelsLike, using
 from causurv.errors import collect
-from causurv.results import participants
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.naming import Names
+from causurv.results.report import participants
 
 FORMATS = ("html", "docx")
 

@@ -1,0 +1,1 @@
+"""What a report says. How it looks is the business of `display`."""
