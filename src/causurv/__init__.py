@@ -15,12 +15,12 @@ if _typing.TYPE_CHECKING:
     from causurv import datasets, simulation
     from causurv.data.design.features import Features, code_matrix
     from causurv.data.files import read
-    from causurv.effects.counts import MeanCountResult, mean_count, pseudo_observations
-    from causurv.effects.hazards import HazardDifferenceResult, hazard_difference
-    from causurv.effects.incidence import IncidenceResult, restricted_mean, risk, time_lost
-    from causurv.effects.ratios import HazardRatioResult, hazard_ratio
-    from causurv.effects.strategies import StrategyRiskResult, strategy_risk
-    from causurv.effects.timing import TreatmentTimingResult, treatment_timing
+    from causurv.effects.hazard_difference import HazardDifferenceResult, hazard_difference
+    from causurv.effects.hazard_ratio import HazardRatioResult, hazard_ratio
+    from causurv.effects.mean_count import MeanCountResult, mean_count, pseudo_observations
+    from causurv.effects.risk import IncidenceResult, restricted_mean, risk, time_lost
+    from causurv.effects.strategy_risk import StrategyRiskResult, strategy_risk
+    from causurv.effects.treatment_timing import TreatmentTimingResult, treatment_timing
     from causurv.learners.forest.ensemble import HazardForest
     from causurv.learners.linear.additive import AdditiveHazards
     from causurv.learners.linear.cox import Cox, NelsonAalen
@@ -69,28 +69,28 @@ _HOMES = {
     "Cox": "causurv.learners.linear.cox",
     "Diagnostics": "causurv.results.diagnostics",
     "Features": "causurv.data.design.features",
-    "HazardDifferenceResult": "causurv.effects.hazards",
+    "HazardDifferenceResult": "causurv.effects.hazard_difference",
     "HazardForest": "causurv.learners.forest.ensemble",
-    "HazardRatioResult": "causurv.effects.ratios",
-    "IncidenceResult": "causurv.effects.incidence",
+    "HazardRatioResult": "causurv.effects.hazard_ratio",
+    "IncidenceResult": "causurv.effects.risk",
     "Logistic": "causurv.learners.linear.logistic",
-    "MeanCountResult": "causurv.effects.counts",
+    "MeanCountResult": "causurv.effects.mean_count",
     "NelsonAalen": "causurv.learners.linear.cox",
     "Result": "causurv.results.result",
     "Stack": "causurv.learners.stack",
-    "StrategyRiskResult": "causurv.effects.strategies",
-    "TreatmentTimingResult": "causurv.effects.timing",
+    "StrategyRiskResult": "causurv.effects.strategy_risk",
+    "TreatmentTimingResult": "causurv.effects.treatment_timing",
     "code_matrix": "causurv.data.design.features",
-    "hazard_difference": "causurv.effects.hazards",
-    "hazard_ratio": "causurv.effects.ratios",
-    "mean_count": "causurv.effects.counts",
-    "pseudo_observations": "causurv.effects.counts",
+    "hazard_difference": "causurv.effects.hazard_difference",
+    "hazard_ratio": "causurv.effects.hazard_ratio",
+    "mean_count": "causurv.effects.mean_count",
+    "pseudo_observations": "causurv.effects.mean_count",
     "read": "causurv.data.files",
-    "restricted_mean": "causurv.effects.incidence",
-    "risk": "causurv.effects.incidence",
-    "strategy_risk": "causurv.effects.strategies",
-    "time_lost": "causurv.effects.incidence",
-    "treatment_timing": "causurv.effects.timing",
+    "restricted_mean": "causurv.effects.risk",
+    "risk": "causurv.effects.risk",
+    "strategy_risk": "causurv.effects.strategy_risk",
+    "time_lost": "causurv.effects.risk",
+    "treatment_timing": "causurv.effects.treatment_timing",
 }
 
 

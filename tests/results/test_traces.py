@@ -8,7 +8,7 @@ import pytest
 from support import COHORT, COLUMNS, EVENTS, load, tied_cohort, tied_events
 
 import causurv as cs
-from causurv.effects.incidence import tracing
+from causurv.effects.risk import curves
 from causurv.inference import reduction
 from causurv.learners.regressions import Neighbours
 
@@ -47,7 +47,7 @@ def assert_agrees(fit, wanted=None):
     ],
 )
 def test_risk_curves_pass_through_the_estimates(options, monkeypatch):
-    monkeypatch.setattr(tracing, "_BLOCK_CELLS", 1000)
+    monkeypatch.setattr(curves, "_BLOCK_CELLS", 1000)
     monkeypatch.setattr(reduction, "_CHUNK_CELLS", 2000)
     data = cohort()
     if "max_times" in options:

@@ -12,8 +12,8 @@ import causurv as cs
 from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
-from causurv.effects.incidence.estimator import Incidence
-from causurv.effects.incidence.recursion import Axis, Hazards, sweep
+from causurv.effects.risk.estimator import Incidence
+from causurv.effects.risk.recursion import Axis, Hazards, sweep
 from causurv.nuisance import overlap
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.runtime import memory, progress

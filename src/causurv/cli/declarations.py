@@ -34,5 +34,5 @@ def declaration(function: str) -> tuple[str, list[Keyword]]:
 
 @cache
 def _definitions(package: str) -> dict[str, ast.FunctionDef]:
-    source = resources.files(causurv).joinpath(*package.split(".")[1:], "functions.py").read_text(encoding="utf-8")
+    source = resources.files(causurv).joinpath(*package.split(".")[1:], "api.py").read_text(encoding="utf-8")
     return {node.name: node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)}

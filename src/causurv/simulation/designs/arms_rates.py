@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from causurv.effects.hazards import hazard_difference
+from causurv.effects.hazard_difference import hazard_difference
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import HazardKeywords
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import expit
 
-from causurv.effects.incidence import risk
+from causurv.effects.risk import risk
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import IncidenceKeywords
 

@@ -15,7 +15,7 @@ from scipy.special import expit, ndtr
 
 from causurv.data.design.features import Features
 from causurv.data.limits import check_size
-from causurv.effects.hazards import hazard_difference
+from causurv.effects.hazard_difference import hazard_difference
 from causurv.errors import InputError
 from causurv.results.result import Result
 from causurv.simulation.design import Design

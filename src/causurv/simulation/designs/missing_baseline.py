@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
-from causurv.effects.strategies import strategy_risk
+from causurv.effects.strategy_risk import strategy_risk
 from causurv.results.result import Result
 from causurv.simulation.design import Design
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from causurv.effects.incidence import risk
+from causurv.effects.risk import risk
 from causurv.input_types import Label
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from causurv.effects.ratios import hazard_ratio
+from causurv.effects.hazard_ratio import hazard_ratio
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs.keywords import IncidenceKeywords

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.hazards import hazard_difference
+from causurv.effects.hazard_difference import hazard_difference
 from causurv.learners.forest.ensemble import HazardForest
 from causurv.results.result import Result
 from causurv.simulation.design import Design

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.strategies import strategy_risk
+from causurv.effects.strategy_risk import strategy_risk
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs.sustained import risk_by_intervals, risks_as_truth

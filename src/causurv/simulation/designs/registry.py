@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from causurv.effects.incidence import restricted_mean, risk, time_lost
+from causurv.effects.risk import restricted_mean, risk, time_lost
 from causurv.input_types import Label
 from causurv.results.result import Result
 from causurv.simulation.design import Design

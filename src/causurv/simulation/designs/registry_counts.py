@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.counts import mean_count
+from causurv.effects.mean_count import mean_count
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs.keywords import CountKeywords
 

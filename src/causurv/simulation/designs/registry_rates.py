@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.hazards import hazard_difference
-from causurv.effects.timing import treatment_timing
+from causurv.effects.hazard_difference import hazard_difference
+from causurv.effects.treatment_timing import treatment_timing
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs import registry_visits

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.timing import treatment_timing
+from causurv.effects.treatment_timing import treatment_timing
 from causurv.results.result import Result
 from causurv.simulation.design import Design
 from causurv.simulation.designs.keywords import TimingKeywords

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.counts import mean_count
+from causurv.effects.mean_count import mean_count
 from causurv.input_types import Label
 from causurv.learners.linear.base import wald_table
 from causurv.simulation.design import Analysis, Design

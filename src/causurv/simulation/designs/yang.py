@@ -7,8 +7,8 @@ from typing import NamedTuple, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from causurv.effects.timing import treatment_timing
-from causurv.effects.timing.result import TreatmentTimingResult
+from causurv.effects.treatment_timing import treatment_timing
+from causurv.effects.treatment_timing.result import TreatmentTimingResult
 from causurv.simulation.design import Analysis, Design
 from causurv.simulation.designs.keywords import TimingKeywords
 

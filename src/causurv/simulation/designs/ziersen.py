@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causurv.effects.incidence import time_lost
+from causurv.effects.risk import time_lost
 from causurv.input_types import Label, TreatmentChoice
 from causurv.learners.forest.ensemble import RegressionForest
 from causurv.simulation.design import Design

@@ -1,0 +1,288 @@
+"""The public function `hazard_difference`, and `answer`, which is its method step by step."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from causurv.data.columns import clock
+from causurv.data.shapes.cohort import Cohort, read_cohort
+from causurv.effects.frame import record, run
+from causurv.effects.hazard_difference.checks import event_counts, review_events, review_ties, review_weights
+from causurv.effects.hazard_difference.estimator import METHODS, SCORES, HazardDifference, last_shared_time
+from causurv.effects.hazard_difference.pairs import (
+    Comparison,
+    Pairs,
+    Remarks,
+    all_models,
+    members,
+    paired,
+    with_unseen_events,
+)
+from causurv.effects.hazard_difference.result import HazardDifferenceResult
+from causurv.errors import InputError, collect, listing, note, warn
+from causurv.inference.pipeline import Plan, infer
+from causurv.input_types import (
+    Censored,
+    CensoringChoice,
+    Data,
+    FeatureInput,
+    Label,
+    OutcomeChoice,
+    Times,
+    TreatmentChoice,
+)
+from causurv.learners.linear.base import LinearLearner
+from causurv.learners.presets import overfits, preset
+from causurv.nuisance.choices import fold_count, warn_if_flexible
+from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model, outcome_models
+from causurv.nuisance.hazards import HazardModel
+from causurv.nuisance.treatment import TreatmentModel
+from causurv.options import Models, Request
+from causurv.results.table import tabulate
+from causurv.runtime.signatures import checked_keywords
+
+
+@checked_keywords
+def hazard_difference(
+    data: Data,
+    *,
+    time: str,
+    event: str | Sequence[str],
+    treatment: str,
+    covariates: str | Sequence[str],
+    horizon: float | None = None,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    method: str | Sequence[str] = "balanced",
+    learners: str = "parametric",
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
+    censoring_model: CensoringChoice = None,
+    features: FeatureInput | None = None,
+    treatment_features: FeatureInput | None = None,
+    folds: int | None = None,
+    repeats: int = 1,
+    trim: float | None = None,
+    id: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    variance: str | None = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    max_times: int | None = 2000,
+    missing: str = "raise",
+    imputations: int = 20,
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    random_state: int | None = 0,
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+) -> HazardDifferenceResult:
+    """By how much treatment shifts each cause's hazard, in events per person and unit of time.
+
+    The shift is taken to be the same at all times and for all subjects; `plot()` checks the first. The
+    doubly robust methods are "balanced", "risk_set" and "orthogonal", and the comparators "regression",
+    "ipw" and "unadjusted". With `censoring_model=None` censoring must not depend on treatment, given the
+    covariates; `True` models it with the preset's learner. Follow-up ends at `horizon`, or when an arm
+    runs out.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
+        imputation, whose results are pooled. Never modified.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
+        a list of 0/1 columns, one for each cause.
+    treatment
+        Column with the arms.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    method
+        An estimator, or several that share their nuisance fits.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    features
+        Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
+    treatment_features
+        Like features, but for the treatment model alone.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    id
+        Column that identifies subjects.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    max_times
+        Exact up to this many distinct times; above it a grid may be used. None is always exact.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    imputations
+        The number of completed tables that are drawn and pooled, if missing values are imputed.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> fit = cs.hazard_difference(
+    ...     cs.datasets.rotterdam(), time="days", event="event", censored="censored", treatment="hormon",
+    ...     covariates="age + meno + size + grade + np.log(nodes) + np.log1p(pgr) + np.log1p(er)", horizon=1826,
+    ... )
+    >>> round(float(fit.to_frame()["estimate"].iloc[-1]) * 365.25, 2)  # recurrences per person-year
+    -0.07
+    """
+    return run(answer, Request.of("hazard_difference", locals(), METHODS, ("influence", "martingale", "bootstrap")))
+
+
+def answer(request: Request) -> HazardDifferenceResult:
+    """Pair each arm with the reference while both last, solve each method's equation, and say what is doubtful."""
+    methods, uncertainty = request.methods, request.uncertainty
+    with collect() as general:
+        cohort = read_cohort(request.data, request.columns, request.adjustment, request.horizon)
+    remarks, others = Remarks(cohort.baseline.arms, general), range(1, cohort.baseline.arms.count)
+
+    estimators = []
+    for pair, arm in enumerate(others):
+        with remarks.about(pair):
+            own = followed(paired(cohort, arm), request.horizon)
+            estimators.append(assemble(own, request.models, methods, uncertainty.variance == "martingale"))
+            variances = {method: variance_of(uncertainty.variance, estimators[pair], method) for method in methods}
+    pairs = Pairs(estimators, [members(cohort, arm) for arm in others], cohort.causes, remarks)
+    plan = Plan.of(uncertainty, variances, cohort.sample, max(one.folds for one in estimators), cohort.baseline.arm)
+    estimates, fitted = infer(pairs, cohort.sample, plan)
+    table, estimates = tabulate(pairs.keys(), estimates, uncertainty.level)
+
+    comparisons, main = [], estimates[methods[0]]
+    for pair, (estimator, fits) in enumerate(zip(estimators, fitted)):
+        own, columns = estimator.cohort, pairs.columns(pair)
+        with remarks.about(pair):
+            weighting = review_weights(estimator, fits, request.models.trim, methods)
+            review_events(own, fits.weights(own, methods[0]))
+            review_ties(own, main.values[columns], main.std_error[columns])
+        comparisons.append(Comparison(estimator, fits, weighting))
+    remarks.release()
+    return HazardDifferenceResult(
+        _record=record(request),
+        _sample=cohort.sample,
+        _table=with_unseen_events(table, [comparisons], uncertainty.level),
+        _estimates=estimates,
+        _models=all_models(comparisons),
+        _weighting=comparisons[0].weighting,
+        _estimator=estimators[0],
+        _fits=fitted[0],
+        _further=tuple(comparisons[1:]),
+    )
+
+
+def followed(cohort: Cohort, horizon: Times | None) -> Cohort:
+    """Censor at the horizon, or where an arm runs out, and leave out causes with no events by then."""
+    end = last_shared_time(cohort.time, cohort.baseline.arm)
+    if horizon is not None and clock.horizon(horizon) <= end:
+        end = clock.horizon(horizon)
+    elif end < cohort.time[-1] or horizon is not None:
+        note(f"Follow-up ends at {end:g}, the last time at which both arms are at risk.")
+    cohort = cohort.censored_at(end)
+    failed, seen = cohort.cause >= 0, event_counts(cohort).sum(axis=1) > 0
+    if end == 0 or not seen.any():
+        raise InputError(
+            f"There are no events, or no time at risk, before follow-up ends at {end:g}. Give a later horizon, "
+            f"or check column {cohort.sample.time_name!r}."
+        )
+    if not seen.all():
+        absent = [cause for cause, kept in zip(cohort.causes, seen) if not kept]
+        warn(f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.")
+    causes = tuple(cause for cause, kept in zip(cohort.causes, seen) if kept)
+    return replace(cohort, cause=np.where(failed, np.cumsum(seen)[cohort.cause] - 1, -1), causes=causes)
+
+
+def assemble(cohort: Cohort, options: Models, methods: Sequence[str], martingale: bool) -> HazardDifference:
+    """Give the cohort its models."""
+    if martingale and cohort.sample.cluster is not None:
+        raise InputError("variance='martingale' assumes independent subjects. With cluster= use 'influence'.")
+    treatment = TreatmentModel.of(options, cohort.sample, cohort.baseline)
+    outcomes = outcome_models(options, cohort, preset(options.learners).additive)
+    censoring = censoring_model(options, cohort) if options.has_censoring_model else None
+    if censoring is not None and set(methods) & set(SCORES):
+        censoring = censoring_for_ties(options, censoring, cohort)
+    learners = [model.learner for model in (treatment, *outcomes, censoring) if model is not None]
+
+    def exempt(learner: object) -> bool:
+        """Hou, Bradic and Xu show that the lasso needs no cross-fitting here, if the models are sparse."""
+        return isinstance(learner, LinearLearner) or set(methods) == {"unadjusted"}
+
+    folds = fold_count(options.folds, cohort.sample, learners, exempt)
+    settings = martingale, options.max_times, folds, options.random_state
+    return HazardDifference(cohort, treatment, outcomes, censoring, *settings)
+
+
+def variance_of(asked: str | None, estimator: HazardDifference, method: str) -> str:
+    """Read `variance=` for one method."""
+    if method == "regression":
+        for model in estimator.outcomes:
+            _require_plain_treatment(model)
+        if estimator.is_additive and any(overfits(model.learner) for model in estimator.outcomes):
+            warn("The penalised regression is biased and has no interval. Report a doubly robust method instead.")
+            return "none"
+    if method == "ipw":
+        warn_if_flexible(method, [estimator.treatment.learner], "balanced")
+    if method not in SCORES and estimator.censoring is not None:
+        note("Only the doubly robust methods use the censoring model.")
+    return asked if asked is not None and (method in SCORES or asked == "bootstrap") else "influence"
+
+
+def _require_plain_treatment(model: HazardModel) -> None:
+    columns, (control, treated) = model.design.treatment_columns(), model.design.by_arm
+    if len(columns) != 1 or not (
+        model.design.added or np.allclose(treated.matrix[:, columns] - control.matrix[:, columns], 1)
+    ):
+        raise InputError(
+            "method='regression' reports the treatment's coefficient, so outcome_model must hold the treatment "
+            "as one plain term. Remove its interactions."
+        )

@@ -1,0 +1,139 @@
+"""What is said of the weights and the censoring, and where the normal interval fails: few events and coarse times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from causurv.data.risk_sets import ratio
+from causurv.data.shapes.cohort import Cohort
+from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
+from causurv.errors import count, note, warn
+from causurv.nuisance.bounds import review_censoring
+from causurv.nuisance.censoring_checks import ALARM, dependence, review_closure
+from causurv.nuisance.hazards import censoring_response
+from causurv.nuisance.overlap import review_overlap
+from causurv.results.weighting import Weighting
+
+_ENOUGH_EVENTS = 20
+_TOLERATED_BIAS = 1 / 3  # In standard errors.
+
+
+def review_weights(estimator: HazardDifference, fits: Fits, trim: float | None, methods: Sequence[str]) -> Weighting:
+    """Warn of what makes the weights doubtful, and gather them for the diagnostics."""
+    cohort, propensity = estimator.cohort, fits.propensity
+    if propensity is None:
+        return Weighting(cohort.baseline, cohort.time)
+    review_overlap(propensity, trim, cohort.sample.weights, inverse_weights="ipw" in methods, offers_population=False)
+    clipped = int(propensity.clipped.sum())
+    weighting = Weighting(
+        cohort.baseline, cohort.time, propensity.chances, clipped, overlap_weights=bool(fits.outcomes)
+    )
+    if fits.outcomes and (cells := len(estimator.grid()[0])) <= np.count_nonzero(np.diff(cohort.time)):
+        note(f"Times were grouped on a grid of {cells:,}; max_times=None is exact.")
+    if fits.uncensored is not None:
+        review_closure(cohort.baseline.frame, cohort.time, cohort.cause >= 0, cohort.time[-1])
+        floor = estimator.treatment.floor
+        review_censoring(trim, floored := fits.uncensored < floor, floor)
+        return replace(weighting, censoring_survival=np.maximum(fits.uncensored, floor), floored=int(floored.sum()))
+    if fits.outcomes:
+        dropout = censoring_response(cohort.time, cohort.cause >= 0)
+        if (p_value := dependence(cohort.sample, cohort.baseline, dropout, propensity.chances)[0]) < ALARM:
+            warn(
+                f"Censoring depends on treatment (Cox model, p = {p_value:.1g}), so the estimate relies on the "
+                "outcome model alone. Give censoring_model=True (--censoring-model true)."
+            )
+    return weighting
+
+
+def event_counts(cohort: Cohort, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """The weighted number of events, as causes by arms."""
+    failed = cohort.cause == np.arange(len(cohort.causes))[:, None]
+    return np.array([np.bincount(cohort.baseline.arm, weights * one, 2) for one in failed])
+
+
+def _effective_time(cohort: Cohort, weights: np.ndarray) -> np.ndarray:
+    """For each arm, the unweighted person-time that would measure a rate as precisely."""
+    arm = cohort.baseline.arm
+    return ratio(np.bincount(arm, weights * cohort.time) ** 2, np.bincount(arm, weights**2 * cohort.time))
+
+
+def review_events(cohort: Cohort, weights: np.ndarray) -> None:
+    """Warn of each cause for which an arm has too few events under `weights`."""
+    counts, arms = event_counts(cohort), cohort.baseline.arms
+    rates = ratio(event_counts(cohort, weights), np.bincount(cohort.baseline.arm, weights * cohort.time))
+    effective = np.minimum(rates * _effective_time(cohort, weights), counts).round()
+    for cause, seen, worth in zip(cohort.causes, counts, effective):
+        arm = int(np.argmin(worth if seen.all() else seen))
+        remedy = "A later horizon, or merging rare causes, gives more events."
+        if seen[arm] == 0:
+            warn(
+                f"Nobody with {arms.describe(arm)} has the event {cause!r}, so its standard error and test() "
+                f"overstate the precision. Its interval and p-value allow for a rate too low to be seen. {remedy}"
+            )
+        elif worth[arm] < _ENOUGH_EVENTS:
+            weighted = f", which unequal weights make worth about {max(worth[arm], 1):.0f}" * int(
+                worth[arm] < seen[arm]
+            )
+            if seen[arm] >= _ENOUGH_EVENTS:
+                remedy = "See the weights in diagnostics(), and cap extreme sampling weights or restrict the cohort."
+            warn(
+                f"Those with {arms.describe(arm)} have {count(int(seen[arm]), 'event')} of cause {cause!r}{weighted}. "
+                f"With fewer than {_ENOUGH_EVENTS}, the interval may cover too seldom. {remedy}"
+            )
+
+
+def allow_for_unseen_events(
+    table: pd.DataFrame, rows: pd.Index, each: Sequence[tuple[Cohort, Fits]], arm: int, side: int, level: float
+) -> None:
+    """Where `arm` has no events, add the Poisson limit of its rate to the intervals in `rows`, in place.
+
+    `side` is the sign with which that rate enters the difference. `each` has the pair's fit in each imputation.
+    """
+    cohort = each[0][0]
+    own, limit = table.loc[rows], "conf_high" if side > 0 else "conf_low"
+    for place in np.flatnonzero(event_counts(cohort)[:, arm] == 0):
+        for row in own[(own["cause"] == cohort.causes[place]) & own["std_error"].notna()].itertuples():
+            exposure = float(np.mean([_effective_time(one, fits.weights(one, row.method))[arm] for one, fits in each]))
+            margin = _margin(np.log((1 - level) / 2), row.std_error, exposure)
+            table.loc[row.Index, limit] = row.estimate + side * margin
+            if side * row.estimate < 0:
+                table.loc[row.Index, "p_value"] = _p_value(abs(row.estimate), row.std_error, exposure)
+
+
+def _margin(log_tail: float, error: float, exposure: float) -> float:
+    """The normal margin and the highest rate that could give no events, combined as independent errors."""
+    return float(np.hypot(special.ndtri_exp(log_tail) * error, log_tail / exposure))
+
+
+def _p_value(distance: float, error: float, exposure: float) -> float:
+    """Twice the tail at which the margin is `distance`."""
+    half = np.log(0.5)
+    if _margin(half, error, exposure) >= distance:
+        return 1.0
+    log_tail = optimize.brentq(lambda x: _margin(x, error, exposure) - distance, half - distance * exposure, half)
+    return float(2 * np.exp(log_tail))
+
+
+def review_ties(cohort: Cohort, beta: np.ndarray, error: np.ndarray) -> None:
+    """Warn if rounded times could bias an estimate.
+
+    Those who leave at a tied time count as at risk for the whole step before it, and on average were for half of
+    it. To first order, a rate r is then short by r times the share of person-time that is overcounted. That share
+    is larger in the arm that leaves faster, by half a step times the sum of the differences.
+    """
+    times, position = np.unique(cohort.time, return_inverse=True)
+    leaves = (cohort.cause >= 0) | (cohort.time < times[-1])
+    tied = np.maximum(np.bincount(position, leaves) - 1, 0)
+    overcounted, followed = tied @ np.diff(times, prepend=0) / 2, cohort.time.sum()
+    rates = event_counts(cohort).sum(axis=1) / followed
+    bias = beta * overcounted / followed + rates * beta.sum() * overcounted / leaves.sum()
+    if (worst := ratio(np.abs(bias), error).max()) > _TOLERATED_BIAS:
+        warn(
+            f"Column {cohort.sample.time_name!r} is coarse, with {count(len(times), 'distinct time')}. If they were "
+            f"rounded, time at risk is misstated, which can bias a hazard difference by about {worst:.1f} standard "
+            "errors. Use exact times, or move each event and dropout to a uniformly random point of the interval "
+            "that it was rounded from."
+        )

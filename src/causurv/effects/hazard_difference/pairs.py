@@ -1,0 +1,278 @@
+"""Each arm against the reference as a two-arm analysis of their subjects, and those analyses together.
+
+The model gives an arm the same effect for everyone, so it does not matter that each pair is another population.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import encode
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.sample import Baseline, Sample
+from causurv.display.plots import Groups
+from causurv.effects.hazard_difference.checks import allow_for_unseen_events
+from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
+from causurv.errors import InputError, collect, note, noting, warn
+from causurv.inference.estimate import Scores
+from causurv.input_types import Label
+from causurv.results.diagnostics import Diagnostics
+from causurv.results.table import arm_places, row_keys
+from causurv.results.weighting import Weighting
+
+
+class Remarks:
+    """What has been said of each pair. With two arms nothing is held back or reworded.
+
+    Each pair starts with the `general` warnings, those about the data, because a later step may withdraw one.
+    """
+
+    def __init__(self, arms: Arms, general: Sequence[str]) -> None:
+        self._arms, self._general = arms, general
+        self._warnings = [list(general) for _ in arms.labels[1:]]
+        self._notes: list[list[str]] = [[] for _ in arms.labels[1:]]
+        if arms.count == 2:
+            for message in general:
+                warn(message)
+
+    @contextmanager
+    def about(self, pair: int, *, keep: bool = True) -> Iterator[None]:
+        """Put what the enclosed work says to the account of one pair."""
+        if self._arms.count == 2:
+            yield
+            return
+        try:
+            with collect() as warnings, noting() as notes:
+                warnings.extend(self._warnings[pair])
+                notes.extend(self._notes[pair])
+                yield
+        except InputError as error:
+            raise InputError(self._of(pair, str(error))) from None
+        if keep:
+            self._warnings[pair], self._notes[pair] = warnings, notes
+
+    def release(self) -> None:
+        """Say what was held back; once, if it holds for every pair."""
+        if self._arms.count == 2:
+            return
+        for say, by_pair in ((warn, self._warnings), (note, self._notes)):
+            for pair, messages in enumerate(by_pair):
+                for message in messages:
+                    if not all(message in others for others in by_pair):
+                        say(self._of(pair, message))
+                    elif message in self._general:
+                        say(message)
+                    else:
+                        say(f"For each arm against {self._arms.describe(0)}: {message}")
+
+    def _of(self, pair: int, message: str) -> str:
+        return f"For {self._arms.describe(pair + 1)} against {self._arms.describe(0)}: {message}"
+
+
+def members(cohort: Cohort, arm: int) -> np.ndarray:
+    """The rows of the reference and of `arm`."""
+    return np.flatnonzero(np.isin(cohort.baseline.arm, (0, arm)))
+
+
+def paired(cohort: Cohort, arm: int) -> Cohort:
+    """The cohort that a table of only the reference and `arm` would give."""
+    if cohort.baseline.arms.count == 2:
+        return cohort
+    rows = members(cohort, arm)
+    sample, baseline = _sample(cohort.sample, rows), _baseline(cohort.baseline.rows(rows), arm)
+    return Cohort(sample, baseline, cohort.time[rows], cohort.cause[rows], cohort.causes)
+
+
+def _sample(sample: Sample, rows: np.ndarray) -> Sample:
+    cluster = None if sample.cluster is None else np.unique(sample.cluster[rows], return_inverse=True)[1]
+    if cluster is not None and not cluster.any():
+        raise InputError("Both arms lie in one cluster, which gives no standard error. Leave out cluster=.")
+    return replace(
+        sample,
+        weights=sample.weights[rows],
+        cluster=cluster,
+        position=sample.position[rows],
+        labels=sample.labels[rows],
+    )
+
+
+def _baseline(baseline: Baseline, arm: int) -> Baseline:
+    """Covariates are encoded anew, since a category may occur only in other arms."""
+    frame, known, arms = baseline.frame.copy(deep=False), baseline.known_propensity, baseline.arms
+    for column in frame.select_dtypes("category"):
+        frame[column] = frame[column].cat.remove_unused_categories()
+    covariates, encoder = encode(baseline.encoder.terms, frame)
+    if known is not None:
+        known = known[:, arm] / (known[:, arm] + known[:, 0])
+    return replace(
+        baseline,
+        arm=np.minimum(baseline.arm, 1),
+        arms=Arms(arms.column, (arms.labels[0], arms.labels[arm])),
+        frame=frame,
+        covariates=covariates,
+        encoder=encoder,
+        known_propensity=known,
+    )
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs' estimators as one function of everyone's weights, with a value for each cause and then arm.
+
+    A subject of the reference has deviations in every pair, and a resample draws it for all or none.
+    That makes the covariance joint.
+    """
+
+    estimators: Sequence[HazardDifference]
+    rows: Sequence[np.ndarray]
+    causes: tuple[Label, ...]
+    remarks: Remarks
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether threads help."""
+        return any(estimator.is_heavy for estimator in self.estimators)
+
+    def keys(self) -> pd.DataFrame:
+        """A row for each value. A pair with no events of a cause has none for it."""
+        causes, pairs = zip(*self._layout())
+        keys = row_keys(causes, None, ("difference",))
+        if len(self.estimators) > 1:
+            keys.insert(2, "arm", [self.estimators[pair].cohort.baseline.arms.labels[1] for pair in pairs])
+        return keys
+
+    def columns(self, pair: int) -> np.ndarray:
+        """Where a pair's values are."""
+        return np.flatnonzero([owner == pair for _, owner in self._layout()])
+
+    def solve(
+        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
+    ) -> tuple[dict[str, Scores], list[Fits]]:
+        """Each method's scores, and each pair's fits."""
+        scores, fits = [], []
+        for pair, (estimator, rows) in enumerate(zip(self.estimators, self.rows)):
+            with self.remarks.about(pair, keep=with_deviations):  # What a resample warns of is not reported.
+                found, fitted = estimator.solve(weights[rows], methods, repeat, with_deviations)
+            scores.append(found)
+            fits.append(fitted)
+        return {method: self._joined([one[method] for one in scores], len(weights)) for method in methods}, fits
+
+    def _layout(self) -> list[tuple[Label, int]]:
+        own = [estimator.cohort.causes for estimator in self.estimators]
+        return [(cause, pair) for cause in self.causes for pair, causes in enumerate(own) if cause in causes]
+
+    def _joined(self, parts: Sequence[Scores], subjects: int) -> Scores:
+        if len(parts) == 1:
+            return parts[0]
+        values = np.empty(len(self._layout()))
+        for pair, part in enumerate(parts):
+            values[self.columns(pair)] = part.values
+        if any(part.deviations is None for part in parts):
+            return Scores(values, None)
+        deviations = np.zeros((subjects, len(values)))
+        for pair, part in enumerate(parts):
+            deviations[np.ix_(self.rows[pair], self.columns(pair))] = part.deviations
+        return Scores(values, deviations)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The two-arm analysis of one arm against the reference."""
+
+    estimator: HazardDifference
+    fits: Fits
+    weighting: Weighting
+
+    @property
+    def arms(self) -> Arms:
+        """The reference and the other arm."""
+        return self.weighting.baseline.arms
+
+    def diagnostics(self) -> Diagnostics:
+        """The tables of this pair's subjects."""
+        cohort, magnitudes = self.estimator.cohort, self.fits.magnitudes
+        found = self.weighting.diagnostics(cohort.sample, cohort.time[-1:])
+        if not magnitudes:
+            return found
+        rows = [("treatment", float(magnitudes["treatment"]))]
+        if self.estimator.is_additive:
+            rows += [(f"outcome, {cause}", size) for cause, size in zip(cohort.causes, magnitudes["outcome"])]
+        return found.plus(magnitudes=pd.DataFrame(rows, columns=["model", "magnitude"]))
+
+
+def all_arms(comparisons: Sequence[Comparison]) -> Arms:
+    """The reference, and then each pair's other arm."""
+    first = comparisons[0].arms
+    return Arms(first.column, (first.labels[0], *(one.arms.labels[1] for one in comparisons)))
+
+
+def with_unseen_events(table: pd.DataFrame, each: Sequence[Sequence[Comparison]], level: float) -> pd.DataFrame:
+    """The table, with wider intervals where either arm of a pair has no events. `each` is by imputation."""
+    table, places = table.copy(), arm_places(table, all_arms(each[0]))
+    for place, pairs in enumerate(zip(*each), 1):
+        fitted = [(one.estimator.cohort, one.fits) for one in pairs]
+        for arm, side in ((0, -1), (1, 1)):
+            rows = table.index[places == place]
+            allow_for_unseen_events(table, rows, fitted, arm, side, level)
+    return table
+
+
+def all_models(comparisons: Sequence[Comparison]) -> dict[str, object]:
+    """`result.models`. With several pairs, each role holds a dict by arm."""
+    own = {one.arms.labels[1]: one.fits.for_users(one.estimator.cohort.causes) for one in comparisons}
+    if len(own) == 1:
+        return own.popitem()[1]
+    roles = dict.fromkeys(role for models in own.values() for role in models)
+    return {role: {arm: models[role] for arm, models in own.items() if role in models} for role in roles}
+
+
+def all_diagnostics(comparisons: Sequence[Comparison]) -> Diagnostics:
+    """The pairs' tables one below another, with a column `arm` if there are several."""
+    found = [one.diagnostics() for one in comparisons]
+    if len(found) == 1:
+        return found[0]
+    labels, tables = all_arms(comparisons).labels[1:], {}
+    for name in dict.fromkeys(name for own in found for name in own):
+        by_arm = {label: own[name] for label, own in zip(labels, found) if name in own}
+        aligned = _same_covariates(list(by_arm.values())) if name == "balance" else by_arm.values()
+        parts = [_of_arm(table, label) for label, table in zip(by_arm, aligned)]
+        if name == "exclusions":  # Its first row, the subjects dropped, is about the whole table.
+            parts = [parts[0][:1].assign(arm=None), *(part[1:].astype({"arm": object}) for part in parts)]
+        tables[name] = pd.concat(parts, ignore_index=True)
+    overlap, weights = [own._overlap for own in found], [own._weights for own in found]
+    chances = {
+        one.arms.labels[1]: Groups(f"Chance of {one.arms.describe(1)} rather than {one.arms.labels[0]}", own.values)
+        for one, own in zip(comparisons, overlap)
+        if own is not None
+    }
+    return Diagnostics(
+        tables, _side_by_side(comparisons, overlap), _side_by_side(comparisons, weights), chances or None
+    )
+
+
+def _same_covariates(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Give every pair the same rows, blank for a category that it lacks. A name may occur twice in a table."""
+    keyed = [table.set_index(["covariate", table.groupby("covariate").cumcount()]) for table in tables]
+    every = pd.concat(keyed).index.unique()
+    return [table.reindex(every).droplevel(1).reset_index() for table in keyed]
+
+
+def _of_arm(table: pd.DataFrame, label: object) -> pd.DataFrame:
+    table.insert(0, "arm", [label] * len(table))
+    return table
+
+
+def _side_by_side(comparisons: Sequence[Comparison], groups: Sequence[Groups | None]) -> Groups | None:
+    """The reference appears once for each pair, since each gives it other propensities and weights."""
+    values = {}
+    for one, own in zip(comparisons, groups):
+        if own is None:
+            return None
+        label, (reference, other) = own.label, own.values.values()
+        values[f"{one.arms.describe(0)} (for {one.arms.labels[1]})"] = reference
+        values[one.arms.describe(1)] = other
+    return Groups(label, values)

@@ -1,0 +1,312 @@
+"""The result of `hazard_difference`, the contrast of any two of its arms, and what it says in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.columns.coding import Arms
+from causurv.display import charts
+from causurv.display.content import Figure
+from causurv.display.labels import LabelsLike, in_use
+from causurv.display.text import Row, interval, number, uncapitalised
+from causurv.effects.hazard_difference import constancy
+from causurv.effects.hazard_difference.checks import allow_for_unseen_events
+from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
+from causurv.effects.hazard_difference.pairs import Comparison, all_arms, all_diagnostics, with_unseen_events
+from causurv.errors import InputError, listing, warn
+from causurv.inference.estimate import Estimate, wald_test
+from causurv.inference.pooling import compact, rubin
+from causurv.input_types import Column, Label
+from causurv.learners.presets import describe
+from causurv.results.balance import Characteristics, side_by_side
+from causurv.results.diagnostics import Diagnostics, penalty_tables
+from causurv.results.naming import Names, labelled
+from causurv.results.report import participants, phrases
+from causurv.results.result import Result
+from causurv.results.summary import Measure, cohort_events
+from causurv.results.table import arm_pair, arm_places, row_keys, tabulate
+from causurv.results.weighting import Weighting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_METHODS = {
+    "balanced": "the doubly robust balanced score (Rava and Xu's Score 1; Hou, Bradic and Xu's HDi)",
+    "risk_set": "the doubly robust risk-set score (Rava and Xu's Score 2)",
+    "orthogonal": "the doubly robust orthogonal score (Hou, Bradic and Xu)",
+    "regression": "additive hazards regression on treatment and covariates",
+    "ipw": "additive hazards regression on treatment with inverse propensity weights",
+    "unadjusted": "additive hazards regression on treatment alone",
+}
+ASSUMPTIONS = (
+    *phrases.TWO_ARM_ASSUMPTIONS,
+    "Treatment adds the same amount to a cause's hazard at all times and for all subjects.",
+    phrases.CENSORING_AT_RANDOM + " Without a censoring model, it must not depend on treatment either.",
+    phrases.ONE_SET_OF_MODELS,
+)
+REFERENCES = (phrases.RAVA_XU, phrases.HOU_BRADIC_XU)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HazardDifferenceResult(Result):
+    """Each cause's hazard with treatment minus its hazard without."""
+
+    # The first arm against the reference, and then any other arms.
+    _weighting: Weighting
+    _estimator: HazardDifference
+    _fits: Fits
+    _further: tuple[Comparison, ...] = ()
+
+    _assumptions = ASSUMPTIONS
+    _references = REFERENCES
+
+    def finding(self) -> str:
+        """The main method's hazard differences, in plain words."""
+        rows, arms = self._main_rows, self._arms
+        by_arm = {arm: list(rows[arm_places(rows, arms) == arm].itertuples()) for arm in range(1, arms.count)}
+        return finding(self._main, by_arm, arms, self._sample.time_unit, self._record.level)
+
+    def contrast(self, arm: Label, against: Label) -> pd.DataFrame:
+        """Each cause's hazard in `arm` minus that in `against`, for any two arms, in the columns of `to_frame()`."""
+        first, second = arm_pair(self._arms, arm, against)
+        each = [part._estimates for part in self._each]
+        table = differences(self._main_rows, each, self._arms, first, second, self._level)
+        for own, other, side in ((second, first, -1), (first, second, 1)):
+            pairs = [part._comparisons[(own or other) - 1] for part in self._each]  # The reference is in every pair.
+            fitted = [(one.estimator.cohort, one.fits) for one in pairs]
+            allow_for_unseen_events(table, table.index, fitted, min(own, 1), side, self._level)
+        return table
+
+    def covariance(self, method: str | None = None) -> pd.DataFrame:
+        """The covariance of the estimates, by cause and any `arm`, for the main method unless one is named."""
+        rows = self._main_rows
+        index = pd.MultiIndex.from_frame(rows[["cause", "arm"]]) if self._further else self._causes
+        return pd.DataFrame(self._estimates[self._method(method)].covariance(), index=index, columns=index)
+
+    def test(self) -> pd.DataFrame:
+        """For each method with a variance, the Wald test that no cause's hazard differs among the arms."""
+        tested = {method: one for method, one in self._estimates.items() if one.deviations is not None}
+        rows = [
+            (method, *wald_test(one.values, one.covariance(), one.clusters, one.df)) for method, one in tested.items()
+        ]
+        return pd.DataFrame(rows, columns=["method", "statistic", "df", "p_value"])
+
+    def constancy(self, method: str | None = None) -> pd.DataFrame:
+        """The weighted cumulative hazard difference beside the `fitted` straight line.
+
+        The band is simultaneous for the gap between the two, so under a constant difference the line stays
+        inside it with probability `level`. `p_value` tests the largest gap, once for each cause and arm.
+        """
+        method, record, tables = self._method(method), self._record, []
+        for place, row in enumerate(self._main_rows.itertuples()):
+            pair = self._arms.labels.index(row.arm) - 1 if self._further else 0
+            estimator = self._comparisons[pair].estimator
+            cause, slope = estimator.cohort.causes.index(row.cause), self._estimates[method].values[place]
+            with record.running("constancy()"):
+                gap = rubin([part._gap(pair, cause, method, place) for part in self._each])
+            table = constancy.check(estimator, cause, gap, slope, record.level, record.seed)
+            if self._further:
+                table.insert(2, "arm", [row.arm] * len(table))
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
+
+    @labelled
+    def plot(
+        self, ax: Axes | None = None, *, cause: Label = None, method: str | None = None, labels: LabelsLike = None
+    ) -> Axes:
+        """Draw `constancy()`: each cause's cumulative difference, its band and the fitted line."""
+        return self._plot_constancy(self.constancy(method), cause, ax)
+
+    @labelled
+    def plot_estimates(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
+        """Draw each method's and cause's estimate with its interval."""
+        rows, causes = self._table, self._causes
+        names = [", ".join([*self._legend(row), row["method"]]) for _, row in rows.iterrows()]
+        scale, per = person_time(self._estimates[self._main].values, self._sample.time_unit)
+        scaled = rows[["estimate", "conf_low", "conf_high"]] * scale
+        colours = [causes.index(cause) for cause in rows["cause"]]
+        return charts.points(ax, scaled, names, colours, f"Hazard difference (events {per})", "difference")
+
+    def _gap(self, pair: int, cause: int, method: str, place: int) -> Estimate:
+        own, slope = self._comparisons[pair], self._estimates[method].values[place]
+        return compact(constancy.gap_from_line(own.estimator, own.fits, method, cause, slope))
+
+    def _plot_constancy(self, table: pd.DataFrame, cause: Label, ax: Axes | None) -> Axes:
+        curves = [rows for _, rows in table.groupby(["cause", "arm"] if self._further else "cause", sort=False)]
+        lines = [
+            charts.Line(rows, ", ".join(self._legend(rows.iloc[0])) or "Observed", colour)
+            for colour, rows in enumerate(curves)
+            if cause is None or rows["cause"].iloc[0] == self._cause(cause)
+        ]
+        return charts.constancy(ax, lines, self._time_label)
+
+    def _legend(self, row: pd.Series) -> list[str]:
+        """The cause and the arm of a row, each if there are several."""
+        causes, arms = self._causes, self._arms
+        names = [cause_name(causes[causes.index(row["cause"])])] if len(causes) > 1 else []
+        return [*names, arms.describe(arms.labels.index(row["arm"]))] if self._further else names
+
+    @property
+    def _comparisons(self) -> tuple[Comparison, ...]:
+        return Comparison(self._estimator, self._fits, self._weighting), *self._further
+
+    @property
+    def _arms(self) -> Arms:
+        return all_arms(self._comparisons)
+
+    @property
+    def _main_rows(self) -> pd.DataFrame:
+        return self._table[self._table["method"] == self._main]
+
+    @property
+    def _causes(self) -> list[Label]:
+        return list(self._table["cause"].unique().tolist())
+
+    @property
+    def _measure(self) -> Measure:
+        scale, per = person_time(self._estimates[self._main].values, self._sample.time_unit)
+        return Measure(difference=f"Hazard difference, events {per}", scale=scale)
+
+    def _events(self, cause: Label, time: float) -> np.ndarray:
+        pairs = [cohort_events(one.estimator.cohort, cause, time) for one in self._comparisons]
+        return np.array([max(pair[0] for pair in pairs), *(pair[1] for pair in pairs)])
+
+    def _characteristics(self) -> Characteristics:
+        pairs = [one.weighting.characteristics(one.estimator.cohort.sample) for one in self._comparisons]
+        return side_by_side(pairs, self._arms)
+
+    @property
+    def _title(self) -> str:
+        return title(self._weighting.baseline.arms.column)
+
+    @property
+    def _names(self) -> Names:
+        frames = [one.estimator.cohort.baseline.frame for one in self._comparisons]
+        return self._names_of(replace(self._weighting.baseline, frame=pd.concat(frames)), self._arms)
+
+    def _participants(self) -> dict[str, participants.Group]:
+        cohorts = [one.estimator.cohort for one in self._comparisons]
+        longest = max(cohorts, key=lambda cohort: cohort.time[-1])
+        groups: dict[str, participants.Group] = {}
+        for cohort in (*cohorts, longest):  # The reference is in every pair.
+            groups |= participants.of_cohort(cohort, cohort.time, longest.time[-1])
+        return groups
+
+    def _finish_pooling(self) -> Self:
+        each = [part._comparisons for part in self._each]
+        return replace(self, _table=with_unseen_events(self._table, each, self._level))
+
+    def _figures(self) -> list[Figure]:
+        table, caption = self.constancy(), "If the difference is constant, the dashed line stays in the band."
+        checks = [Figure(caption, partial(self._plot_constancy, table, cause)) for cause in self._causes[:5]]
+        return [Figure("The estimates with their intervals.", self.plot_estimates), *checks]
+
+    def _diagnostics(self) -> Diagnostics:
+        return all_diagnostics(self._comparisons).plus(**penalty_tables(self._each_model()))
+
+    def _approach(self) -> str:
+        return approach(self._comparisons, list(self._estimates), self._main)
+
+
+def differences(
+    keys: pd.DataFrame, each: Sequence[Mapping[str, Estimate]], arms: Arms, arm: int, against: int, level: float
+) -> pd.DataFrame:
+    """A row for each method and cause. `keys` are one method's rows, and `each` has every imputation's estimates."""
+    owner = arm_places(keys, arms)
+    sign, causes = (owner == arm) * 1.0 - (owner == against), keys["cause"].unique().tolist()
+    signs = np.column_stack([sign * (keys["cause"] == cause).to_numpy() for cause in causes])
+    known = np.count_nonzero(signs, axis=0) == np.count_nonzero([arm, against])
+    if not known.all():
+        absent = listing(cause for cause, kept in zip(causes, known) if not kept)
+        lacks = f"The fit has no estimate of the cause {absent} for {arms.describe(arm)} or {arms.describe(against)}"
+        remedy = "Fit again with one of these two as the reference, or with a later horizon."
+        if not known.any():
+            raise InputError(f"{lacks}. {remedy}")
+        warn(f"{lacks}, so it is left out. {remedy}")
+    rows = row_keys(tuple(cause for cause, kept in zip(causes, known) if kept), None, ("difference",))
+    if "arm" in keys:
+        rows.insert(2, "arm", [arms.labels[arm]] * len(rows))
+    estimates = {method: rubin([_combined(one[method], signs[:, known]) for one in each]) for method in each[0]}
+    return tabulate(rows, estimates, level)[0]
+
+
+def _combined(estimate: Estimate, signs: np.ndarray) -> Estimate:
+    """Signed sums of the values, each with the fewest degrees of freedom among its terms."""
+    deviations = None if estimate.deviations is None else estimate.deviations @ signs
+    clusters = np.where(signs.T != 0, estimate.clusters, np.inf).min(axis=1)
+    return Estimate(estimate.values @ signs, deviations, None, estimate.variance, clusters)
+
+
+def title(treatment: Column) -> str:
+    """The heading of the result."""
+    return f"Effect of {in_use().column(treatment)} on the hazard"
+
+
+def cause_name(cause: Label) -> str:
+    """A cause as it reads in a sentence or a legend."""
+    return in_use().cause_name(cause)
+
+
+def person_time(differences: Sequence[float] | np.ndarray, unit: str | None) -> tuple[int, str]:
+    """The amount of person-time for which the largest difference is at least one event, and that in words."""
+    largest = np.abs(differences).max() or 1
+    scale = int(1000 ** np.clip(np.ceil(-np.log10(largest) / 3), 0, 2))
+    if scale == 1:
+        return scale, f"per person-{unit.removesuffix('s')}" if unit else "per unit of person-time"
+    return scale, f"per {scale:,} person-{unit}" if unit else f"per {scale:,} units of person-time"
+
+
+def finding(method: str, by_arm: Mapping[int, Sequence[Row]], arms: Arms, unit: str | None, level: float) -> str:
+    """A sentence for each arm but the reference and each cause."""
+    every = [row for rows in by_arm.values() for row in rows]
+    scale, per = person_time([row.estimate for row in every], unit)
+    several, sentences = len({row.cause for row in every}) > 1, []
+    for arm, rows in by_arm.items():
+        clauses = []
+        for row in rows:
+            hazard = f"the hazard of {cause_name(row.cause)}" if several else "the hazard"
+            change = f"{number(scale * row.estimate, 3)} events {per}"
+            clauses.append(f"{hazard} by {change} ({interval(row, level, scale)})")
+        compared = f"{arms.describe(arm)} against {arms.describe(0)}"
+        sentences.append(f"{phrases.opening(method)}, {compared} changes {clauses[0]}.")
+        sentences += [f"It changes {clause}." for clause in clauses[1:]]
+    return " ".join(sentences)
+
+
+def approach(comparisons: Sequence[Comparison], methods: Sequence[str], main: str) -> str:
+    """What was estimated and how, for the methods paragraph."""
+    estimator, fits = comparisons[0].estimator, comparisons[0].fits
+    ends = {one.arms.describe(1): f"{one.estimator.cohort.time[-1]:g}" for one in comparisons}
+    until = " and ".join({*ends.values()} if _alike(ends) else (f"{end} for {arm}" for arm, end in ends.items()))
+    parts = [
+        f"A constant difference in each cause-specific hazard, up to time {until}, was "
+        f"estimated by {phrases.described(methods, _METHODS)}."
+    ]
+    if len(comparisons) > 1:
+        parts.append(
+            f"Each arm was compared with {comparisons[0].arms.describe(0)} by models of those two arms' subjects, "
+            "and the covariance allows for the subjects that the comparisons share."
+        )
+    if main != "unadjusted":
+        parts.append(phrases.adjustment(estimator.cohort.baseline))
+    if fits.propensity is not None:
+        said = {one.arms.describe(1): one.estimator.treatment.describe() for one in comparisons}
+        parts += {*said.values()} if _alike(said) else [f"For {arm}, {uncapitalised(one)}" for arm, one in said.items()]
+    if fits.outcomes:
+        censoring = (
+            f"modelled by {describe(estimator.censoring.learner)}"
+            if estimator.censoring
+            else "taken not to depend on treatment"
+        )
+        parts.append(f"The outcome model was {describe(estimator.outcomes[0].learner)}, and censoring was {censoring}.")
+    return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])
+
+
+def _alike(by_arm: Mapping[str, str]) -> bool:
+    return len(set(by_arm.values())) == 1

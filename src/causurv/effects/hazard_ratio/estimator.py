@@ -1,0 +1,143 @@
+"""Which log hazard ratios are estimated, and their values as functions of the subjects' weights."""
+
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from causurv.data.shapes.cohort import Cohort
+from causurv.effects.hazard_ratio.equation import Equation
+from causurv.effects.hazard_ratio.risk_paths import Paths
+from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.errors import InputError, note, warn
+from causurv.inference.estimate import Scores, weighted_mean
+from causurv.learners.training import Response
+from causurv.nuisance.coarse_times import is_coarse
+
+_FEWEST_AT_RISK = 10
+_ONE_IN = 10
+_MOST_PERIODS = 5
+_EVENTS_PER_PERIOD = 10
+
+
+class Target(NamedTuple):
+    """One cause's ratio of `arm` to `against`, over the times after `start` and up to `end`."""
+
+    cause: int
+    arm: int
+    against: int
+    start: float
+    end: float
+    is_period: bool = False
+
+
+def default_horizon(cohort: Cohort) -> float:
+    """The last time at which every arm has a tenth of its subjects at risk, and at least ten."""
+    arms, reach = cohort.baseline.arms, []
+    for arm in range(arms.count):
+        times = np.sort(cohort.time[cohort.baseline.arm == arm])
+        needed = max(_FEWEST_AT_RISK, -(-len(times) // _ONE_IN))
+        if len(times) < needed or times[-needed] == 0:
+            raise InputError(
+                f"Fewer than {needed} subjects with {arms.describe(arm)} are followed past time 0, so there is no "
+                "default horizon. Give horizon=."
+            )
+        reach.append(float(times[-needed]))
+    note(
+        f"The horizon is {min(reach):g}, the last time at which every arm has a tenth of its subjects at risk, and at "
+        f"least {_FEWEST_AT_RISK}. Give horizon= to choose another."
+    )
+    return min(reach)
+
+
+def targets_of(cohort: Cohort, horizon: float) -> list[Target]:
+    """For each cause, every pair of arms that both have events; and against the reference, every period too."""
+    targets = []
+    for cause in range(len(cohort.causes)):
+        own = (cohort.cause == cause) & (cohort.time <= horizon)
+        time, arm = cohort.time[own], cohort.baseline.arm[own]
+        for against, other in combinations(np.unique(arm).tolist(), 2):
+            targets.append(Target(cause, other, against, -np.inf, horizon))
+            if against == 0:
+                edges = [-np.inf, *_cuts(time[arm == against], time[arm == other]), horizon]
+                targets += [Target(cause, other, against, start, end, True) for start, end in pairwise(edges)]
+    return targets
+
+
+def _cuts(*by_arm: np.ndarray) -> list[float]:
+    """Split the events into the most periods of about equal count that leave enough in each arm."""
+    for periods in range(_MOST_PERIODS, 1, -1):
+        cuts = np.quantile(np.concatenate(by_arm), np.arange(1, periods) / periods, method="inverted_cdf")
+        counts = [np.bincount(np.searchsorted(cuts, times), minlength=periods) for times in by_arm]
+        if np.min(counts) >= _EVENTS_PER_PERIOD:
+            return [float(cut) for cut in cuts]
+    return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class HazardRatio(Incidence):
+    """The models and fits of `risk`, scored as a log ratio for each of `targets`.
+
+    If `grouped`, each time stands for an interval.
+    """
+
+    targets: list[Target]
+    subdistribution: bool
+    grouped: bool
+
+    def has_influence(self, method: str) -> bool:
+        """The other methods' influence would have to allow for their fitted models."""
+        return method in ("aipw", "unadjusted")
+
+    def score(
+        self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
+    ) -> tuple[Scores, None, np.ndarray]:
+        """One pass gives the curves, and so the ratios; a second pays each subject's steps by their derivatives.
+
+        No values are kept by subject, except the chance of staying uncensored.
+        """
+        paths = self._paths(method, fits, weights)
+        steps, uncensored = paths.mean_steps(weights)
+        if not np.isfinite(steps).all():
+            return Scores(np.full(len(self.targets), np.nan), None), None, uncensored
+        if (np.abs(steps.sum(axis=2).cumsum(axis=1) - 0.5) > 0.505).any():
+            warn(
+                f"An arm's {method} risk curve leaves its possible range, which large weights can cause, so its hazard "
+                "ratio is doubtful. Check diagnostics(), and try an earlier horizon or a larger trim."
+            )
+        equations = [self.equation(target, self.timeline.axis.times, steps) for target in self.targets]
+        roots = np.array([equation.root() for equation in equations])
+        deviations = None
+        if with_deviations and self.has_influence(method):
+            deviations = self._deviations(paths, equations, roots, weights)
+        return Scores(roots, deviations), None, uncensored
+
+    def equation(self, target: Target, times: np.ndarray, steps: np.ndarray) -> Equation:
+        """One target's equation, on curves with these steps as arms by times by causes."""
+        pair = steps[[target.against, target.arm]]
+        within = (target.start < times) & (times <= target.end)
+        return Equation.of(pair, target.cause, within, self.subdistribution, self.grouped)
+
+    def _deviations(
+        self, paths: Paths, equations: list[Equation], roots: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray | None:
+        pairs = np.array([(one.against, one.arm) for one in self.targets])
+        values = np.zeros((len(weights), len(pairs)))
+        for under in np.unique(pairs).tolist():
+            columns, sides = np.nonzero(pairs == under)
+            payoffs = [equations[column].payoffs(roots[column])[side] for column, side in zip(columns, sides)]
+            values[:, columns] += paths.paid(under, np.stack(payoffs, axis=-1))
+        return weighted_mean(values, weights, True, paths.members).deviations
+
+    def _paths(self, method: str, fits: Fits, weights: np.ndarray) -> Paths:
+        split, outcomes, correction = self.ingredients(method, fits, weights)
+        arm, members = self.cohort.baseline.arm, self.members(fits, method)
+        return Paths(self.timeline, arm, len(self.cohort.causes), split, members, outcomes, correction)
+
+
+def has_grouped_times(risks: Incidence) -> bool:
+    """Whether the events up to the horizon are heavily tied. It is decided once, for all methods and resamples."""
+    cohort = risks.cohort
+    ended = (cohort.cause >= 0) & (cohort.time <= risks.timeline.axis.horizons[-1])
+    return is_coarse(Response(ended, cohort.time), cohort.sample.weights, risks.outcomes)

@@ -1,0 +1,255 @@
+"""The result of `hazard_ratio`: its tables, and what it says in words."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.shapes.cohort import Cohort
+from causurv.display import charts
+from causurv.display.content import Figure, Report
+from causurv.display.labels import LabelsLike, in_use
+from causurv.display.text import interval, number
+from causurv.effects.hazard_ratio.equation import NO_ROOT
+from causurv.effects.hazard_ratio.estimator import Target
+from causurv.effects.risk import result as risks
+from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.errors import InputError, warn
+from causurv.inference.estimate import Estimate
+from causurv.input_types import Label
+from causurv.results import imputed
+from causurv.results.naming import Names, labelled
+from causurv.results.report import participants, phrases
+from causurv.results.summary import cohort_events
+from causurv.results.table import arm_pair, arm_places, reversed_rows, tabulate
+from causurv.results.weighted_arms import WeightedArms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ASSUMPTIONS = (
+    *risks.ASSUMPTIONS,
+    "Hazards need not be proportional. If they are not, the ratio is an average over time up to the horizon.",
+)
+REFERENCES = (
+    "Luo J, Rava D, Xu R. CoxAIPW: doubly robust inference for Cox marginal structural model with informative "
+    "censoring. R package, version 0.0.3.",
+    *risks.REFERENCES,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HazardRatioResult(WeightedArms):
+    """Each cause's marginal hazard ratio of each arm to the reference, up to the horizon and in periods."""
+
+    _cohort: Cohort
+    _subdistribution: bool
+    _periods: pd.DataFrame
+    _pairs: pd.DataFrame
+    _estimator: Incidence
+    _fits: Fits
+
+    _assumptions = ASSUMPTIONS
+    _references = REFERENCES
+
+    def finding(self) -> str:
+        """The main method's ratios, in plain words."""
+        arms, rows, clauses = self._arms, self._table[self._table["method"] == self._main], []
+        for row, arm in zip(rows.itertuples(), arm_places(rows, arms)):
+            event = describe_event(row.cause, len(self._cohort.causes))
+            clauses.append(
+                f"{self._noun} of {event} is {number(row.estimate, 3)} "
+                f"({interval(row, self._level)}) for {arms.describe(arm)} against {arms.describe(0)}"
+            )
+        whom = "" if self._population.is_everyone else f" among {self._population.describe(arms)},"
+        opening = f"{phrases.opening(self._main)},{whom} up to {self._until}"
+        return f"{opening} the {'. The '.join(clauses)}.{phrases.caveat(self._population)}"
+
+    @imputed.pooled(imputed.estimates)
+    def over_time(self) -> pd.DataFrame:
+        """The ratio in each period, from after `start` up to `time`, in the columns of `to_frame()`.
+
+        There are up to five periods with about equal numbers of events, and at least ten in each arm. Later periods
+        compare each arm's own survivors, so they describe the curves and are no effect on any one group of subjects.
+        """
+        return self._periods.copy()
+
+    def contrast(self, arm: Label, against: Label) -> pd.DataFrame:
+        """The ratio of one arm to another, by their labels, in the columns of `to_frame()`.
+
+        It is solved on those two arms' curves. Unless hazards are proportional, that is not quite the quotient of
+        their ratios to the reference.
+        """
+        pair, labels = arm_pair(self._arms, arm, against), self._arms.labels
+        rows = self._table
+        if min(pair) > 0:
+            rows = self._other_pairs()
+            rows = rows[rows["against"] == labels[min(pair)]]
+        rows = rows[arm_places(rows, self._arms) == max(pair)]
+        rows = rows if pair[0] > pair[1] else reversed_rows(rows)
+        return rows.assign(arm=[labels[pair[0]]] * len(rows))[self._table.columns].reset_index(drop=True)
+
+    @labelled
+    def plot(
+        self, ax: Axes | None = None, *, cause: Label = None, method: str | None = None, labels: LabelsLike = None
+    ) -> Axes:
+        """Draw the ratio in each period with its interval, and the overall ratio dashed, and return the axes.
+
+        All causes are drawn unless one is named, by the main method unless another is.
+        """
+        method, periods = self._method(method), self.over_time()
+        periods, overall = periods[periods["method"] == method], self._table[self._table["method"] == method]
+        if cause is not None:
+            overall = overall[overall["cause"] == self._cause(cause)]
+        lines, reference = [], in_use().level(self._arms.column, self._arms.labels[0])
+        for colour, (own, arm) in enumerate(zip(overall["cause"].tolist(), arm_places(overall, self._arms))):
+            name = f"{self._arms.describe(arm)} vs {reference}"
+            name = f"{in_use().cause(own)}, {name}" if len(self._cohort.causes) > 1 else name
+            steps = periods[(periods["cause"] == own) & (arm_places(periods, self._arms) == arm)]
+            lines.append(charts.Line(_at_both_ends(steps), name, colour))
+            whole = overall.iloc[[colour]].assign(start=0.0)
+            lines.append(charts.Line(_at_both_ends(whole), f"{name}, overall", colour, dash=1))
+        return charts.curves(ax, lines, "time", self._time_label, self._noun.capitalize(), "ratio")
+
+    @imputed.pooled(imputed.estimates)
+    def _other_pairs(self) -> pd.DataFrame:
+        return self._pairs
+
+    @property
+    def _until(self) -> str:
+        horizon, unit = self._horizons[0], self._sample.time_unit
+        return f"{horizon:g} {unit}" if unit else f"time {horizon:g}"
+
+    @property
+    def _noun(self) -> str:
+        return noun(len(self._cohort.causes), self._subdistribution)
+
+    @property
+    def _title(self) -> str:
+        treatment = in_use().column(self._arms.column)
+        return f"Marginal {self._noun} for {treatment}{phrases.among(self._population, self._arms)}"
+
+    @property
+    def _names(self) -> Names:
+        return self._names_of(self._weighting.baseline, self._arms, self._cohort.causes)
+
+    def _participants(self) -> dict[str, participants.Group]:
+        return participants.of_cohort(self._cohort, self._cohort.time, self._horizons[-1])
+
+    def _events(self, cause: Label, time: float) -> np.ndarray:
+        return cohort_events(self._cohort, cause, time)
+
+    def _approach(self) -> str:
+        scope = phrases.scope(self._population, self._arms)
+        curves = risks.approach(self._estimator, self._fits, list(self._estimates), self._main)
+        return f"{curves} {approach(self._noun, self._until)}{scope}"
+
+    def _figures(self) -> list[Figure]:
+        caption = "The hazard ratio in each period, with pointwise intervals. The dashed line is the overall ratio."
+        causes = self._table.loc[self._table["method"] == self._main, "cause"].unique().tolist()
+        return [Figure(caption, partial(self.plot, cause=cause)) for cause in causes[:6]]
+
+    def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
+        return super()._report({"Over time": self.over_time(), **extras})
+
+    def _finish_pooling(self) -> Self:
+        if set(self._table["method"]) != set(self._estimates):
+            raise InputError(
+                "The completed tables have no hazard ratio in common. Give horizon= yourself, and use the same arms "
+                "and causes in every table."
+            )
+        return self
+
+
+def _at_both_ends(periods: pd.DataFrame) -> pd.DataFrame:
+    """Each period twice, with its start and its end as `time`, so that a line through them is a step function."""
+    ends = periods[["start", "time"]].to_numpy().ravel()
+    return periods.iloc[np.repeat(np.arange(len(periods)), 2)].assign(time=ends)
+
+
+@dataclass(frozen=True)
+class LogRatios:
+    """Each method's estimate of all `targets`."""
+
+    cohort: Cohort
+    targets: Sequence[Target]
+    estimates: Mapping[str, Estimate]
+    level: float
+
+    def against_reference(self) -> tuple[pd.DataFrame, dict[str, Estimate]]:
+        """The main table and its estimates. Warns of the ratios that have no finite estimate."""
+        table, estimates = self._tabulate(lambda one: one.against == 0 and not one.is_period)
+        arms, remedy = self.cohort.baseline.arms, "Check diagnostics(), and try another horizon or a larger trim."
+        for method, estimate in self.estimates.items():
+            if not len(estimates[method].values):
+                raise InputError(f"The {method} curves give no finite hazard ratio. {remedy} Or use risk().")
+            for one, value in zip(self.targets, estimate.values):
+                if abs(value) >= NO_ROOT and not one.is_period:
+                    pair = f"{arms.describe(one.arm)} against {arms.describe(one.against)}"
+                    warn(
+                        f"The {method} curves give no finite hazard ratio for {pair} of the event "
+                        f"{self.cohort.causes[one.cause]!r}, so it is left out. {remedy}"
+                    )
+        return table.drop(columns=["start", "against"], errors="ignore"), estimates
+
+    def periods(self) -> pd.DataFrame:
+        """Each arm against the reference in each period."""
+        return self._tabulate(lambda one: one.is_period)[0].drop(columns="against", errors="ignore")
+
+    def pairs(self) -> pd.DataFrame:
+        """Each later arm `against` each earlier one but the reference."""
+        return self._tabulate(lambda one: one.against > 0)[0].drop(columns="start")
+
+    def _tabulate(self, wanted: Callable[[Target], bool]) -> tuple[pd.DataFrame, dict[str, Estimate]]:
+        causes, labels = self.cohort.causes, self.cohort.baseline.arms.labels
+        keys = pd.DataFrame(
+            [
+                (causes[one.cause], max(one.start, 0.0), one.end, labels[one.arm], labels[one.against], "ratio")
+                for one in self.targets
+            ],
+            columns=["cause", "start", "time", "arm", "against", "term"],
+        )
+        if len(labels) == 2:
+            keys = keys.drop(columns=["arm", "against"])
+        chosen, tables, kept = np.array([wanted(one) for one in self.targets]), [], {}
+        for method, estimate in self.estimates.items():
+            rows = np.flatnonzero(chosen & (np.abs(estimate.values) < NO_ROOT))
+            kept[method] = _exponentiated(estimate.select(rows))
+            tables.append(tabulate(keys.iloc[rows], {method: kept[method]}, self.level)[0])
+        return pd.concat(tables, ignore_index=True), kept
+
+
+def _exponentiated(logs: Estimate) -> Estimate:
+    """Deviations follow by the delta method, which intervals and pooling undo."""
+    ratios = np.exp(logs.values)
+    deviations, by_subject = (None if part is None else part * ratios for part in (logs.deviations, logs.by_subject))
+    return replace(logs, values=ratios, deviations=deviations, by_subject=by_subject)
+
+
+def noun(causes: int, subdistribution: bool) -> str:
+    """The kind of ratio. With one cause the kinds are the same."""
+    if causes == 1:
+        return "hazard ratio"
+    return f"{'subdistribution' if subdistribution else 'cause-specific'} hazard ratio"
+
+
+def describe_event(cause: Label, causes: int) -> str:
+    """A cause, to follow "of"."""
+    name = in_use().cause(cause)
+    if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
+        return name
+    return f"cause {cause}" if causes > 1 else "the event"
+
+
+def approach(kind: str, horizon: str) -> str:
+    """From the risks to their ratio, for the methods paragraph."""
+    return (
+        f"The marginal {kind} up to {horizon} was found by solving Cox's estimating equation on the arms' whole risk "
+        "curves (Luo, Rava and Xu), with its interval on the log scale. Where hazards are not proportional it is an "
+        "average over time that does not depend on the pattern of censoring."
+    )

@@ -1,9 +1,0 @@
-"""Risk, time lost and restricted mean: one recursion for three estimands."""
-
-from causurv.effects.incidence.functions import restricted_mean, risk, time_lost
-from causurv.effects.incidence.result import IncidenceResult
-from causurv.runtime.signatures import check_methods
-
-__all__ = ["IncidenceResult", "restricted_mean", "risk", "time_lost"]
-
-check_methods([IncidenceResult])

@@ -1,0 +1,377 @@
+"""The public functions `mean_count` and `pseudo_observations`, and `answer`, which is the method step by step."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.columns import clock, rounding
+from causurv.data.columns.events import counted, refuse_cause_columns
+from causurv.data.shapes.horizons import check_events, check_reach, check_size
+from causurv.data.shapes.recurrent import EventHistory, read_history
+from causurv.data.shapes.sample import Baseline
+from causurv.data.table import Table, as_pandas, refuse_imputation
+from causurv.effects.frame import record, run
+from causurv.effects.mean_count.checks import method_support, review, review_ends, review_times, support_of
+from causurv.effects.mean_count.estimator import MeanCount, assemble
+from causurv.effects.mean_count.marginal import Counting, Marginal, Payoffs
+from causurv.effects.mean_count.result import MeanCountResult
+from causurv.effects.mean_count.scores import METHODS, WEIGHTED, Fits
+from causurv.errors import InputError, note, warn
+from causurv.inference.estimate import Estimate, allow_for_large_weights, arm_contrasts, contrast_terms
+from causurv.inference.pipeline import Plan, infer
+from causurv.inference.support import warn_of_no_events
+from causurv.input_types import (
+    Censored,
+    CensoringChoice,
+    Data,
+    FeatureInput,
+    Label,
+    Learner,
+    OutcomeChoice,
+    Times,
+    TreatmentChoice,
+)
+from causurv.learners.presets import overfits
+from causurv.nuisance.censoring_checks import review_closure
+from causurv.nuisance.choices import warn_if_flexible
+from causurv.options import Columns, Request
+from causurv.results.horizons import note_ratios
+from causurv.results.report.phrases import note_unadjusted
+from causurv.results.table import comparison_keys, tabulate
+from causurv.runtime.signatures import checked_keywords
+
+
+@checked_keywords
+def mean_count(
+    data: Data,
+    *,
+    id: str,
+    time: str,
+    event: str,
+    treatment: str,
+    covariates: str | Sequence[str],
+    horizon: Times | None = None,
+    censored: Censored = 0,
+    treated: Label = None,
+    reference: Label = None,
+    population: Label = "all",
+    start: str | None = None,
+    terminal: str | None = None,
+    method: str | Sequence[str] = "dr_rate",
+    link: str = "exp",
+    learners: str = "parametric",
+    treatment_model: TreatmentChoice = None,
+    outcome_model: OutcomeChoice = None,
+    terminal_model: str | None = None,
+    censoring_model: CensoringChoice = None,
+    features: FeatureInput | None = None,
+    treatment_features: FeatureInput | None = None,
+    folds: int | None = None,
+    repeats: int = 1,
+    trim: float | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    variance: str | None = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    missing: str = "raise",
+    imputations: int = 20,
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    random_state: int | None = 0,
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+) -> MeanCountResult:
+    """How many recurrent events treatment prevents by each horizon.
+
+    The data has a row per event and a last row for the end of follow-up. The doubly robust methods are
+    "dr_rate", "dr_pseudo" and "dr_stack"; the others are "g_rate", "g_pseudo", "ipw" and "unadjusted".
+    All but "g_rate" and "unadjusted" assume that dropout, late entry and gaps are independent of treatment
+    and covariates. Where they are not, give "dr_rate" or "ipw" a `censoring_model`; True is the preset's.
+    Without `terminal`, death counts as censoring, and the mean is that of a world in which nobody dies.
+    The default variance is the bootstrap, except for cross-fitted flexible learners. The default horizons
+    are ten even times up to the last at which a tenth of each arm is at risk.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
+        imputation, whose results are pooled. Never modified.
+    id
+        Column that identifies subjects.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
+        a list of 0/1 columns, one for each cause.
+    treatment
+        Column with the arms.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    treated
+        The treated level. Inferred only for 0/1, true/false and yes/no.
+    reference
+        The control arm, against which the others are compared. Required with three or more arms.
+    population
+        Whom the effect is for: all, treated, control, overlap, or an arm's label.
+    start
+        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+    terminal
+        Yes-or-no column that marks death on a subject's last row.
+    method
+        An estimator, or several that share their nuisance fits.
+    link
+        The link of the rate model: exp, linear or softplus.
+    learners
+        The preset behind models that are not given: parametric, lasso, forest or stack.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    terminal_model
+        The Cox model of the terminal event: a formula.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    features
+        Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
+    treatment_features
+        Like features, but for the treatment model alone.
+    folds
+        Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
+    repeats
+        Repeats of cross-fitting with new folds, combined by the median rule.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    imputations
+        The number of completed tables that are drawn and pooled, if missing values are imputed.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> fit = cs.mean_count(
+    ...     cs.datasets.bladder(), id="id", time="months", event="recurrence", terminal="death",
+    ...     treatment="treatment", treated="thiotepa", covariates=["number", "size"], horizon=[12, 24, 36],
+    ...     variance="influence",
+    ... )
+    >>> fit.test()["time"].tolist()
+    [12.0, 24.0, 36.0]
+    """
+    refuse_cause_columns("mean_count", event)
+    return run(answer, Request.of("mean_count", locals(), list(METHODS)))
+
+
+@checked_keywords
+def pseudo_observations(
+    data: Data,
+    *,
+    id: str,
+    time: str,
+    event: str,
+    horizon: Times,
+    censored: Censored = 0,
+    start: str | None = None,
+    terminal: str | None = None,
+    weights: str | None = None,
+    missing: str = "raise",
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+) -> pd.DataFrame:
+    """Each subject's pseudo-observation of its number of events, as a row per id and a column per horizon.
+
+    They are the exact jackknife of the pooled Nelson-Aalen estimator, or with `terminal` the infinitesimal
+    jackknife of Ghosh and Lin's. They can be negative, and stand in for counts in a regression only if
+    censoring is independent of its covariates.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file. Never modified.
+    id
+        Column that identifies subjects.
+    time
+        Column with the time since the start of follow-up.
+    event
+        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
+        a list of 0/1 columns, one for each cause.
+    horizon
+        The time, or times, up to which the effect is measured.
+    censored
+        The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
+        nobody is censored.
+    start
+        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+    terminal
+        Yes-or-no column that marks death on a subject's last row.
+    weights
+        Column of sampling weights.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+
+    Examples
+    --------
+    >>> bladder = cs.datasets.bladder()
+    >>> cs.pseudo_observations(bladder, id="id", time="months", event="recurrence", horizon=[12, 24]).shape
+    (86, 2)
+    """
+    refuse_cause_columns("pseudo_observations", event)
+    refuse_imputation("pseudo_observations", data, missing)
+    data = as_pandas(data)
+    Table.of(data).refuse_stack("pseudo_observations")
+    history, _ = read_history(data, Columns.of(locals()), None, horizon)
+    horizons, sample, counting = clock.horizons(horizon), history.sample, Counting.of(history)
+    check_reach(horizons[-1], sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
+    check_size(len(sample), len(horizons))
+    payoffs = Payoffs(counting.times, horizons, np.ones(len(counting.times)))
+    values = Marginal(counting, sample.weights).pseudo_observations(payoffs, sample.weights.min())
+    return sample.in_user_order(values, pd.Index(horizons, name="time"))
+
+
+def answer(request: Request) -> MeanCountResult:
+    """Read the event history, fit its models, estimate each arm's mean count, and contrast the arms."""
+    methods, uncertainty = request.methods, request.uncertainty
+    history, baseline = read_history(request.data, request.columns, request.adjustment, request.horizon)
+    assert baseline is not None
+    note(counted(request.columns.event, history.causes))
+    review_ends(history)
+    horizons = _horizons(request.horizon, methods, history, baseline)
+    unweighted = support_of(history, baseline.arm, horizons, history.sample.weights)
+    warn_of_no_events(unweighted.events, horizons, baseline.arms, "an event")
+
+    estimator = assemble(request.models, methods, history, baseline, horizons)
+    variances = {method: _variance(uncertainty.variance, estimator, method) for method in methods}
+    plan = Plan.of(uncertainty, variances, history.sample, max(estimator.folds.values()), baseline.arm)
+    estimates, fits = _estimate(estimator, plan)
+
+    weighting = review(estimator, fits, methods, request.models.trim)
+    if methods != ("unadjusted",):
+        review_closure(baseline.frame, history.followed, history.ended_by_death, horizons[-1])
+    supports = {method: method_support(estimator, fits, method, horizons) for method in methods}
+    keys = comparison_keys(None, horizons, baseline.arms)
+    table, estimates = tabulate(keys, estimates, uncertainty.level, supports)
+    note_ratios(table)
+    review_times(estimator, table)
+    note_unadjusted(methods, weighting.population)
+    return MeanCountResult(
+        _record=record(request),
+        _sample=history.sample,
+        _table=table,
+        _estimates=estimates,
+        _models=_models_for_users(fits),
+        _weighting=weighting,
+        _supports=supports,
+        _estimator=estimator,
+        _fits=fits,
+        _plan=plan,
+    )
+
+
+def _horizons(asked: Times | None, methods: Sequence[str], history: EventHistory, baseline: Baseline) -> np.ndarray:
+    """The horizons, once it is known that follow-up reaches them and that events precede them."""
+    sample, rows = history.sample, history.rows
+    horizons = _default_horizons(history, baseline) if asked is None else clock.horizons(asked)
+    check_reach(horizons[-1], sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
+    try:
+        check_reach(horizons[-1], sample, history.followed, history.ended_by_death, baseline.by_arm())
+    except InputError as error:  # Pooled pseudo-observations and a shared baseline do reach further.
+        if "unadjusted" in methods:
+            raise
+        warn(f"{error} Later estimates for that arm are extrapolated from the other.")
+    check_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
+    check_events(rows.stop[rows.count > 0], horizons[-1])
+    return horizons
+
+
+def _default_horizons(history: EventHistory, baseline: Baseline) -> np.ndarray:
+    """Ten even times, up to the last at which a tenth of every arm is still followed."""
+    by_arm = [np.sort(history.followed[baseline.arm == arm]) for arm in range(baseline.arms.count)]
+    last = min(times[-int(np.ceil(len(times) / 10))] for times in by_arm)
+    return np.unique(rounding.onto_nearest(np.linspace(0, last, 11)[1:], np.unique(history.rows.stop)))
+
+
+def _variance(asked: str | None, estimator: MeanCount, method: str) -> str:
+    """A method's kind of variance: by default the bootstrap, unless flexible learners are cross-fitted."""
+    learners = _learners(estimator, method)
+    if not method.startswith("dr_"):
+        warn_if_flexible(method, learners, "dr_pseudo" if estimator.observation is None else "dr_rate")
+    if not estimator.has_influence(method):
+        if asked == "influence":
+            raise InputError(
+                "g_pseudo has an influence function only with the log-linear model. Use variance='bootstrap'."
+            )
+        return "bootstrap"
+    if asked is not None:
+        return str(asked)
+    cross_fitted = any(map(overfits, learners)) and estimator.folds[method] > 1
+    return "influence" if cross_fitted else "bootstrap"
+
+
+def _learners(estimator: MeanCount, method: str) -> list[Learner | None]:
+    """Those of a method's learners that a user can choose."""
+    treatment, outcome = METHODS[method]
+    learners: list[Learner | None] = []
+    if treatment is not None:
+        learners.append(estimator.treatments[treatment].learner)
+    if outcome in ("pseudo", "stack"):
+        learners.append(estimator.regressors[outcome])
+    if estimator.observation is not None and method in WEIGHTED:
+        learners.append(estimator.observation.dropout.learner)
+    return learners
+
+
+def _estimate(estimator: MeanCount, plan: Plan) -> tuple[dict[str, Estimate], Fits]:
+    """Each method's arms and their contrasts, with the fits behind them."""
+    contrasts = partial(arm_contrasts, arms=estimator.baseline.arms.count)
+    estimates, fits = infer(estimator, estimator.history.sample, plan, contrasts)
+    if estimator.observation is not None:
+        estimates |= {method: allow_for_large_weights(estimates[method]) for method in estimates if method in WEIGHTED}
+    return estimates, fits
+
+
+def _models_for_users(fits: Fits) -> dict[str, object]:
+    treatments = {name: one.for_users()["treatment"] for name, one in fits.propensities.items() if one.fits}
+    return {**treatments, **fits.models}

@@ -1,0 +1,113 @@
+"""What is refused before a fit, what is said after it, and the events behind each arm's estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.ordering import runs
+from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.horizons import check_events, check_reach, check_size
+from causurv.effects.risk.estimands import Estimand
+from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.errors import warn
+from causurv.inference.estimate import contrast_terms
+from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
+from causurv.nuisance.bounds import review_censoring
+from causurv.nuisance.censoring_checks import review_closure
+from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
+from causurv.nuisance.overlap import review_overlap
+from causurv.results.horizons import note_ratios
+from causurv.results.weighting import Weighting
+from causurv.runtime.progress import stage
+
+
+def check_horizons(cohort: Cohort, horizons: np.ndarray, methods: int) -> None:
+    """Refuse horizons that the cohort cannot support, or that are too many to hold."""
+    failed, arms = cohort.cause >= 0, cohort.baseline.arms.count
+    terms = len(contrast_terms(arms))
+    check_reach(horizons[-1], cohort.sample, cohort.time, failed, cohort.baseline.by_arm())
+    check_events(cohort.time[failed], horizons[-1])
+    check_size(len(cohort.time), terms * len(cohort.causes) * len(horizons) * methods, floats=arms / terms)
+
+
+@stage("Checking the weights")
+def review_weights(estimator: Incidence, fits: Fits, exact: Cohort, trim: float | None) -> Weighting:
+    """Warn of what makes the weights doubtful, and gather them for the diagnostics."""
+    weighting = Weighting(exact.baseline, exact.time, population=estimator.treatment.population)
+    if fits.propensity is not None:
+        review_overlap(fits.propensity, trim, exact.sample.weights)
+        weighting = replace(weighting, propensity=fits.propensity.chances, clipped=int(fits.propensity.clipped.sum()))
+    if fits.uncensored is not None:
+        floored = fits.uncensored < estimator.floor
+        review_censoring(trim, floored, estimator.floor)
+        survival = np.maximum(fits.uncensored, estimator.floor) if floored.any() else fits.uncensored
+        weighting = replace(weighting, censoring_survival=survival, floored=int(floored.sum()))
+    if fits.propensity is not None or fits.outcomes:
+        review_closure(exact.baseline.frame, exact.time, exact.cause >= 0, estimator.timeline.axis.horizons[-1])
+    return weighting
+
+
+def life_table(cohort: Cohort, horizon: float) -> LifeTable | None:
+    """Each arm's risks without adjustment, as far as the first time that reaches `horizon`, if times are coarse."""
+    last = cohort.time[min(int(np.searchsorted(cohort.time, horizon)), len(cohort.time) - 1)]
+    within = int(np.searchsorted(cohort.time, last, "right"))
+    time, cause = cohort.time[:within], cohort.cause[:within]
+    failed = time[cause >= 0]
+    if not are_heavily_tied(len(failed), int(runs(failed).sum())):
+        return None
+    is_new, arm, weights = runs(time), cohort.baseline.arm, cohort.sample.weights
+    shape = cohort.baseline.arms.count, int(is_new.sum()), len(cohort.causes) + 1
+    cell = np.ravel_multi_index((arm[:within], np.cumsum(is_new) - 1, cause + 1), shape)
+    counts = np.bincount(cell, weights[:within], np.prod(shape)).reshape(shape)
+    leaving, events = counts.sum(axis=2), counts[..., 1:]
+    at_risk = np.bincount(arm, weights)[:, None] - leaving.cumsum(axis=1) + leaving
+    dropouts = counts[..., 0] * (time[is_new] < cohort.time[-1])  # The last time is the end of the study.
+    return LifeTable.of(time[is_new], at_risk, events, events.sum(axis=2), dropouts)
+
+
+def review_times(table: pd.DataFrame, estimand: Estimand, cohort: Cohort, horizons: np.ndarray) -> None:
+    """Warn if the main method's estimates depend on how coarse times were rounded."""
+    if (coarse := life_table(cohort, horizons[-1])) is None:
+        return
+    shifts = coarse.shifts(horizons, estimand.integrated)
+    by_dropouts, by_events = (estimand.linear(one[None]).ravel() for one in shifts)
+    review_rounding(cohort.sample.time_name, arm_errors(table), by_dropouts, by_events)
+
+
+def review_table(table: pd.DataFrame, estimand: Estimand) -> None:
+    """Say which ratios are missing, and warn of an arm that is clearly out of range."""
+    note_ratios(table)
+    arms = table[table["term"].isin(["control", "treated"])]
+    ceiling = np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1
+    if (np.abs(arms["estimate"].to_numpy() / ceiling - 0.5) > 0.505).any():
+        warn(
+            f"An arm's estimated {estimand.noun} is outside its possible range, which large weights can cause. "
+            "Check diagnostics(), and try an earlier horizon or a larger trim."
+        )
+
+
+def support_of(
+    estimand: Estimand,
+    cohort: Cohort,
+    horizons: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray | slice = slice(None),
+) -> Support:
+    """For some of the subjects, with these weights. An event at the horizon itself takes no time away."""
+    time, cause, arm = cohort.time[rows], cohort.cause[rows], cohort.baseline.arm[rows]
+    arms = cohort.baseline.arms.count
+    kinds = [cause == place for place in range(len(cohort.causes))] if estimand.by_cause else [cause >= 0]
+    events = np.vstack([events_by(time[own], arm[own], arms, horizons, before=estimand.integrated) for own in kinds])
+    size = followed_to(np.where(cause >= 0, np.inf, time), arm, arms, weights[rows], horizons)
+    ceiling = horizons if estimand.integrated else np.ones(len(horizons))
+    certain = np.tile(horizons == 0, len(kinds)) & ~events.any(axis=1)
+    repeated = np.tile(ceiling, len(kinds)), events, np.tile(size, (len(kinds), 1))
+    return Support(*repeated, certain, falling=not estimand.by_cause)
+
+
+def review_events(estimand: Estimand, cohort: Cohort, horizons: np.ndarray, support: Support) -> None:
+    """Warn of each cause that an arm has not had."""
+    names = [f"the event {cause!r}" for cause in cohort.causes] if estimand.by_cause else ["an event"]
+    for name, events in zip(names, np.split(support.events, len(names))):
+        warn_of_no_events(events, horizons, cohort.baseline.arms, name)

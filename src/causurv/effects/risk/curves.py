@@ -1,0 +1,129 @@
+"""Each cause's whole risk curve, from the fits that gave the estimates at the horizons."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causurv.data.risk_sets import group_sum
+from causurv.effects.risk.checks import support_of
+from causurv.effects.risk.estimands import RISK
+from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.scores import Block, block_size, block_values, cut
+from causurv.inference.cross_fitting import Split
+from causurv.inference.estimate import Estimate, Scores
+from causurv.inference.pipeline import Plan
+from causurv.inference.reduction import Reduced, by_chunks, centred_root
+from causurv.inference.support import Support
+from causurv.results.record import Record
+from causurv.runtime.progress import track
+from causurv.runtime.threads import thread_map
+
+_BLOCK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class RiskCurves:
+    """The risks at `times`. `fits` are the first repeat's."""
+
+    estimator: Incidence
+    fits: Fits
+    times: np.ndarray
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether threads help."""
+        return self.estimator.is_heavy
+
+    def solve(
+        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
+    ) -> tuple[dict[str, Scores], Fits]:
+        """Refit the models, and give each method's values."""
+        fits = self.estimator.fit(weights, methods, repeat)
+        return {method: Scores(self._by_blocks(method, fits, weights, False).values, None) for method in methods}, fits
+
+    def reduced(self, method: str, repeat: int, with_deviations: bool) -> Reduced:
+        """Go by blocks of subjects, unless their deviations pass through the fits, which takes them all at once."""
+        estimator, cohort = self.estimator, self.estimator.cohort
+        weights = cohort.sample.weights
+        fits = estimator.fit(weights, [method], repeat) if repeat else self.fits
+        if not (with_deviations and estimator.allows_for_fits(method)):
+            return self._by_blocks(method, fits, weights, with_deviations)
+
+        def score(times: np.ndarray) -> Scores:
+            return _at(estimator, times).score(method, fits, weights, True)[0]
+
+        shape = len(weights), len(cohort.causes), cohort.baseline.arms.count
+        return by_chunks(score, self.times, shape, cohort.sample.cluster)
+
+    def support(self, method: str) -> Support:
+        """The events and subjects behind each cause and time."""
+        cohort = self.estimator.cohort
+        return support_of(RISK, cohort, self.times, self.fits.weights(cohort.sample, method))
+
+    def _by_blocks(self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool) -> Reduced:
+        """Add up each batch's share of the values and of their cross-product, in a fixed order."""
+        estimator = _at(self.estimator, self.times)
+        cohort, timeline, members = estimator.cohort, estimator.timeline, estimator.members(fits, method)
+        split, outcomes, correction = estimator.ingredients(method, fits, weights)
+        causes, arms = len(cohort.causes), cohort.baseline.arms.count
+        share, columns = weights / (weights @ members), causes * len(self.times) * arms
+        cluster = cohort.sample.cluster if with_deviations else None
+
+        def terms(block: Block) -> np.ndarray:
+            """The subjects' shares of the values, and last of the population."""
+            values, _ = block_values(timeline, block, arms, causes, members, outcomes, correction)
+            found = np.empty((len(block.rows), columns + 1))
+            np.multiply(values.reshape(-1, columns), share[block.rows, None], out=found[:, :-1])
+            found[:, -1] = share[block.rows] * members[block.rows]
+            return found
+
+        def reduce(batch: list[Block]) -> tuple[np.ndarray, np.ndarray | float]:
+            if cluster is None:
+                units = terms(batch[0])
+            else:
+                own = np.unique(np.concatenate([cluster[block.rows] for block in batch]))
+                units = np.zeros((len(own), columns + 1))
+                for block in batch:
+                    units += group_sum(np.searchsorted(own, cluster[block.rows]), terms(block), len(own))
+            return units.sum(axis=0)[:-1], units.T @ units if with_deviations else 0.0
+
+        models = outcomes if correction is None else [*outcomes, correction.censoring]
+        size = min(block_size(models, len(timeline.axis.times)), max(_BLOCK_CELLS // columns, 16))
+        batches = _batches(split, cohort.baseline.arm, timeline.exit, cluster, size)
+        values, products = np.zeros(columns), np.zeros((columns + 1,) * 2 if with_deviations else ())
+        for total, product in track(thread_map(reduce, batches), "Curves", len(batches)):
+            values += total
+            products += product
+        return Reduced(values, centred_root(products, values) if with_deviations else None)
+
+
+def event_times(estimator: Incidence) -> np.ndarray:
+    """The times at which the curves are worth reading."""
+    cohort = estimator.cohort
+    return cohort.time[cohort.cause >= 0] if estimator.cell_ends is None else estimator.cell_ends
+
+
+def recovered_plan(record: Record, estimates: Mapping[str, Estimate], folds: int) -> Plan:
+    """The plan of a stored result that has none."""
+    repeats = int(re.findall(r"\d+", record.arguments.get("repeats", "1"))[-1]) if folds > 1 else 1
+    variances = {method: estimate.variance for method, estimate in estimates.items()}
+    clusters = min(float(np.min(estimate.clusters)) for estimate in estimates.values())
+    return Plan(variances, repeats, record.resamples, record.seed, clusters)
+
+
+def _at(estimator: Incidence, times: np.ndarray) -> Incidence:
+    return replace(estimator, estimand=RISK, timeline=estimator.timeline.risks_at(times))
+
+
+def _batches(
+    split: Split, arm: np.ndarray, exit: np.ndarray, cluster: np.ndarray | None, size: int
+) -> list[list[Block]]:
+    """Blocks of subjects in order of `exit`, in batches that divide no cluster. Without clusters a batch is one."""
+    if cluster is None:
+        return [[block] for block in cut(split, arm, np.argsort(exit, kind="stable"), size)]
+    counts = np.bincount(cluster)
+    batch = ((np.cumsum(counts) - counts) // size)[cluster]
+    order = np.lexsort((exit, batch))
+    return [list(cut(split, arm, rows, size)) for rows in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1)]

@@ -1,9 +1,0 @@
-"""The risk under each rule for starting, stopping or staying on treatment."""
-
-from causurv.effects.strategies.functions import strategy_risk
-from causurv.effects.strategies.result import StrategyRiskResult
-from causurv.runtime.signatures import check_methods
-
-__all__ = ["StrategyRiskResult", "strategy_risk"]
-
-check_methods([StrategyRiskResult])

@@ -1,0 +1,217 @@
+"""What is refused before a fit, and what is said after it: of the followers, and of the length of the step.
+
+Events in that time are a poor guide, because a treatment that protects prevents them.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.horizons import check_size
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.effects.strategy_risk.estimator import Fits, Strategies
+from causurv.effects.strategy_risk.followers import Following
+from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.errors import InputError, count, listing, note, warn
+from causurv.inference.estimate import contrast_terms
+from causurv.inference.support import TOLERATED_BIAS, Support, warn_of_no_events
+from causurv.nuisance.bounds import report_trimming
+from causurv.nuisance.choices import warn_if_flexible
+
+_FEWEST, _FEW, _COLLAPSED = 10, 50, 0.1
+_MANY_LEAVE = 0.1
+# The relative change in the hazard from treatment, or from a standard deviation of a covariate.
+_PLAUSIBLE_EFFECT = 0.5
+
+
+def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Following, estimates: int) -> None:
+    """Refuse a strategy that nobody follows, or more than can be held of `estimates` for each cause and term."""
+    for rule, subjects in zip(rules, plain.subjects[0]):
+        if subjects == 0:
+            raise InputError(
+                f"Nobody follows the strategy {rule.name!r}: at time 0 no subject has the treatment that it gives. "
+                "Leave it out of strategies, or allow time to start, as start_by(t) does."
+            )
+    check_size(len(panel.sample), len(contrast_terms(len(rules))) * len(panel.causes) * estimates)
+    for first, second in combinations(rules, 2):
+        if np.array_equal(first.says, second.says):
+            note(f"The strategies {first.name!r} and {second.name!r} say the same at every decision in these data.")
+
+
+def variance_of(asked: str | None, estimator: Strategies, method: str) -> str:
+    """Read `variance=` for one method."""
+    if method == "g_formula" and estimator.outcome is not None:
+        warn_if_flexible(method, [estimator.outcome.learner], "tmle")
+    if method == "ipw":
+        warn_if_flexible(method, [one.learner for one in (estimator.treatment, estimator.dropout) if one], "tmle")
+    if method == "ipw" and asked != "bootstrap":
+        note("The standard errors of ipw take the weights as known. variance='bootstrap' allows for their fitting.")
+    if estimator.has_influence(method):
+        return asked or "influence"
+    if asked == "influence":
+        raise InputError(
+            f"{method} has no influence function. Leave out variance=, which bootstraps that "
+            "method, or use method='tmle'."
+        )
+    return "bootstrap"
+
+
+def review_followers(panel: Panel, rules: Sequence[Rule], following: Following) -> None:
+    """Warn of each strategy that runs out of followers, or whose followers come to be worth very few."""
+    for place, (rule, usable) in enumerate(zip(rules, following.usable_steps)):
+        subjects, size = following.subjects[:usable, place], following.size[:usable, place]
+        thin = np.flatnonzero((size < _FEWEST) | ((size < _FEW) & (size < _COLLAPSED * subjects)))
+        if usable < panel.steps:
+            warn(
+                f"The strategy {rule.name!r} runs out of followers: nobody who has followed it is seen through the "
+                f"step from time {usable * panel.step:g}. The data say nothing of its risk after that, so it has no "
+                f"interval there. {_remedy(panel, rule, usable, 'usable')}"
+            )
+        if len(thin):
+            warn(
+                f"From time {thin[0] * panel.step:g} the strategy {rule.name!r} rests on "
+                f"{count(subjects[thin[0]], 'subject')}, who after weighting count as {size[thin[0]]:.0f}. Its later "
+                "estimates and intervals are unreliable. "
+                + _remedy(panel, rule, thin[0], "well supported" if usable < panel.steps else "usable")
+            )
+        elif (
+            following.lopsided_size is not None
+            and following.lopsided_size[:, -1, place].any()
+            and usable == panel.steps
+        ):
+            note(
+                f"Under {rule.name!r} a few starters stand for many subjects, and have had few events. Its interval "
+                "allows for the events that they might have had, and so is wider than its standard error suggests."
+            )
+
+
+def _remedy(panel: Panel, rule: Rule, steps: int, kind: str) -> str:
+    """What to do about a strategy that fails at a decision. That depends on what it asks of subjects there."""
+    rows, before = panel.rows(steps), panel.rows(max(steps - 1, 0))
+    asks_to_start = (rule.says[rows] > 0).any() and (steps == 0 or (rule.says[before] <= 0).any())
+    had_grace = (rule.says[: rows.start] == FREE).any()
+    if (rule.says == FREE).all():
+        other = ""
+    elif asks_to_start and had_grace:
+        other = "a shorter grace period, which ends while many still start"
+    elif asks_to_start:
+        other = "a strategy that more subjects follow, such as a grace period that ends while many still start"
+    else:
+        other = "a strategy that more subjects follow"
+    if not steps:
+        return f"Use {other or 'a smaller step'}."
+    return f"The last {kind} horizon is {steps * panel.step:g}{f'; or use {other}' if other else ''}."
+
+
+def review_leaving(panel: Panel) -> None:
+    """Say how dropout was read if the times are no finer than the steps, so that they may have been rounded up."""
+    leavers = int(panel.left_after.sum())
+    if leavers > _MANY_LEAVE * len(panel.sample) and all((panel.fractions(k) == 1).all() for k in range(panel.steps)):
+        note(
+            f"{count(leavers, 'subject')} left exactly at a decision, and counted as free of events through the step "
+            "before it. If they left during that step, the risks are too low: give the exact times or, in a table of "
+            "periods, leave that period's outcome blank."
+        )
+
+
+def review_bounds(fits: Fits, trim: float | None) -> None:
+    """Say at how many of the followers' decisions a weight was bounded."""
+    used = np.count_nonzero(reduce(np.logical_or, fits.by_rule))
+    advice = (
+        "Some subjects are very unlikely to follow a strategy or to stay in follow-up. See diagnostics(), and try an "
+        "earlier horizon, a strategy that more subjects follow, or another trim."
+    )
+    report_trimming(trim, np.arange(used) < fits.bounded, "weight", "capped", advice)
+
+
+def relative_errors(table: pd.DataFrame, arms: Arms) -> np.ndarray:
+    """For each strategy, the least standard error over its risk in the table, or infinity if it has none."""
+    rows = table[table["term"].isin(["control", "treated"]) & (table["estimate"] > 0) & (table["std_error"] > 0)]
+    least = (rows["std_error"] / rows["estimate"]).groupby(rows["arm"]).min()
+    return np.asarray(least.reindex(list(arms.labels), fill_value=np.inf))
+
+
+def review_events(panel: Panel, arms: Arms, horizons: np.ndarray, support: Support) -> None:
+    """Warn of each cause that no follower of a strategy has had."""
+    for cause, events in zip(panel.causes, np.split(support.events, len(panel.causes))):
+        warn_of_no_events(events, horizons, arms, f"the event {cause!r}")
+
+
+class _Misclassified(NamedTuple):
+    """The `share` of the followers' time, the `bias` that it could give their risk over that risk, and how many of
+    them had a course that no decision saw, if that is most of the time."""
+
+    share: float
+    bias: float
+    courses: int
+
+
+def review_step(panel: Panel, rules: Sequence[Rule], following: Following, relative_errors: np.ndarray) -> None:
+    """Warn of the strategies whose risk such time could move by much, beside their least error over a risk."""
+    if panel.changes is None or panel.changes.empty:
+        return
+    tolerated = TOLERATED_BIAS * relative_errors[[not (rule.says == FREE).all() for rule in rules]]
+    if moved := [name for name, move in panel.moves.items() if (_PLAUSIBLE_EFFECT * move > tolerated).any()]:
+        warn(
+            f"Many start treatment between decisions, and their {listing(moved)} moves before the next one. The models "
+            "then take a value from after the start for its cause, which can bias every strategy. Give a smaller step "
+            f"than {panel.step:g}, no longer than the usual time from a start to the next measurement."
+        )
+    found = [_misclassified(panel, rule, departure) for rule, departure in zip(rules, following.departure)]
+    excess = np.array([one.bias for one in found]) / (TOLERATED_BIAS * relative_errors)
+    if not len(biased := [place for place in np.argsort(-excess) if excess[place] > 1]):
+        return
+    worst, name = found[biased[0]], rules[biased[0]].name
+    others = f" The same holds for {listing(rules[place].name for place in biased[1:])}." if len(biased) > 1 else ""
+    if worst.courses:
+        warn(
+            f"{count(worst.courses, 'follower')} of {name!r} had a course of treatment that fell between two decisions "
+            f"and was not seen, so {worst.share:.0%} of its follow-up comes after such a course.{others} Give a "
+            f"smaller step than {panel.step:g}, no longer than the shortest course; or, if one course is the "
+            "treatment, code it as lasting from then on, as treatment_time= does."
+        )
+    else:
+        warn(
+            f"Treatment changes between decisions, so {worst.share:.1%} of the follow-up of {name!r} is spent on "
+            f"another treatment than it says. That can bias its risk by over half a standard error.{others} Give a "
+            f"smaller step than {panel.step:g}, such as {_shorter(panel.step, 2 * excess[biased[0]]):g}."
+        )
+
+
+def _misclassified(panel: Panel, rule: Rule, departure: np.ndarray) -> _Misclassified:
+    assert panel.changes is not None and panel.exit_fraction is not None
+    row, start, end, unseen = (panel.changes[name].to_numpy() for name in ("row", "start", "end", "unseen"))
+    subject, subjects = panel.subject[row], len(departure)
+    exit = np.bincount(panel.subject) - 1 + panel.exit_fraction
+    followed = np.minimum(exit, departure)
+    counts = (start < followed[subject]) & (rule.says[row] != FREE)
+    subject, start, end, unseen = subject[counts], start[counts], end[counts], unseen[counts]
+
+    course = followed.copy()
+    np.minimum.at(course, subject[unseen], start[unseen])
+    after_course = followed - course
+    time = after_course + np.bincount(subject, (end - start) * (start < course[subject]), subjects)
+    share = float(time.sum() / max(followed.sum(), 1e-300))
+
+    has_event = np.bincount(panel.subject[panel.cause >= 0], minlength=subjects) * (exit <= departure) > 0
+    ends_wrong = (after_course > 0) | (np.bincount(subject, end >= exit[subject] - 1e-9, subjects) > 0)
+    events, seen = int(has_event.sum()), int((has_event & ends_wrong).sum())
+    expected = share * events
+    shown = abs(seen - expected) - math.sqrt(max(seen, expected))
+    courses = int((after_course > 0).sum()) if after_course.sum() > time.sum() / 2 else 0
+    return _Misclassified(share, max(_PLAUSIBLE_EFFECT * expected, shown) / max(events, 1), courses)
+
+
+def _shorter(step: float, times: float) -> float:
+    """A step that is at least so many times shorter, divides this one, and is whole or else short to write."""
+    if step == round(step):
+        for parts in range(math.ceil(times), min(int(step), 10 * math.ceil(times)) + 1):
+            if step % parts == 0:
+                return step / parts
+    return step / next(size * 10**power for power in range(9) for size in (2, 4, 5, 10) if size * 10**power >= times)

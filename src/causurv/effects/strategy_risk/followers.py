@@ -1,0 +1,313 @@
+"""Who still follows each strategy at each decision: their numbers, weights and balance, and what they are worth.
+
+They make most of the variance, and with few events among them its usual estimate is far too small. So it is worked
+out from the events that they were expected to have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import encode
+from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.display.labels import in_use
+from causurv.effects.strategy_risk.estimator import WEIGHTED, Fits, Strategies
+from causurv.effects.strategy_risk.exposure import Exposure
+from causurv.effects.strategy_risk.history import History
+from causurv.effects.strategy_risk.pooled_models import Pooled
+from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.errors import collect
+from causurv.inference.cross_fitting import Split
+from causurv.inference.support import FEW_EVENTS, Support, effective_size
+from causurv.learners.linear.logistic import Logistic
+from causurv.results.balance import Characteristics
+from causurv.results.report.participants import Group
+
+_UNLIKELY = 0.1
+_MOST_TERMS = 100
+_ENOUGH_ROWS = 50_000
+
+
+def departures(panel: Panel, rule: Rule) -> np.ndarray:
+    """For each subject, the first decision at which it departs from the rule, or the number of steps if none."""
+    first = np.full(len(panel.sample), panel.steps)
+    for k in reversed(range(panel.steps)):
+        rows = panel.rows(k)
+        departs = (rule.says[rows] != FREE) & (rule.says[rows] != panel.arm[rows])
+        first[panel.subject[rows][departs]] = k
+    return first
+
+
+def followers(panel: Panel, departure: np.ndarray, k: int) -> np.ndarray:
+    """The rows of decision `k` whose subjects have followed up to and including it."""
+    return np.asarray(panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] > k))
+
+
+def completers(panel: Panel, departure: np.ndarray, steps: int) -> np.ndarray:
+    """The last rows of those who are seen to follow for so many steps, or until an event."""
+    rows = [followers(panel, departure, k) for k in range(steps)]
+    ended = [own[panel.cause[own] >= 0] for own in rows[:-1]]
+    return np.concatenate([*ended, rows[-1][~panel.left_within[rows[-1]]]])
+
+
+def exit_factors(panel: Panel, fits: Fits) -> np.ndarray:
+    """What turns a row's weight at the end of its step into that at its event. It is 0 for those who drop out."""
+    factors = 1.0 - panel.left_within
+    if (staying := fits.chance_of_staying) is not None:
+        for k in range(panel.steps):
+            factors[panel.rows(k)] *= Exposure.of(panel, k, panel.sample.weights).at_exit(staying[panel.rows(k)])
+    return factors
+
+
+def weights_of(panel: Panel, fits: Fits | None, rule: int) -> np.ndarray:
+    """Each row's sampling weight, times the strategy's weight if `fits` are given."""
+    sampling = panel.sample.weights[panel.subject]
+    return np.asarray(sampling if fits is None else sampling * fits.weights(rule))
+
+
+@dataclass(frozen=True)
+class Following:
+    """Steps by strategies. `events` has causes as a further first axis, and `departure` is strategies by subjects.
+
+    `size` is the effective number of the followers who are seen through the step. `known` is that of the followers
+    whose outcome is known at its end, which includes those with earlier events. `observed` is false once no follower
+    has reached a step's end, unless all had events. `lopsided_size` is shaped like `events`. Where it is not 0, a few
+    starters stand for many, and it takes the place of `known`.
+    """
+
+    departure: np.ndarray
+    subjects: np.ndarray
+    events: np.ndarray
+    size: np.ndarray
+    known: np.ndarray
+    mean_weight: np.ndarray
+    largest_weight: np.ndarray
+    observed: np.ndarray | None = None
+    lopsided_size: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, panel: Panel, rules: Sequence[Rule], fits: Fits | None) -> Following:
+        """Count the followers, and weight them by `fits` if there are any."""
+        shape, causes = (panel.steps, len(rules)), len(panel.causes)
+        departure = np.array([departures(panel, rule) for rule in rules])
+        subjects, events = np.zeros(shape, dtype=int), np.zeros((causes, *shape), dtype=int)
+        size, known, mean, largest = np.zeros((4, *shape))
+        observed = np.zeros(shape, dtype=bool)
+        for place in range(len(rules)):
+            weights, earlier = weights_of(panel, fits, place), np.zeros(2)
+            for k in range(panel.steps):
+                rows = followers(panel, departure[place], k)
+                seen = rows[~panel.left_within[rows]]
+                own, cause = weights[seen], panel.cause[seen]
+                subjects[k, place] = len(rows)
+                events[:, k, place] = np.bincount(cause[cause >= 0], minlength=causes)
+                size[k, place] = effective_size(own)
+                observed[k, place] = (cause < 0).any() or 0 < len(seen) == len(rows)
+                known[k, place] = ratio((earlier[0] + own.sum()) ** 2, earlier[1] + own @ own)
+                mean[k, place], largest[k, place] = (own.mean(), own.max()) if len(own) else (np.nan, np.nan)
+                earlier += own[cause >= 0].sum(), (own[cause >= 0] ** 2).sum()
+        return cls(departure, subjects, events, size, known, mean, largest, observed)
+
+    @property
+    def usable_steps(self) -> np.ndarray:
+        """For each strategy, the number of steps through which it is observed."""
+        observed = self.size > 0 if self.observed is None else self.observed
+        return np.asarray(np.logical_and.accumulate(observed).sum(axis=0))
+
+    def events_by(self, steps: np.ndarray) -> np.ndarray:
+        """The followers' events after each number of steps, as causes by those by strategies."""
+        return np.asarray(np.pad(self.events.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))[:, steps])
+
+    def support(self, steps: np.ndarray) -> Support:
+        """What each cause's risk after each number of steps rests on."""
+        causes, events = len(self.events), self.events_by(steps).reshape(-1, self.size.shape[1])
+        size = np.tile(self.known[np.maximum(steps - 1, 0)], (causes, 1))
+        support = Support(np.ones(len(events)), events, size, np.tile(steps == 0, causes))
+        if self.observed is not None:  # A stored result that lacks it keeps its intervals.
+            support = replace(support, unobserved=np.tile(steps[:, None] > self.usable_steps, (causes, 1)))
+        if self.lopsided_size is not None:
+            own = np.pad(self.lopsided_size, ((0, 0), (1, 0), (0, 0)))[:, steps].reshape(size.shape)
+            support = replace(support, size=np.where(own > 0, own, size), lopsided=own > 0)
+        return support
+
+
+def support_of(method: str, plain: Following, weighted: Following, steps: np.ndarray) -> Support:
+    """What a method's risks rest on. Only the weighted methods suffer when a few starters stand for many."""
+    following = plain if method == "unadjusted" else weighted
+    return (following if method in WEIGHTED else replace(following, lopsided_size=None)).support(steps)
+
+
+def steps_in(times: np.ndarray, step: float) -> np.ndarray:
+    """The number of whole steps in each time."""
+    return np.asarray(np.floor(np.asarray(times) / step + 1e-6), dtype=int)
+
+
+def follower_table(following: Following, arms: Arms, step: float) -> pd.DataFrame:
+    """For each strategy and decision: those who still follow, their events in that step, and their weights."""
+    steps = len(following.subjects)
+    columns = {
+        "subjects": following.subjects,
+        "events": following.events.sum(axis=0),
+        "effective_size": following.size,
+        "mean_weight": following.mean_weight,
+        "largest_weight": following.largest_weight,
+    }
+    keys = {"arm": pd.Index(arms.labels).repeat(steps), "time": np.tile(step * np.arange(steps), arms.count)}
+    return pd.DataFrame(keys | {name: values.T.ravel() for name, values in columns.items()})
+
+
+def balance_tables(
+    panel: Panel, rules: Sequence[Rule], following: Following, chance: np.ndarray | None
+) -> dict[str, pd.DataFrame]:
+    """How those who keep to a strategy at a decision differ from all who had kept to it until then.
+
+    After weighting by the inverse of that decision's `chance`, a right treatment model leaves no difference.
+    `balance` is each covariate's mean over the decisions, weighted by their followers, and `balance_over_time` has
+    each decision's largest difference.
+    """
+    with collect():  # The fit has warned of constant covariates.
+        design = encode(panel.terms["covariates"], panel.frame)[0]
+    if not design.names:
+        return {}
+    matrix, sampling = design.dense(), panel.sample.weights[panel.subject]
+    deviation = np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 0)
+    overall, over_time = [], []
+    for rule, departure in zip(rules, following.departure):
+        differences, sizes = [], []
+        for k in range(panel.steps):
+            rows = panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] >= k)
+            rows = rows[rule.says[rows] != FREE]
+            if not len(kept := rows[rule.says[rows] == panel.arm[rows]]):
+                continue
+            weighted = sampling[kept] * (np.nan if chance is None else 1 / chance[kept])
+            means = [own @ matrix[kept] / own.sum() for own in (sampling[kept], weighted)]
+            found = ratio(np.array(means) - sampling[rows] @ matrix[rows] / sampling[rows].sum(), deviation).round(12)
+            over_time.append((rule.name, k * panel.step, len(kept), *np.abs(found).max(axis=1)))
+            differences.append(found)
+            sizes.append(len(kept))
+        if sizes:
+            before, after = np.average(differences, axis=0, weights=sizes)
+            overall.append(
+                pd.DataFrame({"arm": rule.name, "covariate": design.names, "before": before, "after": after})
+            )
+    if not overall:
+        return {}
+    return {
+        "balance": pd.concat(overall, ignore_index=True),
+        "balance_over_time": pd.DataFrame(over_time, columns=["arm", "time", "subjects", "before", "after"]),
+    }
+
+
+def baseline_frame(panel: Panel) -> pd.DataFrame:
+    """The user's covariates at the first decision, at which every subject has a row."""
+    return panel.frame.iloc[panel.rows(0)][list(panel.measured)].reset_index(drop=True)
+
+
+def characteristics(panel: Panel, arms: Arms, following: Following, fits: Fits | None) -> Characteristics:
+    """Those who follow each strategy to the end, whose last weights should make them like the whole cohort."""
+    before, after = np.zeros((2, arms.count, len(panel.sample)))
+    for place, departure in enumerate(following.departure):
+        rows = completers(panel, departure, panel.steps)
+        own = panel.subject[rows]
+        before[place, own], after[place, own] = panel.sample.weights[own], weights_of(panel, fits, place)[rows]
+    return Characteristics(
+        baseline_frame(panel),
+        arms,
+        panel.sample.position,
+        list(before),
+        None if fits is None or arms.count == 1 else list(after),
+        categorical={column for terms in panel.terms.values() for column in terms.categorical},
+        notes=(
+            "Covariates are those at time 0, of the subjects who followed each strategy up to the last horizon or an "
+            "event. A subject can follow several strategies.",
+        ),
+    )
+
+
+def groups(panel: Panel, arms: Arms, following: Following) -> dict[str, Group]:
+    """What became of those who followed each strategy at time 0."""
+    found, end = {}, panel.steps * panel.step
+    last = np.bincount(panel.subject, minlength=len(panel.sample)) - 1
+    for place, departure in enumerate(following.departure):
+        own = panel.subject[followers(panel, departure, 0)]
+        departed, counts = int((departure[own] <= last[own]).sum()), {}
+        for cause, events in zip(panel.causes, following.events[:, :, place].sum(axis=1)):
+            which = f": {in_use().cause_name(cause)}" if len(panel.causes) > 1 else ""
+            counts[f"Events while following, by time {end:g}{which}"] = float(events)
+        counts["Departed from the strategy"] = departed
+        counts["Dropped out while following"] = len(own) - departed - len(completers(panel, departure, panel.steps))
+        found[arms.describe(place)] = Group(counts, np.minimum(panel.followed[own], departure[own] * panel.step))
+    return found
+
+
+def allow_for_starters(following: Following, estimator: Strategies, fits: Fits) -> Following:
+    """Mark where starters make over half of the squared weights and have had few events, and give the size there.
+
+    With W a row's weight and q its chance of the event, that is n sum(W q) / sum(W^2 q): the number of subjects among
+    whom a plain risk would have the same variance.
+    """
+    panel = estimator.panel
+    lopsided = np.stack([_lopsided(panel, rule, fits, place) for place, rule in enumerate(estimator.rules)], axis=-1)
+    size = np.zeros(lopsided.shape)
+    marked = np.flatnonzero(lopsided.any(axis=(0, 1))).tolist()
+    weights = {place: weights_of(panel, fits, place) for place in marked}
+    for cause in np.flatnonzero(lopsided.any(axis=(1, 2))).tolist():
+        rows, stands_for = _sampled(panel.cause == cause, np.max(list(weights.values()), axis=0))
+        expected = stands_for * _chance_of_event(estimator, cause, rows, stands_for)
+        step = np.searchsorted(panel.offsets, rows, "right") - 1
+        for place, own in weights.items():
+            first, second = (np.bincount(step, own[rows] ** power * expected, panel.steps).cumsum() for power in (1, 2))
+            size[cause, :, place] = panel.sample.weights.sum() * ratio(first, second)
+    return replace(following, lopsided_size=np.where(lopsided, size, 0))
+
+
+def _lopsided(panel: Panel, rule: Rule, fits: Fits, place: int) -> np.ndarray:
+    """As causes by steps. A starter changed treatment because the rule said so, at a deadline or against the odds."""
+    assert fits.chances is not None
+    causes, weights = len(panel.causes), weights_of(panel, fits, place)
+    is_starter, found = np.zeros(len(panel.sample), dtype=bool), np.zeros((causes, panel.steps), dtype=bool)
+    events, ended = np.zeros(causes), np.zeros(2)
+    for k in range(panel.steps):
+        says = rule.says[panel.rows(k)]
+        rows = panel.offsets[k] + np.flatnonzero(weights[panel.rows(k)])
+        starts = rows[(rule.says[rows] != FREE) & (panel.arm[rows] != panel.previous[rows])]
+        is_deadline = k > 0 and (says == says[:1]).all()
+        is_starter[panel.subject[starts[is_deadline | (fits.chances.treatment[starts] < _UNLIKELY)]]] = True
+        starter, cause = is_starter[panel.subject[rows]], panel.cause[rows]
+        squares = weights[rows] ** 2 * np.array([starter, ~starter]) * ~panel.left_within[rows]
+        events += np.bincount(cause[starter & (cause >= 0)], minlength=causes)
+        of_starters, of_others = ended + squares.sum(axis=1)
+        found[:, k] = (events < FEW_EVENTS) & (of_starters > of_others)
+        ended += squares @ (cause >= 0)
+    return found
+
+
+def _sampled(has_event: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, and how many each stands for. A large panel keeps its events, its heaviest rows and some others."""
+    every = len(weights) // _ENOUGH_ROWS
+    if every < 2:
+        return np.arange(len(weights)), np.ones(len(weights))
+    is_kept = has_event | (weights > np.partition(weights, -_ENOUGH_ROWS)[-_ENOUGH_ROWS])
+    rows = np.flatnonzero(is_kept | (np.random.default_rng(0).integers(every, size=len(weights)) == 0))
+    return rows, np.where(is_kept[rows], 1.0, every)
+
+
+def _chance_of_event(estimator: Strategies, cause: int, rows: np.ndarray, stands_for: np.ndarray) -> np.ndarray:
+    """From a pooled logistic regression on the terms of the outcome model, or else of the dropout model."""
+    panel, model = estimator.panel, estimator.outcome or estimator.dropout
+    assert model is not None
+    happened, weights = panel.cause[rows] == cause, panel.sample.weights / panel.sample.weights.mean()
+    if not happened.any():
+        return np.ones(len(rows))
+    pooled = Pooled(
+        Logistic(), model.history if len(model.history.names) <= _MOST_TERMS else History((), ()), True, FEW_EVENTS
+    )
+    with collect():
+        own, _ = pooled.chances(panel, rows, happened, weights, Split.whole(len(weights)), "", stands_for)
+    return np.where(happened, own, 1 - own)

@@ -1,0 +1,139 @@
+"""A logistic regression on rows of many steps, made in blocks so that their matrix is never held whole."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.risk_sets import group_sum
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.effects.strategy_risk.history import History
+from causurv.inference.cross_fitting import Split
+from causurv.learners.linear import fractional
+from causurv.learners.linear.base import wald_table
+from causurv.runtime.threads import slices
+
+_BLOCK = 8192
+_HELD_CELLS = 2**24
+_PILOT_FROM, _PILOT_SHARE = 20_000, 8
+
+
+@dataclass(frozen=True)
+class PooledLogistic:
+    """A logistic regression's coefficients, and their robust covariance."""
+
+    terms: tuple[str, ...]
+    estimates: np.ndarray
+    covariance: np.ndarray
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The log odds ratios with robust standard errors, intervals and p-values."""
+        table = pd.DataFrame({"term": self.terms, "estimate": self.estimates})
+        return wald_table(table, np.sqrt(np.maximum(np.diag(self.covariance), 0)), level)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Makes the matrix of any of a model's rows. `time` has the terms in time, by step."""
+
+    history: History
+    panel: Panel
+    rows: np.ndarray
+    time: np.ndarray
+
+    @classmethod
+    def of(cls, history: History, panel: Panel, rows: np.ndarray, with_time: bool) -> "Source":
+        """The increasing `rows` of a panel."""
+        used = np.flatnonzero(np.diff(np.searchsorted(rows, panel.offsets)))
+        time = _time_terms(used, panel.steps) if with_time else np.empty((0, panel.steps))
+        return cls(history, panel, rows, time)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the terms."""
+        return (*self.history.names, *(f"time[{place + 1}]" for place in range(len(self.time))))
+
+    def matrix(self, part: slice) -> np.ndarray:
+        """Terms by rows, for a part of `rows`."""
+        rows = self.rows[part]
+        matrix = self.history.matrix(rows, self.panel.arm[rows])
+        if not len(self.time):
+            return matrix
+        return np.vstack([matrix, np.repeat(self.time, np.diff(np.searchsorted(rows, self.panel.offsets)), axis=1)])
+
+
+def _time_terms(used: np.ndarray, steps: int) -> np.ndarray:
+    """The first decision apart, and a natural cubic spline in log time over the later steps that are `used`."""
+    later, step = used[used > 0], np.arange(steps)
+    terms = [step == 0] if 0 < len(later) < len(used) else []
+    if len(later) > 1:
+        knots = np.linspace(0, 1, min(len(later), 4 if len(later) <= 24 else 5))
+        low, high = np.log1p(later[[0, -1]])
+        x = (np.log1p(step) - low) / (high - low)
+        bends = np.maximum(x - knots[:-1, None], 0) ** 3 / (1 - knots[:-1, None])
+        terms += [x, *(bends[:-1] - bends[-1])]
+    return np.array(terms, dtype=float).reshape(-1, steps)
+
+
+def logistic_folds(
+    source: Source, kind: np.ndarray, weights: np.ndarray, folds: Split, cluster: np.ndarray | None, shrinks: bool
+) -> tuple[np.ndarray, list[PooledLogistic]]:
+    """Each row's chance of its own `kind`, 0 or 1, from the fit without its fold, and those fits."""
+    chances, fits = np.empty(len(kind)), []
+    for fold in range(folds.count):
+        found, fit = _logistic(source, kind, folds.training(fold, weights), cluster, shrinks)
+        own = slice(None) if folds.count == 1 else folds.rows(fold)
+        chances[own] = found[own]
+        fits.append(fit)
+    return chances, fits
+
+
+def _logistic(
+    source: Source, kind: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None, shrinks: bool
+) -> tuple[np.ndarray, PooledLogistic]:
+    """Fit by blocks of rows, which are made afresh in each pass if they are too many to hold."""
+    parts = slices(len(kind), _BLOCK)
+    held = list(map(source.matrix, parts)) if len(kind) * len(source.names) <= _HELD_CELLS else []
+    basis = fractional.Basis.of(lambda: zip(held or map(source.matrix, parts), (weights[part] for part in parts)))
+    for place, matrix in enumerate(held):
+        held[place] = basis(matrix)
+
+    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for place, part in enumerate(parts):
+            yield held[place] if held else basis(source.matrix(part)), weights[part]
+
+    target = sum(terms @ (own * kind[part]) for part, (terms, own) in zip(parts, blocks())) + np.zeros((1, 1))
+    penalty = fractional.sparse_penalty(target, basis.total) * shrinks
+    start = fractional.intercept_only(target, basis.total)
+    if len(kind) > _PILOT_FROM and fractional.rarer(target, basis.total)[0] > 100 * target.shape[1]:
+        start = _pilot(source, basis, kind, weights, start)
+    coef = fractional.fit(blocks, target, start, penalty, 1e-4 if len(kind) > _PILOT_FROM else 1e-8)
+
+    chances, width = np.empty(len(kind)), target.shape[1]
+    information, spread = np.diag(penalty[0]), np.zeros((width, width))
+    sums = np.zeros((0 if cluster is None else int(cluster.max()) + 1, width))
+    for part, (terms, own) in zip(parts, blocks()):
+        sign = 2.0 * kind[part] - 1
+        chances[part] = chance = fractional.from_negated(-sign * (coef[0] @ terms))
+        information += (terms * (own * chance * (1 - chance))) @ terms.T
+        scores = terms * (own * sign * (1 - chance))
+        if cluster is None:
+            spread += scores @ scores.T
+        else:
+            touched, code = np.unique(cluster[part], return_inverse=True)
+            sums[touched] += group_sum(code, scores.T, len(touched))
+    kept = np.append(0, basis.kept + 1)
+    bread = basis.original(np.linalg.pinv(information, hermitian=True))[:, kept]
+    names = ("Intercept", *(source.names[column] for column in basis.kept))
+    return chances, PooledLogistic(names, basis.original(coef)[0, kept], bread.T @ (spread + sums.T @ sums) @ bread)
+
+
+def _pilot(
+    source: Source, basis: fractional.Basis, kind: np.ndarray, weights: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """A start from a rough fit to some of the rows."""
+    part = slice(None, None, max(_PILOT_SHARE, len(kind) // 200_000))
+    terms, own = basis(source.matrix(part)), weights[part]
+    target = (terms @ (own * kind[part]))[None]
+    return fractional.fit(lambda: [(terms, own)], target, start, np.full_like(target, 0.1), 1.0)

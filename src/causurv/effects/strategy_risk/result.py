@@ -1,0 +1,269 @@
+"""The result of `strategy_risk`, and what it says in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.display.labels import in_use
+from causurv.display.text import Row, interval, number
+from causurv.effects.strategy_risk import curves, followers
+from causurv.effects.strategy_risk.estimator import Fits, Strategies
+from causurv.effects.strategy_risk.followers import Following, completers, steps_in
+from causurv.effects.strategy_risk.strategies import Strategy, given_arm
+from causurv.inference.pipeline import Plan
+from causurv.input_types import Label
+from causurv.results import imputed
+from causurv.results.balance import Characteristics
+from causurv.results.curves.traces import Trace, trace, trace_times
+from causurv.results.diagnostics import Diagnostics, exclusions, penalty_tables
+from causurv.results.horizons import ComparedArms
+from causurv.results.naming import Names, levels_of
+from causurv.results.report import participants, phrases
+from causurv.results.report.phrases import Comparisons, in_words
+from causurv.results.summary import RISK, Measure
+from causurv.results.weighting import e_values
+
+_METHODS = {
+    "tmle": "sequential regression with targeting, which is doubly robust (van der Laan and Gruber)",
+    "g_formula": "the g-formula, as sequential regression",
+    "ipw": "inverse probability weighting of the subjects who had followed it",
+    "unadjusted": "the Aalen-Johansen estimator, with censoring at the first departure from it and no adjustment",
+}
+ASSUMPTIONS = (
+    "No unmeasured confounding: at every decision, the history that the models use holds every common cause of that "
+    "decision and the outcome.",
+    "Positivity: at every decision, a subject who had followed a strategy could have gone on following it, and could "
+    "have stayed in follow-up.",
+    phrases.TWO_ARM_ASSUMPTIONS[2],
+    "Given the history of treatment and covariates, dropout says nothing about the outcome.",
+    "Steps are short: a change of treatment or of a covariate counts from the next decision.",
+    phrases.ONE_SET_OF_MODELS,
+)
+REFERENCES = (
+    "van der Laan MJ, Gruber S. Targeted minimum loss based estimation of causal effects of multiple time point "
+    "interventions.",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StrategyRiskResult(ComparedArms):
+    """Each cause's risk under each strategy, against the first. The column `arm` names the strategy.
+
+    Numbers of events and numbers at risk count the subjects who still follow a strategy.
+    """
+
+    _strategies: tuple[Strategy, ...]
+    _estimator: Strategies
+    _fits: Fits
+    _plan: Plan
+    _plain: Following
+    _weighted: Following
+
+    _assumptions = ASSUMPTIONS
+    _references = REFERENCES
+
+    def finding(self) -> str:
+        """The main method's risks and differences at the last horizon, in plain words."""
+        arms, level, table = self._arms, self._level, self._table
+        if arms.count == 1:
+            rows = table[(table["method"] == self._main) & (table["time"] == self._horizons[-1])]
+            said = [(row.cause, alone(row, arms, level)) for row in rows.itertuples()]
+        else:
+            said = [(cause, compared(rows, arms, level)) for cause, rows in self._latest()]
+        clauses = [f"risk of {event(cause, len(said))} is {risks}" for cause, risks in said]
+        # Under a condition on an imputed covariate, each imputation has its own followers.
+        caveat = max((caveat(part._plain, arms, self._panel.step) for part in self._each), key=len)
+        return f"{self._opening()} the {'. The '.join(clauses)}.{caveat}"
+
+    @property
+    def _panel(self) -> Panel:
+        return self._estimator.panel
+
+    @property
+    def _arms(self) -> Arms:
+        return Arms("strategy", tuple(one.name for one in self._strategies))
+
+    @property
+    def _title(self) -> str:
+        return f"Risk under strategies for {in_use().column(self._panel.arms.column)}"
+
+    @property
+    def _measure(self) -> Measure:
+        return RISK
+
+    @property
+    def _weighting_fits(self) -> Fits | None:
+        """The fits, if the methods needed any weights."""
+        return None if self._fits.chance_of_treatment is None else self._fits
+
+    @property
+    def _names(self) -> Names:
+        panel, arms = self._panel, self._arms
+        columns = {self._sample.time_name: ()} | levels_of(followers.baseline_frame(panel))
+        columns |= {panel.arms.column: panel.arms.labels}
+        event = self._record.arguments["event"].strip("'\"")
+        return Names(columns | {arms.column: (*columns.get(arms.column, ()), *arms.labels)}, panel.causes, event, arms)
+
+    def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
+        return "Risk" if cause is None else f"Risk of {event(cause, len(self._panel.causes))}"
+
+    def _events(self, cause: Label, time: float) -> np.ndarray:
+        steps = steps_in(np.array([time]), self._panel.step)
+        return np.asarray(self._plain.events_by(steps)[self._panel.causes.index(cause), 0])
+
+    def _event_times(self) -> np.ndarray:
+        return curves.step_ends(self._panel.step, self._horizons)
+
+    def _trace_times(self) -> np.ndarray:
+        return trace_times(self._event_times(), self._horizons, len(self._panel.causes) * self._arms.count)
+
+    def _trace(self, method: str, times: np.ndarray) -> Trace:
+        at_times = partial(curves.StrategyCurves, self._estimator, self._fits, self._plain, self._weighted)
+        return trace(self, self._plan, at_times, method, times)
+
+    @imputed.pooled(imputed.mean_counts)
+    def _at_risk(self, times: np.ndarray) -> np.ndarray:
+        """Those who follow at the last decision by each time, and at the horizon those who get there."""
+        panel = self._panel
+        last = [completers(panel, departure, panel.steps) for departure in self._plain.departure]
+        counts = np.vstack([self._plain.subjects, [(panel.cause[rows] < 0).sum() for rows in last]])
+        return np.asarray(counts[np.minimum(steps_in(times, panel.step), panel.steps)])
+
+    def _characteristics(self) -> Characteristics:
+        return followers.characteristics(self._panel, self._arms, self._plain, self._weighting_fits)
+
+    @imputed.pooled(imputed.mean_groups)
+    def _participants(self) -> dict[str, participants.Group]:
+        return followers.groups(self._panel, self._arms, self._plain)
+
+    def _diagnostics(self) -> Diagnostics:
+        panel, estimator = self._panel, self._estimator
+        altered = {
+            "subjects dropped for missing values": self._sample.dropped,
+            "measurements carried forward": panel.carried,
+            "weights bounded": self._fits.bounded,
+        }
+        tables = {
+            "followers": followers.follower_table(self._weighted, self._arms, panel.step),
+            "exclusions": exclusions(altered),
+            **followers.balance_tables(panel, estimator.rules, self._plain, self._fits.chance_of_treatment),
+            **penalty_tables(self._each_model()),
+        }
+        if self._arms.count > 1:
+            tables["e_values"] = e_values(self._table)
+        if adjusted := [method for method in self._estimates if method != "unadjusted"]:
+            with self._record.running("diagnostics()"):
+                tables["observed"] = curves.observed_table(estimator, self._fits, adjusted, self._event_times())
+        return replace(Diagnostics(tables), _time_label=self._time_label)
+
+    def _span(self, length: float) -> str:
+        unit = self._unit
+        return f"{length:g} {unit.removesuffix('s') if length == 1 else unit}"
+
+    def _approach(self) -> str:
+        models = "" if self._main == "unadjusted" else self._estimator.describe()
+        return approach(list(self._estimates), self._span(self._panel.step), models)
+
+    def _preface(self) -> dict[str, pd.DataFrame]:
+        panel = self._panel
+        used = [
+            name for role, terms in panel.terms.items() if not role.startswith("condition") for name in terms.columns
+        ]
+        span = self._span(panel.step), self._span(self._horizons[-1])
+        adjusted_for = [in_use().column(name) for name in dict.fromkeys(used) if name in panel.frame]
+        protocol = protocol_table(panel, self._strategies, self._arms, adjusted_for, list(self._estimates), span)
+        return {"The target trial": protocol}
+
+
+def event(cause: Label, causes: int) -> str:
+    """A cause, to follow "risk of"."""
+    name = in_use().cause(cause)
+    if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
+        return name
+    return f"cause {cause}" if causes > 1 else "the event"
+
+
+def compared(comparisons: Comparisons, arms: Arms, level: float) -> str:
+    """The strategies' risks, to follow "the risk is"."""
+    return in_words(comparisons, arms, level, 100, "%", " percentage points")
+
+
+def alone(row: Row, arms: Arms, level: float) -> str:
+    """The risk of a fit's only strategy."""
+    return f"{number(100 * row.estimate, 3)}% ({interval(row, level, 100)}) with {arms.describe(0)}"
+
+
+def caveat(following: Following, arms: Arms, step: float) -> str:
+    """The end of a finding: the strategies whose risks the data cannot give."""
+    return "".join(
+        f" Nobody is seen with {arms.describe(arm)} after time {step * usable:g}, so the data do not support its risk."
+        for arm, usable in enumerate(following.usable_steps)
+        if usable < len(following.size)
+    )
+
+
+def instruction(strategy: Strategy, treatments: Arms) -> str:
+    """What a strategy tells a subject to do."""
+    if strategy.kind == "function":
+        return "The treatment that the analyst's function gives at each decision."
+    if strategy.kind == "observed":
+        return "No intervention: treatment as it was given."
+    if strategy.kind == "never":
+        return f"{treatments.describe(0)} throughout."
+    untreated, treated = treatments.describe(0), treatments.describe(given_arm(strategy, treatments))
+    return {
+        "always": f"{treated} throughout.",
+        "start_at": f"{untreated} before time {strategy.time:g}, and {treated} from then on.",
+        "start_by": f"{treated} by time {strategy.time:g} at the latest, and continued once started. Before that, "
+        "subjects start as they did in the data.",
+        "start_when": f"{untreated} until {strategy.condition} first holds at a decision, and {treated} from then on.",
+    }[strategy.kind]
+
+
+def approach(methods: Sequence[str], step: str, models: str) -> str:
+    """What was estimated and how, for the methods paragraph."""
+    return (
+        f"A target trial was emulated, with a decision about treatment every {step} from time 0. The risk under each "
+        f"strategy was estimated by {phrases.described(methods, _METHODS)}. {models}"
+    ).strip()
+
+
+def protocol_table(
+    panel: Panel,
+    strategies: Sequence[Strategy],
+    arms: Arms,
+    adjusted_for: Sequence[str],
+    methods: Sequence[str],
+    span: tuple[str, str],
+) -> pd.DataFrame:
+    """The target trial, and how it was emulated. `span` is the step and the last horizon in words."""
+    (step, horizon), causes, named = span, panel.causes, in_use()
+    names = [named.level(arms.column, label) for label in arms.labels]
+    outcomes = " and of ".join(event(cause, len(causes)) for cause in causes)
+    competing = " Each cause competes with the others, and is not treated as censoring." if len(causes) > 1 else ""
+    adjusted = f"given {', '.join(adjusted_for)} and past treatment" if adjusted_for else "given past treatment alone"
+    against = f", and its difference from and ratio to that under {names[0]}" if len(names) > 1 else ""
+    rows = [
+        ("Eligibility", "Every subject in the data at time 0, less any who are listed below as dropped."),
+        *((f"Strategy: {name}", instruction(one, panel.arms)) for name, one in zip(names, strategies)),
+        (
+            "Assignment",
+            "Not randomised. A subject follows every strategy that its treatment so far agrees with. Each decision is "
+            f"taken to be as good as random, {adjusted}.",
+        ),
+        ("Follow-up", f"From time 0 to an event, dropout or {horizon}, with a decision every {step}."),
+        ("Outcome", f"The risk of {outcomes}.{competing}"),
+        (
+            "Causal contrast",
+            f"Per protocol: the risk had everyone followed a strategy and nobody dropped out{against}.",
+        ),
+        ("Analysis", f"Each risk is estimated by {phrases.described(methods, _METHODS)}."),
+    ]
+    return pd.DataFrame(rows, columns=["Component", "Specification"])

@@ -1,0 +1,197 @@
+"""Whether the weights do their job: the weighted followers should be as many as the cohort, and like it.
+
+Both checks warn only of a gap that is large enough to matter and too large for chance. They take the fitted chances
+as known, which errs towards silence.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from causurv.data.risk_sets import ratio
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.effects.strategy_risk.exposure import Exposure
+from causurv.effects.strategy_risk.followers import Following, exit_factors
+from causurv.effects.strategy_risk.history import History
+from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.effects.strategy_risk.weights import Chances, Fits
+from causurv.errors import collect, listing, warn
+
+_NOTICEABLE = 0.1
+_TOTAL_ERRORS = 4.0  # A total is skewed, and is looked at after every decision.
+_FEWEST = 50
+_ALARM = 0.01
+_CERTAIN = 1 - 1e-7
+_SHAPES = "with its thresholds, curves and interactions, as in I(x > 0) or bs(x, df=4)"
+
+
+class _Shortfall(NamedTuple):
+    """The first decision at which the weights do not add up, their total over the cohort's, and whose fault it is."""
+
+    decision: int
+    total: float
+    is_from_dropout: bool
+
+
+def review_weights(panel: Panel, rules: Sequence[Rule], following: Following, fits: Fits) -> None:
+    """Say at most one thing of each strategy, and one of dropout."""
+    assert fits.chances is not None
+    unbalanced, unlike_stayers = _unbalanced(panel, rules, following, fits.chances)
+    of_dropout = [_out_of_balance("those who stay in follow-up", unlike_stayers, "dropout")] if unlike_stayers else []
+    factors = exit_factors(panel, fits)
+    for place, (rule, usable) in enumerate(zip(rules, following.usable_steps)):
+        barred = _barred(panel, rule, following.departure[place], fits.chances)
+        off = _shortfall(panel, rule, fits, place, factors, _steps_with_enough(following.size[:usable, place]))
+        if off is not None and off.is_from_dropout:
+            of_dropout.insert(0, _not_adding_up(panel, rule, off, list(unlike_stayers)))
+        if barred >= 0.01 and usable == panel.steps:
+            warn(
+                f"By the treatment model, {barred:.0%} of subjects had no chance of following {rule.name!r}: at some "
+                f"decision nobody like them had its treatment. No weight can stand in for them. {_feasible(panel)}"
+            )
+        elif off is not None and not off.is_from_dropout:
+            warn(_not_adding_up(panel, rule, off, list(unbalanced[place])))
+        elif unbalanced[place]:
+            warn(_out_of_balance(f"the followers of {rule.name!r}", unbalanced[place], "treatment"))
+    if of_dropout:
+        warn(of_dropout[0])
+
+
+def _steps_with_enough(size: np.ndarray) -> int:
+    """The steps up to the last in which the followers' effective number is enough to judge their total."""
+    return int(np.flatnonzero(size >= _FEWEST).max(initial=-1)) + 1
+
+
+def _shortfall(panel: Panel, rule: Rule, fits: Fits, place: int, factors: np.ndarray, steps: int) -> _Shortfall | None:
+    """After each step the followers' weights, with those that their earlier events had, should have a mean of 1."""
+    assert fits.chances is not None
+    share, cluster = panel.sample.weights / panel.sample.weights.sum(), panel.sample.cluster
+    ended, going_on, by_dropout = np.zeros(len(share)), np.ones(len(share)), 0.0
+    for k in range(steps):
+        rows = panel.rows(k)
+        subject, has_event, at_end = panel.subject[rows], panel.cause[rows] >= 0, fits.weights(place)[rows]
+        chance = np.where(rule.says[rows] == FREE, 1, np.maximum(fits.chances.treatment[rows], 1e-12))
+        at_start = np.minimum(going_on[subject] / chance, 1 / fits.floors[place, k]) * (at_end > 0)
+        current = ended.copy()
+        current[subject] = at_exit = at_end * factors[rows]
+        by_dropout += share[subject] @ (at_exit - at_start)
+
+        total = float(share @ current)
+        terms = share * (current - total)
+        error = np.linalg.norm(terms if cluster is None else np.bincount(cluster, terms))
+        if abs(total - 1) > max(_NOTICEABLE, _TOTAL_ERRORS * error):
+            return _Shortfall(k, total, by_dropout / (total - 1) > 0.5)
+        ended[subject[has_event]] = at_exit[has_event]
+        survives = ~has_event & ~panel.left_within[rows]
+        going_on[subject] = fits.weights_after(place, k, rows) * (survives & ~panel.left_after[rows])
+        by_dropout += share[subject] @ (going_on[subject] - at_end * survives)
+    return None
+
+
+def _barred(panel: Panel, rule: Rule, departure: np.ndarray, chances: Chances) -> float:
+    """The share of subjects who departed from the rule by a treatment that they were certain to have."""
+    certain = np.flatnonzero(chances.treatment > _CERTAIN)
+    subject, decision = panel.subject[certain], np.searchsorted(panel.offsets, certain, "right") - 1
+    return float(panel.sample.weights[subject[departure[subject] == decision]].sum() / panel.sample.weights.sum())
+
+
+def _unbalanced(
+    panel: Panel, rules: Sequence[Rule], following: Following, chances: Chances
+) -> tuple[list[dict[str, str]], dict[str, str]]:
+    """For each rule and for dropout, the columns whose mean or spread weighting leaves out of balance, worst first.
+
+    At each decision, those who keep to the rule are weighted by their inverse chance of that, and compared with all
+    who could have. The gaps add up over the decisions, each counting by the share of follow-up that is still to come.
+    """
+    with collect():  # The fit has warned of constant covariates.
+        history = History.of(panel.terms["covariates"], panel).plus({**panel.measurements, **panel.recent_measurements})
+    width = len(history.names)
+    gap, variance = np.zeros((2, 2 * width, len(rules) + 1))
+    for k in range(panel.steps if width else 0):
+        rows = panel.rows(k)
+        weights = panel.sample.weights[panel.subject[rows]]
+        columns = history.matrix(rows, panel.arm[rows])
+        columns -= (columns @ weights / weights.sum())[:, None]
+        columns *= ratio(1.0, np.sqrt(columns**2 @ weights / weights.sum()).round(12))[:, None]
+        columns = np.vstack([columns, (columns**2 - 1) / np.sqrt(2)])
+        pool, residual, noise = map(np.array, zip(*_residuals(panel, k, rules, following, chances)))
+        share = ratio(pool * weights, (pool @ weights)[:, None])
+        residual *= share
+        to_come = 1 - k / panel.steps
+        gap += to_come * (columns @ residual.T - (columns @ share.T) * residual.sum(axis=1))
+        variance += to_come**2 * (np.square(columns, out=columns) @ (share**2 * noise).T)
+    threshold = -special.ndtri(_ALARM / (2 * max(gap.size, 1)))
+    size = np.where(np.abs(gap) > np.maximum(_NOTICEABLE, threshold * np.sqrt(variance)), np.abs(gap), 0)
+    found = []
+    for mean, spread in zip(size[:width].T, size[width:].T):
+        worst = [column for column in np.argsort(-np.maximum(mean, spread)) if mean[column] or spread[column]]
+        found.append({history.names[column]: "mean" if mean[column] else "spread" for column in worst})
+    return found[:-1], found[-1]
+
+
+def _residuals(
+    panel: Panel, k: int, rules: Sequence[Rule], following: Following, chances: Chances
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each rule and then for dropout: who could keep to it in a step, their weight less 1, and its variance."""
+    rows = panel.rows(k)
+    for rule, departure in zip(rules, following.departure):
+        own, kept = departure[panel.subject[rows]], rule.says[rows] == panel.arm[rows]
+        chance = np.where(kept, chances.treatment[rows], 1 - chances.treatment[rows])
+        yield (own >= k) & (rule.says[rows] != FREE), *_weight_less_one(kept, chance)
+    residual, noise = np.zeros((2, rows.stop - rows.start))
+    left = panel.left_within[rows]
+    if chances.within is not None:
+        exposure = Exposure.of(panel, k, panel.sample.weights).in_dropout_model
+        residual, noise = (exposure * one for one in _weight_less_one(~left, chances.within[rows]))
+    if chances.after is not None:
+        found = _weight_less_one(~panel.left_after[rows] | (chances.after[rows] == 1), chances.after[rows])
+        residual, noise = residual + found[0], noise + found[1]
+    yield np.ones(len(left), dtype=bool), residual, noise
+
+
+def _weight_less_one(kept: np.ndarray, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance is the mean of the one seen and the one expected, which allows for weights that were not drawn."""
+    residual = kept / np.maximum(chance, 1e-12) - 1
+    return residual, (residual**2 + 1 / np.maximum(chance, 1e-3) - 1) / 2
+
+
+def _feasible(panel: Panel) -> str:
+    condition = next(iter(panel.measurements), "condition")
+    return (
+        "Keep only the subjects who could follow it, or choose a strategy that all could, such as "
+        f"start_when({condition}) with the condition under which treatment is really started."
+    )
+
+
+def _not_adding_up(panel: Panel, rule: Rule, off: _Shortfall, unbalanced: Sequence[str]) -> str:
+    said = (
+        f"The weights of {rule.name!r} do not add up: in the step from time {off.decision * panel.step:g} its "
+        f"followers stand for {off.total:.0%} of the cohort."
+    )
+    if unbalanced:
+        said += f" They differ from it in {listing(unbalanced, 3)}."
+    if off.is_from_dropout:
+        return (
+            f"{said} Some subjects had no chance of staying in follow-up so long, or the dropout model is wrong. Use "
+            f"an earlier horizon, or put what drives dropout in covariates and in any censoring_model, {_SHAPES}."
+        )
+    model = f"put what drives treatment in covariates, {_SHAPES}"
+    if off.total > 1:
+        return f"{said} So the treatment model is wrong: {model}. A treatment_model may also need ever_treated."
+    return (
+        f"{said} Some subjects had almost no chance of following it, which no weight can mend (positivity), or the "
+        f"treatment model is wrong. {_feasible(panel)} Also {model}."
+    )
+
+
+def _out_of_balance(who: str, columns: dict[str, str], model: str) -> str:
+    name, aspect = next(iter(columns.items()))
+    term = f"bs({name}, df=4)" if name.isidentifier() else "bs(x, df=4)"
+    own = "treatment_model" if model == "treatment" else "censoring_model"
+    return (
+        f"Weighting leaves {who} further out of balance in {listing(columns, 4)} than chance explains (the {aspect} of "
+        f"{name!r} differs), so the {model} model is probably wrong. Put these in covariates, and in any {own}, with "
+        f"splines such as {term} or interactions."
+    )

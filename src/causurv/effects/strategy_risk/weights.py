@@ -1,0 +1,176 @@
+"""The chances of the treatments received and of staying, and the weights that each strategy makes of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from causurv.data.shapes.panel.decisions import Panel
+from causurv.data.shapes.panel.terms import EVER_TREATED
+from causurv.effects.strategy_risk.exposure import Exposure
+from causurv.effects.strategy_risk.pooled_models import Pooled
+from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.inference.cross_fitting import Split
+from causurv.nuisance.bounds import least_probability
+
+_BY_CHANCE = 5
+
+
+@dataclass(frozen=True)
+class Chances:
+    """For each row, the chance of the treatment received, of not leaving within the step, and not at its end."""
+
+    treatment: np.ndarray
+    within: np.ndarray | None
+    after: np.ndarray | None
+    models: Mapping[str, object]
+
+    @classmethod
+    def of(cls, panel: Panel, treatment: Pooled, dropout: Pooled, weights: np.ndarray, split: Split) -> "Chances":
+        """Fit the models. What never varies, such as a treatment that nobody stops, has a chance of 1."""
+        chance, fits = np.ones(len(panel.arm)), {}
+        for name, rows in _decisions(panel, treatment.default, weights).items():
+            chance[rows], fits[name] = treatment.chances(
+                panel, rows, panel.arm[rows], weights, split, "The treatment model"
+            )
+        fits = {name: fit for name, fit in fits.items() if fit is not None}
+        models = {"treatment": (fits or None) if treatment.default else fits.get("all")}
+
+        def staying(key: str, rows: np.ndarray, left: np.ndarray, exposure: np.ndarray | None = None) -> np.ndarray:
+            found = np.ones(len(left))
+            own, models[key] = dropout.chances(panel, rows, left[rows], weights, split, "The censoring model", exposure)
+            found[rows] = np.where(left[rows], 1 - own, own)
+            return found
+
+        within = after = None
+        if panel.left_within.any():
+            exposure = np.concatenate([Exposure.of(panel, k, weights).in_dropout_model for k in range(panel.steps)])
+            within = staying("censoring", np.arange(len(panel.arm)), panel.left_within, exposure)
+        if len(rows := _may_leave_after(panel)):
+            after = staying("censoring_between_steps", rows, panel.left_after)
+        return cls(chance, within, after, {key: model for key, model in models.items() if model is not None})
+
+
+@dataclass(frozen=True)
+class Fits:
+    """Each strategy's weights, and what is needed to score it again.
+
+    `by_rule` has the weight that each row of a follower has, or would have had, at the end of its step. It is 0 from
+    a departure on. `chances` is None if nothing was weighted. `floors` has the least cumulative chance, by strategy
+    and step, and `bounded` counts the rows at which some strategy's was raised to it.
+    """
+
+    split: Split
+    chances: Chances | None
+    by_rule: tuple[np.ndarray, ...]
+    floors: np.ndarray
+    bounded: int
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        rules: Sequence[Rule],
+        chances: Chances | None,
+        weights: np.ndarray,
+        split: Split,
+        trim: float | None,
+    ) -> "Fits":
+        """Multiply the chances along each subject's rows, for as long as it follows each strategy."""
+        by_rule = tuple(np.zeros(len(panel.arm)) for _ in rules)
+        floors, bounded = np.ones((len(rules), panel.steps)), 0
+        product = np.ones((len(rules), len(weights)))
+        follows = np.ones((len(rules), len(weights)), dtype=bool)
+        uncensored = float(weights.sum())  # How many would be at risk if nobody dropped out.
+        for step in range(panel.steps):
+            rows = panel.rows(step)
+            subject, seen = panel.subject[rows], ~panel.left_within[rows]
+            mass, touched = weights[subject] * seen, np.zeros(len(subject), dtype=bool)
+            if not mass.any():
+                break
+            for place, rule in enumerate(rules):
+                is_free = rule.says[rows] == FREE
+                following = follows[place, subject] & (is_free | (rule.says[rows] == panel.arm[rows]))
+                follows[place, subject] = following
+                if chances is None:
+                    by_rule[place][rows] = following
+                    continue
+                chance = product[place, subject] * np.where(is_free, 1, chances.treatment[rows])
+                if chances.within is not None:
+                    chance *= chances.within[rows]
+                product[place, subject] = chance if chances.after is None else chance * chances.after[rows]
+                share = min(float(mass @ following) / max(uncensored, 1e-300), 1)
+                floors[place, step] = floor = max(least_probability(trim, len(weights), share), 1e-12)
+                by_rule[place][rows] = following / np.maximum(chance, floor)
+                touched |= following & (chance < floor)
+            bounded += int(touched.sum())
+            uncensored *= float(mass @ (panel.cause[rows] < 0) / mass.sum())
+        return cls(split, chances, by_rule, floors, bounded)
+
+    @property
+    def chance_of_treatment(self) -> np.ndarray | None:
+        """Each row's fitted chance of the treatment that it had."""
+        return None if self.chances is None else self.chances.treatment
+
+    @property
+    def chance_of_staying(self) -> np.ndarray | None:
+        """Each row's fitted chance of not dropping out within its step, if anyone does."""
+        return None if self.chances is None else self.chances.within
+
+    def weights(self, rule: int) -> np.ndarray:
+        """Each row's weight under a strategy, at the end of its step."""
+        return self.by_rule[rule]
+
+    def weights_after(self, rule: int, step: int, rows: slice) -> np.ndarray:
+        """The weights of a step's rows, were they also to stay past its end."""
+        own = self.by_rule[rule][rows]
+        if self.chances is None or self.chances.after is None:
+            return own
+        return np.asarray(np.minimum(own / np.maximum(self.chances.after[rows], 1e-12), 1 / self.floors[rule, step]))
+
+    def for_users(self) -> dict[str, object]:
+        """The entries of `result.models`."""
+        return {} if self.chances is None else dict(self.chances.models)
+
+
+def _decisions(panel: Panel, apart: bool, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of the first decision and of those after each treatment, or else all at which there was a choice.
+
+    Those who have lapsed are far likelier to start than those who were never treated, so they are `apart` too.
+    """
+    first = int(panel.offsets[1])
+    groups = {"first decision": np.arange(first)}
+    for arm, label in enumerate(panel.arms.labels):
+        name = ("starting", "stopping")[arm] if panel.arms.count == 2 else f"after {label}"
+        groups[name] = first + np.flatnonzero(panel.previous[first:] == arm)
+    if apart and not panel.past_treatment:  # A stored result is resampled with the models that it was fitted with.
+        return groups
+    if apart:
+        untreated = next(name for name in groups if name != "first decision")
+        again = panel.past_treatment[EVER_TREATED][groups[untreated]]
+        groups |= {untreated: groups[untreated][~again], "restarting": groups[untreated][again]}
+        return {name: _with_a_choice(panel, rows, weights) for name, rows in groups.items()}
+    is_choice = np.zeros(len(panel.arm), dtype=bool)
+    for rows in groups.values():
+        is_choice[rows] = np.count_nonzero(np.bincount(panel.arm[rows], weights[panel.subject[rows]])) > 1
+    return {"all": np.flatnonzero(is_choice)}
+
+
+def _with_a_choice(panel: Panel, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Leave out the rows without a measurement if treatment never changes there, though it often would by chance."""
+    for measured in [*panel.measurements.values(), *panel.recent_measurements.values()]:
+        mass, is_measured = weights[panel.subject[rows]], measured[rows]
+        changes = mass * (panel.arm[rows] != panel.previous[rows])
+        if not changes @ ~is_measured and changes.sum() * (mass @ ~is_measured) > _BY_CHANCE * mass.sum():
+            rows = rows[is_measured]
+    return rows
+
+
+def _may_leave_after(panel: Panel) -> np.ndarray:
+    """The survivors of those steps at whose end some of them leave and some go on."""
+    found = [np.empty(0, dtype=np.int64)]
+    for step in range(panel.steps - 1):
+        rows = panel.rows(step)
+        if panel.left_after[rows].any() and panel.offsets[step + 2] > panel.offsets[step + 1]:
+            found.append(rows.start + np.flatnonzero((panel.cause[rows] < 0) & ~panel.left_within[rows]))
+    return np.concatenate(found)

@@ -1,0 +1,224 @@
+"""The public function `treatment_timing`, and `answer`, which is its method step by step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from causurv.data.columns import clock
+from causurv.data.shapes.visits import Visits, read_visits
+from causurv.data.table import refuse_imputation
+from causurv.effects.frame import record, run
+from causurv.effects.treatment_timing.checks import (
+    diagnose,
+    note_visits,
+    review_dropout,
+    review_freshness,
+    review_irregular_starts,
+    review_starters,
+    review_steps,
+)
+from causurv.effects.treatment_timing.dropout import Dropout
+from causurv.effects.treatment_timing.equation import System
+from causurv.effects.treatment_timing.estimator import METHODS, Fits, Timing, clock_of
+from causurv.effects.treatment_timing.result import TreatmentTimingResult
+from causurv.effects.treatment_timing.starting import Continuous, Discrete
+from causurv.errors import InputError
+from causurv.inference.pipeline import Plan, infer
+from causurv.input_types import Data
+from causurv.nuisance.bounds import least_probability
+from causurv.options import Models, Request
+from causurv.results.table import row_keys, tabulate
+from causurv.runtime.signatures import checked_keywords
+
+
+@checked_keywords
+def treatment_timing(
+    data: Data,
+    *,
+    id: str,
+    time: str,
+    treatment_time: str,
+    outcome: str,
+    covariates: str | Sequence[str],
+    horizon: float,
+    end: str | None = None,
+    effect: str = "1 + start",
+    method: str | Sequence[str] = "efficient",
+    treatment_model: str | None = None,
+    outcome_model: str | None = None,
+    censoring_model: str | None = None,
+    timing_model: str | None = None,
+    steps: int | None = None,
+    trim: float | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    variance: str | None = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    missing: str = "raise",
+    entry: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    random_state: int | None = 0,
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+) -> TreatmentTimingResult:
+    """What starting treatment earlier does to an outcome measured at the horizon.
+
+    The data has a row per visit, and a subject can start from its first. Starting at time `start` adds
+    psi' effect(start, covariates at start) (horizon - start) to the outcome. Formulas may use `start` for
+    the present time, `visits` and `since_visit` for the number of earlier visits and the time since the
+    last of them, and in the censoring model `treated`. The methods
+    "efficient" and "weighted" are right if the treatment model or the outcome model is, "preliminary"
+    needs the first, and "discrete" is for decisions on a schedule. With dropout, all need the censoring
+    model. The default variance is the bootstrap.
+
+    Here `horizon` is one time, each model is a formula, and `trim` floors only the chance of staying uncensored.
+
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, or the path of a file. Never modified.
+    id
+        Column that identifies subjects.
+    time
+        Column with the time since the start of follow-up.
+    treatment_time
+        Column with the time at which treatment started; empty or infinite if never.
+    outcome
+        Column with the outcome at the horizon; empty after dropout.
+    covariates
+        Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
+    horizon
+        The time, or times, up to which the effect is measured.
+    end
+        Column with the end of follow-up. Default: the horizon.
+    effect
+        Formula of the effect per unit of time on treatment, in start and the covariates at start.
+    method
+        An estimator, or several that share their nuisance fits.
+    treatment_model
+        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
+        also take known probabilities, which with three or more arms are a dict or table by label.
+    outcome_model
+        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
+        at baseline also take a dict by cause.
+    censoring_model
+        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+    timing_model
+        The working model of the effect terms of those not yet treated: a formula.
+    steps
+        For the discrete method: the number of even intervals. Default: the visits themselves.
+    trim
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
+        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
+        cohort or a small arm.
+    weights
+        Column of sampling weights.
+    cluster
+        Column of cluster labels, for subjects who are not independent.
+    variance
+        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
+        differences.
+    resamples
+        The number of bootstrap resamples.
+    level
+        The coverage of intervals and bands.
+    missing
+        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
+        impute those by chained equations.
+    entry
+        Column with the date on which follow-up starts. The time columns then hold dates.
+    time_unit
+        The unit of time, for labels. With dates: hours, days (the default), weeks, months or years.
+    date_format
+        How dates are written, such as %d/%m/%Y. Needed where day and month could be swapped.
+    random_state
+        Seed of folds, resamples, forests and bands.
+    n_jobs
+        Threads; -1 is all cores. The numbers do not depend on it.
+    progress
+        Show progress. Default: on long work, at a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> visits = cs.simulation.simulate("yang-2", seed=1)
+    >>> fit = cs.treatment_timing(
+    ...     visits, id="id", time="time", treatment_time="started", outcome="y", end="end",
+    ...     covariates=["fixed", "level"], horizon=2, variance="influence",
+    ... )
+    >>> fit.to_frame()["estimate"].round().tolist()
+    [15.0, -1.0]
+    """
+    refuse_imputation("treatment_timing", data, missing)
+    return run(answer, Request.of("treatment_timing", locals(), METHODS))
+
+
+def answer(request: Request) -> TreatmentTimingResult:
+    """Read the visits, model starting and dropout, and solve each method's estimating equation for the effect."""
+    methods, models, uncertainty = request.methods, request.models, request.uncertainty
+    _require_formulas(models)
+    visits = read_visits(request.data, request.columns, request.adjustment, clock.horizon(request.horizon))
+    note_visits(visits)
+    review_steps(visits, methods, models.steps)
+    review_irregular_starts(visits, methods)
+
+    estimator = _assemble(visits, methods, models)
+    plan = Plan.of(uncertainty, dict.fromkeys(methods, uncertainty.variance or "bootstrap"), visits.sample)
+    with_slopes, fits = infer(estimator, visits.sample, plan)
+
+    for system in estimator.systems.values():
+        review_freshness(visits, "treatment_model", system.decisions.rows.freshness)
+    if estimator.dropout is not None:
+        review_freshness(visits, "censoring_model", estimator.dropout.process.freshness)
+    terms = estimator.systems[clock_of(methods[0])].effect.names
+    review_starters(fits.weights[visits.completed & np.isfinite(visits.started)], len(terms))
+    review_dropout(visits, fits.staying, models.trim)
+    estimates = {method: one.select(np.arange(len(terms))) for method, one in with_slopes.items()}
+    table, estimates = tabulate(row_keys(None, None, terms), estimates, uncertainty.level)
+    return TreatmentTimingResult(
+        _record=record(request),
+        _sample=visits.sample,
+        _table=table,
+        _estimates=estimates,
+        _models=_models_for_users(fits),
+        _visits=visits,
+        _encoders={kind: system.encoder for kind, system in estimator.systems.items()},
+        _with_slopes=with_slopes,
+        _checks=diagnose(estimator, fits, clock_of(methods[0])),
+    )
+
+
+def _require_formulas(models: Models) -> None:
+    optional = {
+        "treatment_model": models.treatment_model,
+        "outcome_model": models.outcome_model,
+        "censoring_model": models.censoring_model,
+        "timing_model": models.timing_model,
+    }
+    given = {keyword: model for keyword, model in optional.items() if model is not None}
+    for keyword, model in {"effect": models.effect, **given}.items():
+        if not isinstance(model, str):
+            raise InputError(f"In treatment_timing, {keyword} must be a formula, not a {type(model).__name__}.")
+
+
+def _assemble(visits: Visits, methods: Sequence[str], models: Models) -> Timing:
+    """A system of equations for each clock that the methods use, and a model of dropout if there is any."""
+    systems = {}
+    for kind in dict.fromkeys(map(clock_of, methods)):
+        decisions = Discrete.of(visits, models.steps) if kind == "discrete" else Continuous.of(visits)
+        systems[kind] = System.of(visits, decisions)
+    floor = least_probability(models.trim, len(visits.sample))
+    dropout = None if visits.completed.all() else Dropout.of(visits, floor)
+    return Timing(visits, systems, dropout)
+
+
+def _models_for_users(fits: Fits) -> dict[str, object]:
+    """The main method's model of starting is "treatment", and the other clock's is named after it."""
+    (_, main), *others = fits.starting.items()
+    models: dict[str, object] = {"treatment": main.model}
+    for kind, starting in others:
+        models[f"treatment_{kind}"] = starting.model
+    if fits.staying is not None:
+        models["censoring"] = fits.staying.fitted.model
+    return models

@@ -1,0 +1,163 @@
+"""What is said about the visits, the starts and the dropouts, and the tables that show them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from causurv.data.risk_sets import ratio
+from causurv.data.shapes.visits import Visits
+from causurv.display.plots import Groups
+from causurv.effects.treatment_timing.dropout import Staying
+from causurv.effects.treatment_timing.estimator import Fits, Timing
+from causurv.effects.treatment_timing.hazards import design_at
+from causurv.effects.treatment_timing.measurement_age import Freshness
+from causurv.errors import InputError, collect, count, note, warn
+from causurv.inference.support import effective_size
+from causurv.nuisance.bounds import review_censoring
+from causurv.nuisance.censoring_checks import review_closure
+from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
+from causurv.results.weighting import standardised_differences
+
+_STARTERS_PER_TERM = 20
+
+
+def review_dropout(visits: Visits, staying: Staying | None, trim: float | None) -> None:
+    """Warn of floored chances of staying, and of follow-up that ends on a closing date."""
+    if staying is None:
+        return
+    review_censoring(trim, staying.floored[visits.completed], staying.dropout.floor)
+    first_visits = visits.frame.iloc[np.searchsorted(visits.subject, np.arange(len(visits.end)))]
+    review_closure(first_visits, visits.end, np.zeros(len(first_visits), dtype=bool), visits.horizon)
+
+
+def review_starters(weights: np.ndarray, terms: int) -> None:
+    """Warn if those who start and are followed to the horizon, who have `weights`, are too few for the effect."""
+    if (worth := round(effective_size(weights))) < _STARTERS_PER_TERM * terms:
+        weighted = f", which unequal weights make worth about {worth}" if worth < len(weights) else ""
+        simpler = " Fewer terms, such as effect='1', need fewer." if terms > 1 else ""
+        warn(
+            f"The effect rests on {count(len(weights), 'subject')} who started and completed follow-up{weighted}. "
+            f"With fewer than {_STARTERS_PER_TERM} for each term, intervals may cover too seldom.{simpler}"
+        )
+
+
+def note_visits(visits: Visits) -> None:
+    """Say what was done to the visits, and how the outcome is modelled."""
+    if visits.carried:
+        note(f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.")
+    if visits.ignored:
+        note(f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.")
+    if late := int((visits.entered > 0).sum()):
+        note(f"Follow-up begins at the first visit, which is after time 0 for {count(late, 'subject')}.")
+    if set(np.unique(visits.outcome[visits.completed])) == {0, 1}:
+        note(
+            f"The 0/1 outcome {visits.names['outcome']!r} is modelled additively: effects are differences in its "
+            "probability, not odds ratios, and nothing keeps that probability between 0 and 1."
+        )
+
+
+def review_steps(visits: Visits, methods: Sequence[str], steps: int | None) -> None:
+    """Refuse steps that no method uses, and warn of those that move start times."""
+    if steps is None:
+        return
+    if "discrete" not in methods:
+        raise InputError("steps is for method='discrete'. Leave it out, or add that method.")
+    position = visits.started[_starts_later(visits)] / visits.horizon * steps
+    if (np.abs(position - position.round()) > 1e-9).any():
+        warn("The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead.")
+
+
+def review_irregular_starts(visits: Visits, methods: Sequence[str]) -> None:
+    """Warn the continuous-time methods if most starts are at a visit that few others share."""
+    if set(methods) != {"discrete"} and _starts_at_irregular_visits(visits):
+        warn(
+            "Most treatment starts at a subject's own irregular visit, so starters have fresher measurements "
+            "than those they are compared with, which can bias the continuous-time methods. If treatment "
+            "starts only at visits, use method='discrete'."
+        )
+
+
+def review_freshness(visits: Visits, role: str, freshness: Freshness | None) -> None:
+    """Say what was done about starts, or dropouts, that depend on the age of the measurements."""
+    if freshness is None:
+        return
+    process, model = ("Starting treatment", "treatment") if role == "treatment_model" else ("Dropout", "censoring")
+    found = f"{process} depends on the time since {freshness.what}"
+    if role not in visits.terms:
+        note(f"{found}, so the {model} model allows for that.")
+    elif not (role == "treatment_model" and _starts_at_irregular_visits(visits)):
+        warn(
+            f"{found}. A formula sees only the values, old or new, so the estimate may be biased. Leave out {role}, "
+            "and give its terms as the covariates: the default model allows for the age of the measurements."
+        )
+
+
+def _starts_at_irregular_visits(visits: Visits) -> bool:
+    later = _starts_later(visits)
+    started = visits.started[later]
+    at_visit = visits.time[visits.at(visits.started)][later] == started
+    ordered = np.sort(visits.time)
+    seen = np.searchsorted(ordered, started, "right") - np.searchsorted(ordered, started)
+    entered = np.searchsorted(np.sort(visits.entered), started, "right")
+    followed = entered - np.searchsorted(np.sort(visits.end), started)
+    return bool((at_visit & (seen < followed / 4)).sum() > len(started) / 2)
+
+
+def _starts_later(visits: Visits) -> np.ndarray:
+    """Who starts treatment after time 0."""
+    return np.asarray(np.isfinite(visits.started) & (visits.started > 0))
+
+
+def diagnose(estimator: Timing, fits: Fits, clock: str) -> Diagnostics:
+    """Starters are compared with those at risk at the same time: plainly, then weighted by their hazard."""
+    visits, system, starting = estimator.visits, estimator.systems[clock], fits.starting[clock]
+    rows, own = system.decisions.rows, fits.weights[system.subject]
+    starts = np.arange(len(own)) >= rows.waiting
+    shown = starting.score[: rows.waiting : max(rows.waiting // 20_000, 1)]
+    scale = "Log odds" if clock == "discrete" else "Log relative hazard"
+    overlap = Groups(
+        f"{scale} of starting treatment", {"At risk of starting": shown, "Starting": starting.score[starts]}
+    )
+    tables = {"overlap": spread(overlap)}
+
+    with collect():
+        design = design_at(visits, visits.terms["covariates"], rows.visit, rows.now)[0]
+    if design.names:
+        cell = rows.cell if clock == "continuous" else np.minimum(24 * rows.now / visits.horizon, 23).astype(np.int64)
+        share = ratio(np.bincount(cell, own * starts), np.bincount(cell, own * rows.mass))[cell]
+        weightings = (own * np.where(starts, 1, at_risk) for at_risk in (rows.mass * share, starting.hazard))
+        before, after = standardised_differences(design.matrix, starts, *weightings)
+        tables["balance"] = pd.DataFrame({"covariate": design.names, "before": before, "after": after})
+
+    began, completed = np.isfinite(visits.started), visits.completed
+    groups = {"Never started": completed & ~began, "Started": completed & began}
+    weights = Groups("Weight of a completer", {name: fits.weights[rows] for name, rows in groups.items()})
+    tables["weights"] = weight_table(weights)
+    if fits.staying is not None:
+        tables["censoring"] = spread(Groups("", {name: 1 / fits.staying.chance[rows] for name, rows in groups.items()}))
+    gaps, counts = visits.next_time - visits.time, np.bincount(visits.subject)
+    patterns = {
+        "Visits of those who start": counts[began],
+        "Visits of those who do not": counts[~began],
+        "Time between visits": gaps[np.isfinite(gaps)],
+        "Time of starting": visits.started[began],
+        "Time from the last visit to starting": (visits.started - visits.time[visits.at(visits.started)])[began],
+    }
+    tables["visits"] = spread(Groups("", patterns))
+    floored = 0 if fits.staying is None else int(fits.staying.floored.sum())
+    tables["exclusions"] = exclusions(
+        {
+            "subjects dropped for missing values": visits.sample.dropped,
+            "subjects who dropped out": int((~completed).sum()),
+            "measurements carried forward": visits.carried,
+            "visits after dropout ignored": visits.ignored,
+            "probabilities of staying uncensored floored": floored,
+        }
+    )
+    times = np.linspace(0, visits.horizon, 6)
+    followed = (visits.entered <= times[:, None]) & (visits.end >= times[:, None])
+    treated = visits.started < times[:, None]
+    at_risk = {"untreated": (followed & ~treated).sum(axis=1), "treated": (followed & treated).sum(axis=1)}
+    tables["at_risk"] = pd.DataFrame({"time": times, **at_risk})
+    return Diagnostics(tables, overlap, weights)
