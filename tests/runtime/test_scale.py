@@ -12,7 +12,7 @@ import causurv as cs
 from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
-from causurv.effects.risk.estimator import Incidence
+from causurv.effects.risk.estimator import RiskEstimator
 from causurv.effects.risk.recursion import Axis, Hazards, sweep
 from causurv.nuisance import overlap
 from causurv.nuisance.censoring_checks import review_closure
@@ -136,7 +136,7 @@ def test_a_result_that_holds_less_for_each_subject_answers_the_same(monkeypatch,
 
     call = COHORT | {"horizon": [0, 3, 6]} | options
     whole = answers(function(data, **call))
-    monkeypatch.setattr(Incidence, "is_large", True)
+    monkeypatch.setattr(RiskEstimator, "is_large", True)
     lean = pickle.loads(pickle.dumps(function(data, **call)))
     assert (lean._fits.doubly_robust is None) == (call.get("variance") != "sandwich")
     for found, expected in zip(answers(lean), whole):

@@ -9,7 +9,7 @@ from causurv.data.shapes.cohort import read_cohort
 from causurv.data.shapes.horizons import check_size
 from causurv.effects.frame import record, run
 from causurv.effects.hazard_ratio.checks import VARIANCES, review_events, review_times, variance_of
-from causurv.effects.hazard_ratio.estimator import HazardRatio, default_horizon, has_grouped_times, targets_of
+from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, default_horizon, has_grouped_times, targets_of
 from causurv.effects.hazard_ratio.result import HazardRatioResult, LogRatios
 from causurv.effects.risk.checks import check_horizons, review_weights
 from causurv.effects.risk.estimands import RISK
@@ -180,7 +180,7 @@ def answer(request: Request) -> HazardRatioResult:
     review_events(cohort, horizon, targets)
     check_size(len(cohort.time), len(targets) * len(methods))
     subdistribution, grouped = request.models.kind == "subdistribution", has_grouped_times(risks)
-    estimator = HazardRatio(**vars(risks), targets=targets, subdistribution=subdistribution, grouped=grouped)
+    estimator = HazardRatioEstimator(**vars(risks), targets=targets, subdistribution=subdistribution, grouped=grouped)
     if grouped:
         note("Event times are heavily tied, so the ratio takes each as an interval, within which hazards are constant.")
     variances = {method: variance_of(uncertainty.variance, estimator, method) for method in methods}

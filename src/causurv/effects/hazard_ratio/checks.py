@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from causurv.data.shapes.cohort import Cohort
-from causurv.effects.hazard_ratio.estimator import HazardRatio, Target
+from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, Target
 from causurv.effects.risk.checks import life_table
 from causurv.errors import InputError, count, warn
 from causurv.inference.estimate import Estimate
@@ -40,7 +40,7 @@ def review_events(cohort: Cohort, horizon: float, targets: Sequence[Target]) -> 
                 )
 
 
-def review_times(estimator: HazardRatio, cohort: Cohort, horizon: float, logs: Estimate) -> None:
+def review_times(estimator: HazardRatioEstimator, cohort: Cohort, horizon: float, logs: Estimate) -> None:
     """Warn if the log ratios depend on whether dropouts were seen through the last of their intervals."""
     if (coarse := life_table(cohort, horizon)) is None:
         return
@@ -52,7 +52,7 @@ def review_times(estimator: HazardRatio, cohort: Cohort, horizon: float, logs: E
     review_rounding(cohort.sample.time_name, logs.std_error[whole], actuarial - recorded)
 
 
-def variance_of(asked: str | None, estimator: HazardRatio, method: str) -> str:
+def variance_of(asked: str | None, estimator: HazardRatioEstimator, method: str) -> str:
     """Read `variance=` for one method."""
     if estimator.has_influence(method):
         return asked or "influence"

@@ -9,7 +9,7 @@ import numpy as np
 from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazard_ratio.equation import Equation
 from causurv.effects.hazard_ratio.risk_paths import Paths
-from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import InputError, note, warn
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners.training import Response
@@ -76,7 +76,7 @@ def _cuts(*by_arm: np.ndarray) -> list[float]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class HazardRatio(Incidence):
+class HazardRatioEstimator(RiskEstimator):
     """The models and fits of `risk`, scored as a log ratio for each of `targets`.
 
     If `grouped`, each time stands for an interval.
@@ -91,7 +91,7 @@ class HazardRatio(Incidence):
         return method in ("aipw", "unadjusted")
 
     def score(
-        self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
+        self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool
     ) -> tuple[Scores, None, np.ndarray]:
         """One pass gives the curves, and so the ratios; a second pays each subject's steps by their derivatives.
 
@@ -130,13 +130,13 @@ class HazardRatio(Incidence):
             values[:, columns] += paths.paid(under, np.stack(payoffs, axis=-1))
         return weighted_mean(values, weights, True, paths.members).deviations
 
-    def _paths(self, method: str, fits: Fits, weights: np.ndarray) -> Paths:
+    def _paths(self, method: str, fits: RiskFits, weights: np.ndarray) -> Paths:
         split, outcomes, correction = self.ingredients(method, fits, weights)
         arm, members = self.cohort.baseline.arm, self.members(fits, method)
         return Paths(self.timeline, arm, len(self.cohort.causes), split, members, outcomes, correction)
 
 
-def has_grouped_times(risks: Incidence) -> bool:
+def has_grouped_times(risks: RiskEstimator) -> bool:
     """Whether the events up to the horizon are heavily tied. It is decided once, for all methods and resamples."""
     cohort = risks.cohort
     ended = (cohort.cause >= 0) & (cohort.time <= risks.timeline.axis.horizons[-1])

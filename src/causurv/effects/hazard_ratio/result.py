@@ -18,7 +18,7 @@ from causurv.display.text import interval, number
 from causurv.effects.hazard_ratio.equation import NO_ROOT
 from causurv.effects.hazard_ratio.estimator import Target
 from causurv.effects.risk import result as risks
-from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import InputError, warn
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Label
@@ -51,8 +51,8 @@ class HazardRatioResult(WeightedArms):
     _subdistribution: bool
     _periods: pd.DataFrame
     _pairs: pd.DataFrame
-    _estimator: Incidence
-    _fits: Fits
+    _estimator: RiskEstimator
+    _fits: RiskFits
 
     _assumptions = ASSUMPTIONS
     _references = REFERENCES

@@ -9,7 +9,7 @@ from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.horizons import check_events, check_reach, check_size
 from causurv.effects.risk.estimands import Estimand
-from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import warn
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
@@ -32,7 +32,7 @@ def check_horizons(cohort: Cohort, horizons: np.ndarray, methods: int) -> None:
 
 
 @stage("Checking the weights")
-def review_weights(estimator: Incidence, fits: Fits, exact: Cohort, trim: float | None) -> Weighting:
+def review_weights(estimator: RiskEstimator, fits: RiskFits, exact: Cohort, trim: float | None) -> Weighting:
     """Warn of what makes the weights doubtful, and gather them for the diagnostics."""
     weighting = Weighting(exact.baseline, exact.time, population=estimator.treatment.population)
     if fits.propensity is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from causurv.data.risk_sets import group_sum
 from causurv.effects.risk.checks import support_of
 from causurv.effects.risk.estimands import RISK
-from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.effects.risk.scores import Block, block_size, block_values, cut
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Estimate, Scores
@@ -27,8 +27,8 @@ _BLOCK_CELLS = 2**21
 class RiskCurves:
     """The risks at `times`. `fits` are the first repeat's."""
 
-    estimator: Incidence
-    fits: Fits
+    estimator: RiskEstimator
+    fits: RiskFits
     times: np.ndarray
 
     @property
@@ -38,7 +38,7 @@ class RiskCurves:
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Fits]:
+    ) -> tuple[dict[str, Scores], RiskFits]:
         """Refit the models, and give each method's values."""
         fits = self.estimator.fit(weights, methods, repeat)
         return {method: Scores(self._by_blocks(method, fits, weights, False).values, None) for method in methods}, fits
@@ -62,7 +62,7 @@ class RiskCurves:
         cohort = self.estimator.cohort
         return support_of(RISK, cohort, self.times, self.fits.weights(cohort.sample, method))
 
-    def _by_blocks(self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool) -> Reduced:
+    def _by_blocks(self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool) -> Reduced:
         """Add up each batch's share of the values and of their cross-product, in a fixed order."""
         estimator = _at(self.estimator, self.times)
         cohort, timeline, members = estimator.cohort, estimator.timeline, estimator.members(fits, method)
@@ -99,7 +99,7 @@ class RiskCurves:
         return Reduced(values, centred_root(products, values) if with_deviations else None)
 
 
-def event_times(estimator: Incidence) -> np.ndarray:
+def event_times(estimator: RiskEstimator) -> np.ndarray:
     """The times at which the curves are worth reading."""
     cohort = estimator.cohort
     return cohort.time[cohort.cause >= 0] if estimator.cell_ends is None else estimator.cell_ends
@@ -113,7 +113,7 @@ def recovered_plan(record: Record, estimates: Mapping[str, Estimate], folds: int
     return Plan(variances, repeats, record.resamples, record.seed, clusters)
 
 
-def _at(estimator: Incidence, times: np.ndarray) -> Incidence:
+def _at(estimator: RiskEstimator, times: np.ndarray) -> RiskEstimator:
     return replace(estimator, estimand=RISK, timeline=estimator.timeline.risks_at(times))
 
 

@@ -31,7 +31,7 @@ VARIANCES = ("influence", "sandwich", "bootstrap")
 
 
 @dataclass(frozen=True)
-class Fits:
+class RiskFits:
     """The nuisance fits that the methods needed, and the subjects' doubly robust values if they were kept."""
 
     split: Split
@@ -58,7 +58,7 @@ class Fits:
 
 
 @dataclass(frozen=True)
-class Incidence:
+class RiskEstimator:
     """A cohort with its models. With `sandwich`, the doubly robust deviations allow for their fits.
 
     If the cohort's times are on a grid, `cell_ends` has the last event time of each cell.
@@ -98,14 +98,14 @@ class Incidence:
         """Whether the method's deviations include what passes through its models."""
         return method in ("g_formula", "ipw") or (method == "aipw" and self.sandwich)
 
-    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Fits:
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> RiskFits:
         """The models that `methods` need."""
         cohort, arm = self.cohort, self.cohort.baseline.arm
         require_every_arm(arm, weights)
         split = Split.random(cohort.strata(), cohort.sample.cluster, self.folds, self.seed, repeat)
         weighted, modelled = WEIGHTED.intersection(methods), MODELLED.intersection(methods)
         needs_treatment = weighted or (modelled and self.treatment.population.overlap)
-        return Fits(
+        return RiskFits(
             split,
             self.treatment.fit(weights, split) if needs_treatment else None,
             fit_causes(self.outcomes, weights, split) if modelled else [],
@@ -114,7 +114,7 @@ class Incidence:
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Fits]:
+    ) -> tuple[dict[str, Scores], RiskFits]:
         """Fit the models that `methods` need, once, and score each method."""
         fits, scores = self.fit(weights, methods, repeat), {}
         for method in methods:
@@ -125,7 +125,7 @@ class Incidence:
                 fits = replace(fits, doubly_robust=values)
         return scores, fits
 
-    def doubly_robust(self, fits: Fits) -> np.ndarray:
+    def doubly_robust(self, fits: RiskFits) -> np.ndarray:
         """Each subject's uncentred values, as subjects by causes by horizons by arms, from the fits of aipw."""
         if fits.doubly_robust is not None:
             return fits.doubly_robust
@@ -133,7 +133,7 @@ class Incidence:
         values, _ = self._values("aipw", fits, self.cohort.sample.weights, members)
         return self.estimand.finish(values, self.timeline.axis.horizons, members)
 
-    def members(self, fits: Fits, method: str = "aipw") -> np.ndarray:
+    def members(self, fits: RiskFits, method: str = "aipw") -> np.ndarray:
         """How much each subject belongs to the population. Without adjustment each arm stands for itself."""
         population = EVERYONE if method == "unadjusted" else self.treatment.population
         return population.members(
@@ -141,7 +141,7 @@ class Incidence:
         )
 
     def score(
-        self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool
+        self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool
     ) -> tuple[Scores, np.ndarray | None, np.ndarray]:
         """One method's scores, each subject's uncentred values if they are kept, and its chance of staying uncensored.
 
@@ -162,7 +162,7 @@ class Incidence:
         return scores, None if spent else finished, uncensored
 
     def ingredients(
-        self, method: str, fits: Fits, weights: np.ndarray
+        self, method: str, fits: RiskFits, weights: np.ndarray
     ) -> tuple[Split, list[FittedHazard], Correction | None]:
         """The folds, outcome models and weights that the recursion takes for a method."""
         arm = self.cohort.baseline.arm
@@ -181,7 +181,7 @@ class Incidence:
         return fits.split, [] if method == "ipw" else fits.outcomes, correction
 
     def _values(
-        self, method: str, fits: Fits, weights: np.ndarray, members: np.ndarray
+        self, method: str, fits: RiskFits, weights: np.ndarray, members: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         split, outcomes, correction = self.ingredients(method, fits, weights)
         arm, causes = self.cohort.baseline.arm, len(self.cohort.causes)
@@ -190,7 +190,7 @@ class Incidence:
     def _correction(
         self,
         method: str,
-        fits: Fits,
+        fits: RiskFits,
         weights: np.ndarray,
         members: np.ndarray,
         values: np.ndarray,
@@ -210,7 +210,7 @@ class Incidence:
         return np.asarray(correction.reshape(values.shape))
 
     def _through_members(
-        self, method: str, fits: Fits, weights: np.ndarray, members: np.ndarray, values: np.ndarray
+        self, method: str, fits: RiskFits, weights: np.ndarray, members: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """What the treatment model adds by deciding who belongs to the overlap population."""
         assert fits.propensity is not None
@@ -227,7 +227,7 @@ def is_differentiable(model: HazardModel) -> bool:
 
 def assemble(
     estimand: Estimand, exact: Cohort, horizons: np.ndarray, options: Models, methods: Sequence[str], sandwich: bool
-) -> Incidence:
+) -> RiskEstimator:
     """Put the cohort on its time axis, and give it the models that suit its times."""
     cohort = coarsen(exact, horizons, options.max_times)
     timeline = Timeline.of(cohort, horizons, estimand.integrated)
@@ -243,12 +243,12 @@ def assemble(
     learners = [treatment.learner, censoring.learner, *(model.learner for model in outcomes)]
     folds = fold_count(options.folds, cohort.sample, learners, exempt=lambda _: set(methods) == {"unadjusted"})
     ends = None if cohort is exact else cell_ends(exact, cohort, horizons[-1])
-    return Incidence(
+    return RiskEstimator(
         estimand, cohort, timeline, treatment, outcomes, censoring, folds, options.random_state, sandwich, ends
     )
 
 
-def variance_of(asked: str | None, estimator: Incidence, method: str) -> str:
+def variance_of(asked: str | None, estimator: RiskEstimator, method: str) -> str:
     """Read `variance=` for one method."""
     learners: list[Learner | None] = [model.learner for model in estimator.outcomes if method == "g_formula"]
     if method == "ipw":
@@ -271,7 +271,7 @@ def variance_of(asked: str | None, estimator: Incidence, method: str) -> str:
     return "bootstrap"
 
 
-def _require_derivatives(estimator: Incidence) -> None:
+def _require_derivatives(estimator: RiskEstimator) -> None:
     treatment = estimator.treatment.learner
     lacking = [] if treatment is None or is_parametric(treatment) else [("The treatment model", treatment)]
     lacking += [(m.name, m.learner) for m in (*estimator.outcomes, estimator.censoring) if not is_differentiable(m)]

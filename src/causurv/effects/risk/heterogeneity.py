@@ -10,7 +10,7 @@ from causurv.data.design.matrix import Design, encode
 from causurv.data.formulas.terms import Terms
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.data.table import Table
-from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.effects.risk.scores import block_size, plug_in
 from causurv.errors import InputError, collect, warn
 from causurv.inference.estimate import Estimate, Scores, effective_clusters, holm, wald_test
@@ -27,7 +27,9 @@ from causurv.runtime.threads import blocks, thread_map
 _DETERMINED = 1e-4
 
 
-def conditional_effects(estimator: Incidence, outcomes: list[FittedHazard], fold: int, rows: np.ndarray) -> np.ndarray:
+def conditional_effects(
+    estimator: RiskEstimator, outcomes: list[FittedHazard], fold: int, rows: np.ndarray
+) -> np.ndarray:
     """V(0- | a, x) - V(0- | 0, x) by one fold's models, as rows by causes by horizons by other arms a."""
     axis, arms = estimator.timeline.axis, estimator.cohort.baseline.arms.count
 
@@ -39,7 +41,7 @@ def conditional_effects(estimator: Incidence, outcomes: list[FittedHazard], fold
     return estimator.estimand.linear(np.concatenate(list(thread_map(effect, blocks(rows, size)))))
 
 
-def own_effects(estimator: Incidence, fits: Fits) -> np.ndarray:
+def own_effects(estimator: RiskEstimator, fits: RiskFits) -> np.ndarray:
     """Each subject's conditional effect, by the models that have not seen it."""
     parts = [conditional_effects(estimator, fits.outcomes, k, fits.split.rows(k)) for k in range(fits.split.count)]
     effects = np.empty((len(fits.split.fold), *parts[0].shape[1:]))
@@ -47,7 +49,7 @@ def own_effects(estimator: Incidence, fits: Fits) -> np.ndarray:
     return effects
 
 
-def new_effects(estimator: Incidence, fits: Fits, table: Table, features: Design | None) -> np.ndarray:
+def new_effects(estimator: RiskEstimator, fits: RiskFits, table: Table, features: Design | None) -> np.ndarray:
     """Other subjects' conditional effects, averaged over the folds' models."""
     outcomes = [
         replace(one, model=replace(one.model, design=one.model.design.for_new(table, features)))
@@ -71,7 +73,7 @@ class _Covariate:
 
 
 def importance(
-    estimator: Incidence, fits: Fits, regression: Learner, horizon: int, causes: list[Label], level: float
+    estimator: RiskEstimator, fits: RiskFits, regression: Learner, horizon: int, causes: list[Label], level: float
 ) -> pd.DataFrame:
     """Omega = mean[(phi - s tau_l)(X_l - E_l)] / mean[s (X_l - E_l)^2] for each covariate, cause and other arm.
 
@@ -151,7 +153,7 @@ def _covariates(baseline: Baseline) -> list[_Covariate]:
 
 
 def _predict_fold(
-    estimator: Incidence, fits: Fits, regression: Learner, horizon: int, covariates: list[_Covariate], fold: int
+    estimator: RiskEstimator, fits: RiskFits, regression: Learner, horizon: int, covariates: list[_Covariate], fold: int
 ) -> list[np.ndarray]:
     """For each covariate, E_l and tau_l of the fold's subjects."""
     weights = fits.split.training(fold, estimator.cohort.sample.weights * estimator.members(fits))

@@ -38,7 +38,7 @@ class Hazards(NamedTuple):
     grouped: bool = False
 
 
-class Axis(NamedTuple):
+class TimeAxis(NamedTuple):
     """The distinct times, the horizons, and how many of the times each horizon covers."""
 
     times: np.ndarray
@@ -51,7 +51,7 @@ class Axis(NamedTuple):
 def sweep(
     outcome: Hazards,
     censoring: Hazards,
-    axis: Axis,
+    axis: TimeAxis,
     member: np.ndarray,
     weight: np.ndarray,
     exit: np.ndarray,
@@ -238,7 +238,7 @@ def _fill(hazards: Hazards, j: int, k: int, first: int, out: np.ndarray) -> None
 class Timeline:
     """Subjects on the axis: at risk at its first `exit` times, with `cause` at the last of them, or -1."""
 
-    axis: Axis
+    axis: TimeAxis
     exit: np.ndarray
     cause: np.ndarray
 
@@ -248,14 +248,14 @@ class Timeline:
         within = cohort.time <= horizons[-1]
         # Neighbours mostly share a time once it is on a grid, which leaves few to sort.
         times = floats(np.unique(cohort.time[within & runs(cohort.time)]))
-        axis = Axis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
+        axis = TimeAxis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
         exit, cause = np.searchsorted(times, cohort.time, "right"), np.where(within, cohort.cause, -1)
         return cls(axis, exit.astype(np.int32), cause.astype(np.int16))
 
     def risks_at(self, times: np.ndarray) -> "Timeline":
         """The same subjects and axis, read at other times up to the last horizon."""
         covered = integers(np.searchsorted(self.axis.times, times, "right"))
-        return replace(self, axis=Axis(self.axis.times, floats(times), covered, False))
+        return replace(self, axis=TimeAxis(self.axis.times, floats(times), covered, False))
 
 
 def cell_ends(exact: Cohort, coarse: Cohort, horizon: float) -> np.ndarray:

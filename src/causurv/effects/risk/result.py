@@ -21,7 +21,7 @@ from causurv.display.text import uncapitalised
 from causurv.effects.risk import curves, heterogeneity
 from causurv.effects.risk.checks import support_of
 from causurv.effects.risk.estimands import Estimand
-from causurv.effects.risk.estimator import Fits, Incidence
+from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import InputError, warn
 from causurv.inference.estimate import Estimate, arm_contrasts, effective_clusters, weighted_mean
 from causurv.inference.pipeline import Plan
@@ -62,8 +62,8 @@ class IncidenceResult(CurveResult):
     With repeats, the analyses of heterogeneity use the first repeat's folds.
     """
 
-    _estimator: Incidence
-    _fits: Fits
+    _estimator: RiskEstimator
+    _fits: RiskFits
     _regression: Learner
     _importance: dict[int, pd.DataFrame] = field(default_factory=dict)
     _plan: Plan | None = None
@@ -329,7 +329,7 @@ def finding(opening: str, latest: Sequence[tuple[str, Comparisons]], arms: Arms,
     return " ".join([f"{opening} {clauses[0]}.", *(f"T{clause[1:]}." for clause in clauses[1:])])
 
 
-def approach(estimator: Incidence, fits: Fits, methods: Sequence[str], main: str) -> str:
+def approach(estimator: RiskEstimator, fits: RiskFits, methods: Sequence[str], main: str) -> str:
     """What was estimated and how, for the methods paragraph."""
     parts = [
         f"The {estimator.estimand.noun} under each treatment was estimated by {phrases.described(methods, _METHODS)}."

@@ -14,7 +14,7 @@ from itertools import product
 
 import numpy as np
 
-from causurv.effects.risk.recursion import Axis, Hazards, Timeline
+from causurv.effects.risk.recursion import Hazards, TimeAxis, Timeline
 from causurv.effects.risk.scores import hazards, no_hazards
 from causurv.nuisance.hazards import FittedHazard, hazard_deviations
 from causurv.nuisance.treatment import Propensity
@@ -100,7 +100,7 @@ def _summed(parts: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
 def adjoint(
     outcome: Hazards,
     censoring: Hazards,
-    axis: Axis,
+    axis: TimeAxis,
     share: np.ndarray,
     member: np.ndarray,
     weight: np.ndarray,

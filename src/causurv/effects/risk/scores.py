@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.effects.risk.recursion import Axis, Hazards, Timeline, sweep
+from causurv.effects.risk.recursion import Hazards, TimeAxis, Timeline, sweep
 from causurv.inference.cross_fitting import Split
 from causurv.nuisance.hazards import FittedHazard
 from causurv.runtime.kernels import floats, integers
@@ -63,7 +63,7 @@ def no_hazards(count: int, rows: int, times: int) -> Hazards:
     return Hazards(np.zeros((count, times, 1)), np.zeros((count, rows)))
 
 
-def plug_in(outcomes: Sequence[FittedHazard], axis: Axis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
+def plug_in(outcomes: Sequence[FittedHazard], axis: TimeAxis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
     """The outcome models' own value for a block under `arm`, as rows by causes by horizons."""
     size, times = len(rows), len(axis.times)
     nobody = np.ones(size), np.zeros(size), np.zeros(size, np.int64), np.full(size, -1)

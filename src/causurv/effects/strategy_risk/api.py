@@ -11,7 +11,7 @@ from causurv.effects.frame import record, run
 from causurv.effects.strategy_risk import checks
 from causurv.effects.strategy_risk.checks import review_step
 from causurv.effects.strategy_risk.estimator import METHODS, WEIGHTED, assemble
-from causurv.effects.strategy_risk.followers import Following, allow_for_starters, baseline_frame, steps_in, support_of
+from causurv.effects.strategy_risk.followers import Followers, allow_for_starters, baseline_frame, steps_in, support_of
 from causurv.effects.strategy_risk.result import StrategyRiskResult
 from causurv.effects.strategy_risk.strategies import conditions, read_strategies, rules_of
 from causurv.effects.strategy_risk.weight_checks import review_weights
@@ -193,14 +193,14 @@ def answer(request: Request) -> StrategyRiskResult:
     panel = read_panel(request.data, request.columns, request.adjustment, step, horizons, extra, whole_rows)
     rules, arms = rules_of(strategies, panel), Arms("strategy", tuple(one.name for one in strategies))
     panel = replace(panel, typed=None)
-    plain = Following.of(panel, rules, None)
+    plain = Followers.of(panel, rules, None)
     checks.check_strategies(panel, rules, plain, len(horizons) * len(methods))
 
     estimator = assemble(panel, rules, horizons, request.models, methods)
     variances = {method: checks.variance_of(uncertainty.variance, estimator, method) for method in methods}
     plan = Plan.of(uncertainty, variances, panel.sample, estimator.folds)
     estimates, fits = infer(estimator, panel.sample, plan, partial(arm_contrasts, arms=arms.count))
-    weighted = plain if fits.chances is None else allow_for_starters(Following.of(panel, rules, fits), estimator, fits)
+    weighted = plain if fits.chances is None else allow_for_starters(Followers.of(panel, rules, fits), estimator, fits)
     supports = {method: support_of(method, plain, weighted, steps_in(horizons, step)) for method in methods}
     for method in WEIGHTED.intersection(methods):
         estimates[method] = allow_for_large_weights(estimates[method], supports[method].lopsided)

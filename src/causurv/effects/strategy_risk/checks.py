@@ -15,8 +15,8 @@ import pandas as pd
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.horizons import check_size
 from causurv.data.shapes.panel.decisions import Panel
-from causurv.effects.strategy_risk.estimator import Fits, Strategies
-from causurv.effects.strategy_risk.followers import Following
+from causurv.effects.strategy_risk.estimator import StrategyEstimator, StrategyWeights
+from causurv.effects.strategy_risk.followers import Followers
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.errors import InputError, count, listing, note, warn
 from causurv.inference.estimate import contrast_terms
@@ -30,7 +30,7 @@ _MANY_LEAVE = 0.1
 _PLAUSIBLE_EFFECT = 0.5
 
 
-def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Following, estimates: int) -> None:
+def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Followers, estimates: int) -> None:
     """Refuse a strategy that nobody follows, or more than can be held of `estimates` for each cause and term."""
     for rule, subjects in zip(rules, plain.subjects[0]):
         if subjects == 0:
@@ -44,7 +44,7 @@ def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Following, esti
             note(f"The strategies {first.name!r} and {second.name!r} say the same at every decision in these data.")
 
 
-def variance_of(asked: str | None, estimator: Strategies, method: str) -> str:
+def variance_of(asked: str | None, estimator: StrategyEstimator, method: str) -> str:
     """Read `variance=` for one method."""
     if method == "g_formula" and estimator.outcome is not None:
         warn_if_flexible(method, [estimator.outcome.learner], "tmle")
@@ -62,7 +62,7 @@ def variance_of(asked: str | None, estimator: Strategies, method: str) -> str:
     return "bootstrap"
 
 
-def review_followers(panel: Panel, rules: Sequence[Rule], following: Following) -> None:
+def review_followers(panel: Panel, rules: Sequence[Rule], following: Followers) -> None:
     """Warn of each strategy that runs out of followers, or whose followers come to be worth very few."""
     for place, (rule, usable) in enumerate(zip(rules, following.usable_steps)):
         subjects, size = following.subjects[:usable, place], following.size[:usable, place]
@@ -120,7 +120,7 @@ def review_leaving(panel: Panel) -> None:
         )
 
 
-def review_bounds(fits: Fits, trim: float | None) -> None:
+def review_bounds(fits: StrategyWeights, trim: float | None) -> None:
     """Say at how many of the followers' decisions a weight was bounded."""
     used = np.count_nonzero(reduce(np.logical_or, fits.by_rule))
     advice = (
@@ -152,7 +152,7 @@ class _Misclassified(NamedTuple):
     courses: int
 
 
-def review_step(panel: Panel, rules: Sequence[Rule], following: Following, relative_errors: np.ndarray) -> None:
+def review_step(panel: Panel, rules: Sequence[Rule], following: Followers, relative_errors: np.ndarray) -> None:
     """Warn of the strategies whose risk such time could move by much, beside their least error over a risk."""
     if panel.changes is None or panel.changes.empty:
         return

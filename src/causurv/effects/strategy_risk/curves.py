@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from causurv.effects.strategy_risk.estimator import WEIGHTED, Fits, Strategies
-from causurv.effects.strategy_risk.followers import Following, steps_in, support_of
+from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator, StrategyWeights
+from causurv.effects.strategy_risk.followers import Followers, steps_in, support_of
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.errors import collect
 from causurv.inference.estimate import Scores
@@ -22,10 +22,10 @@ _CHECKED_TIMES = 12
 class StrategyCurves:
     """The risks at `times`, which are multiples of the step. `fits` are the first repeat's."""
 
-    estimator: Strategies
-    fits: Fits
-    plain: Following
-    weighted: Following
+    estimator: StrategyEstimator
+    fits: StrategyWeights
+    plain: Followers
+    weighted: Followers
     times: np.ndarray
 
     @property
@@ -35,7 +35,7 @@ class StrategyCurves:
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Fits]:
+    ) -> tuple[dict[str, Scores], StrategyWeights]:
         """Refit the models, and give each method's values."""
         fits = self.estimator.fit(weights, methods, repeat)
         return {method: self._score(method, fits, weights, False, self.times) for method in methods}, fits
@@ -52,7 +52,9 @@ class StrategyCurves:
         """The events and subjects behind each cause and time."""
         return support_of(method, self.plain, self.weighted, steps_in(self.times, self.estimator.panel.step))
 
-    def _score(self, method: str, fits: Fits, weights: np.ndarray, with_deviations: bool, times: np.ndarray) -> Scores:
+    def _score(
+        self, method: str, fits: StrategyWeights, weights: np.ndarray, with_deviations: bool, times: np.ndarray
+    ) -> Scores:
         """Flat scores, with no risk at time 0."""
         panel, later = self.estimator.panel, times > 0
         values = np.zeros((len(panel.causes), len(times), len(self.estimator.rules)))
@@ -72,13 +74,15 @@ def step_ends(step: float, horizons: np.ndarray) -> np.ndarray:
     return times
 
 
-def observed_table(estimator: Strategies, fits: Fits, methods: Sequence[str], ends: np.ndarray) -> pd.DataFrame:
+def observed_table(
+    estimator: StrategyEstimator, fits: StrategyWeights, methods: Sequence[str], ends: np.ndarray
+) -> pd.DataFrame:
     """Each method's risks with no intervention, beside the data's own Aalen-Johansen curve."""
     panel = estimator.panel
     times = ends[np.unique(np.linspace(0, len(ends) - 1, _CHECKED_TIMES + 1).round().astype(int))[1:]]
     free = replace(estimator, rules=(Rule("observed", np.full(len(panel.arm), FREE, dtype=np.int8)),))
     weights = panel.sample.weights
-    fits = Fits.of(panel, free.rules, fits.chances, weights, fits.split, estimator.trim)
+    fits = StrategyWeights.of(panel, free.rules, fits.chances, weights, fits.split, estimator.trim)
     with collect():
         risks = {m: free.score(m, fits, weights, times, False).values.ravel() for m in ["unadjusted", *methods]}
     keys = {"cause": [cause for cause in panel.causes for _ in times], "time": np.tile(times, len(panel.causes))}

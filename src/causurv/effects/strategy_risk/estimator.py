@@ -10,11 +10,11 @@ from causurv.data.shapes.panel.decisions import Panel
 from causurv.data.shapes.panel.terms import EVER_TREATED
 from causurv.effects.strategy_risk.aalen_johansen import aalen_johansen
 from causurv.effects.strategy_risk.history import History
-from causurv.effects.strategy_risk.outcome import Outcome
-from causurv.effects.strategy_risk.pooled_models import Pooled
+from causurv.effects.strategy_risk.outcome import OutcomeModel
+from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import Rule
 from causurv.effects.strategy_risk.tmle import Sequential
-from causurv.effects.strategy_risk.weights import Chances, Fits
+from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
 from causurv.errors import InputError, listing, note
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
@@ -26,14 +26,13 @@ from causurv.learners.presets import describe, is_parametric, overfits, preset
 from causurv.nuisance.choices import chosen_learner, fold_count
 from causurv.options import Models
 
-__all__ = ["METHODS", "MODELLED", "WEIGHTED", "Fits", "Strategies"]
 METHODS = ("tmle", "g_formula", "ipw", "unadjusted")
 WEIGHTED = frozenset({"tmle", "ipw"})
 MODELLED = frozenset({"tmle", "g_formula"})
 
 
 @dataclass(frozen=True)
-class Strategies:
+class StrategyEstimator:
     """Values are causes by horizons by strategies, and deviations have the subjects before those.
 
     A model is None if none of the methods that were asked for uses it.
@@ -42,9 +41,9 @@ class Strategies:
     panel: Panel
     rules: tuple[Rule, ...]
     horizons: np.ndarray
-    treatment: Pooled | None
-    dropout: Pooled | None
-    outcome: Outcome | None
+    treatment: PooledModel | None
+    dropout: PooledModel | None
+    outcome: OutcomeModel | None
     folds: int
     trim: float | None
     seed: int
@@ -65,22 +64,22 @@ class Strategies:
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Fits]:
+    ) -> tuple[dict[str, Scores], StrategyWeights]:
         """Each method's scores, and the fits behind them."""
         fits = self.fit(weights, methods, repeat)
         return {method: self.score(method, fits, weights, self.horizons, with_deviations) for method in methods}, fits
 
-    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Fits:
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> StrategyWeights:
         """Draw the folds, and fit the treatment and dropout models if any of `methods` is weighted."""
         panel, weights, chances = self.panel, weights / weights.mean(), None
         split = Split.random(self._strata(), panel.sample.cluster, self.folds, self.seed, repeat)
         if WEIGHTED.intersection(methods):
             assert self.treatment is not None and self.dropout is not None
-            chances = Chances.of(panel, self.treatment, self.dropout, weights, split)
-        return Fits.of(panel, self.rules, chances, weights, split, self.trim)
+            chances = DecisionProbabilities.of(panel, self.treatment, self.dropout, weights, split)
+        return StrategyWeights.of(panel, self.rules, chances, weights, split, self.trim)
 
     def score(
-        self, method: str, fits: Fits, weights: np.ndarray, horizons: np.ndarray, with_deviations: bool
+        self, method: str, fits: StrategyWeights, weights: np.ndarray, horizons: np.ndarray, with_deviations: bool
     ) -> Scores:
         """The risks at increasing multiples of the step, up to the last that the panel has."""
         ends, weights = np.rint(np.asarray(horizons) / self.panel.step).astype(np.int64), weights / weights.mean()
@@ -129,7 +128,7 @@ class Strategies:
             said.append("Within a step, events and dropout counted at their exact times.")
         return said
 
-    def _treatment_words(self, model: Pooled) -> str:
+    def _treatment_words(self, model: PooledModel) -> str:
         is_multinomial = self.panel.arms.count > 2 and is_parametric(model.learner)
         name = f"{'multinomial ' if is_multinomial else ''}{describe(model.learner)}"
         if not model.default:
@@ -148,7 +147,7 @@ class Strategies:
 
 def assemble(
     panel: Panel, rules: Sequence[Rule], horizons: np.ndarray, options: Models, methods: Sequence[str]
-) -> Strategies:
+) -> StrategyEstimator:
     """Give the panel the models that `methods` use."""
     covariates, chosen = History.of(panel.terms["covariates"], panel).plus(panel.measurements), preset(options.learners)
     with_treatment = covariates.with_past(panel).with_treatment(panel)
@@ -162,9 +161,9 @@ def assemble(
     if WEIGHTED.intersection(methods):
         course = {name: one for name, one in panel.past_treatment.items() if name != EVER_TREATED}
         deciding = covariates.plus(course).plus(panel.recent_measurements)
-        treatment = Pooled(*parts("treatment_model", chosen.probability, deciding), fewest=FEW_EVENTS)
+        treatment = PooledModel(*parts("treatment_model", chosen.probability, deciding), fewest=FEW_EVENTS)
         # Like a Kaplan-Meier curve, it can match every step's dropout, however little: only staying is divided by.
-        dropout = Pooled(*parts("censoring_model", chosen.probability, with_treatment), fewest=0)
+        dropout = PooledModel(*parts("censoring_model", chosen.probability, with_treatment), fewest=0)
         if treatment.history.by_arm:
             raise InputError(
                 f"treatment_model predicts {panel.arms.column!r}, so it cannot use it. Write previous for the "
@@ -172,7 +171,7 @@ def assemble(
             )
     if MODELLED.intersection(methods):
         regression = Logistic() if options.learners == "parametric" else chosen.regression
-        outcome = Outcome(*parts("outcome_model", regression, with_treatment))
+        outcome = OutcomeModel(*parts("outcome_model", regression, with_treatment))
         if "g_formula" in methods and not outcome.history.by_arm:
             raise InputError(
                 f"outcome_model does not use the treatment, so g_formula would give every strategy the same risk. "
@@ -186,7 +185,7 @@ def assemble(
         )
     learners = [model.learner for model in models]
     folds = fold_count(options.folds, panel.sample, learners) if learners else 1
-    return Strategies(
+    return StrategyEstimator(
         panel, tuple(rules), horizons, treatment, dropout, outcome, folds, options.trim, options.random_state
     )
 

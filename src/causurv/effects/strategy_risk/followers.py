@@ -17,10 +17,10 @@ from causurv.data.design.matrix import encode
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
-from causurv.effects.strategy_risk.estimator import WEIGHTED, Fits, Strategies
+from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator, StrategyWeights
 from causurv.effects.strategy_risk.exposure import Exposure
 from causurv.effects.strategy_risk.history import History
-from causurv.effects.strategy_risk.pooled_models import Pooled
+from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.errors import collect
 from causurv.inference.cross_fitting import Split
@@ -56,7 +56,7 @@ def completers(panel: Panel, departure: np.ndarray, steps: int) -> np.ndarray:
     return np.concatenate([*ended, rows[-1][~panel.left_within[rows[-1]]]])
 
 
-def exit_factors(panel: Panel, fits: Fits) -> np.ndarray:
+def exit_factors(panel: Panel, fits: StrategyWeights) -> np.ndarray:
     """What turns a row's weight at the end of its step into that at its event. It is 0 for those who drop out."""
     factors = 1.0 - panel.left_within
     if (staying := fits.chance_of_staying) is not None:
@@ -65,14 +65,14 @@ def exit_factors(panel: Panel, fits: Fits) -> np.ndarray:
     return factors
 
 
-def weights_of(panel: Panel, fits: Fits | None, rule: int) -> np.ndarray:
+def weights_of(panel: Panel, fits: StrategyWeights | None, rule: int) -> np.ndarray:
     """Each row's sampling weight, times the strategy's weight if `fits` are given."""
     sampling = panel.sample.weights[panel.subject]
     return np.asarray(sampling if fits is None else sampling * fits.weights(rule))
 
 
 @dataclass(frozen=True)
-class Following:
+class Followers:
     """Steps by strategies. `events` has causes as a further first axis, and `departure` is strategies by subjects.
 
     `size` is the effective number of the followers who are seen through the step. `known` is that of the followers
@@ -92,7 +92,7 @@ class Following:
     lopsided_size: np.ndarray | None = None
 
     @classmethod
-    def of(cls, panel: Panel, rules: Sequence[Rule], fits: Fits | None) -> Following:
+    def of(cls, panel: Panel, rules: Sequence[Rule], fits: StrategyWeights | None) -> Followers:
         """Count the followers, and weight them by `fits` if there are any."""
         shape, causes = (panel.steps, len(rules)), len(panel.causes)
         departure = np.array([departures(panel, rule) for rule in rules])
@@ -137,7 +137,7 @@ class Following:
         return support
 
 
-def support_of(method: str, plain: Following, weighted: Following, steps: np.ndarray) -> Support:
+def support_of(method: str, plain: Followers, weighted: Followers, steps: np.ndarray) -> Support:
     """What a method's risks rest on. Only the weighted methods suffer when a few starters stand for many."""
     following = plain if method == "unadjusted" else weighted
     return (following if method in WEIGHTED else replace(following, lopsided_size=None)).support(steps)
@@ -148,7 +148,7 @@ def steps_in(times: np.ndarray, step: float) -> np.ndarray:
     return np.asarray(np.floor(np.asarray(times) / step + 1e-6), dtype=int)
 
 
-def follower_table(following: Following, arms: Arms, step: float) -> pd.DataFrame:
+def follower_table(following: Followers, arms: Arms, step: float) -> pd.DataFrame:
     """For each strategy and decision: those who still follow, their events in that step, and their weights."""
     steps = len(following.subjects)
     columns = {
@@ -163,7 +163,7 @@ def follower_table(following: Following, arms: Arms, step: float) -> pd.DataFram
 
 
 def balance_tables(
-    panel: Panel, rules: Sequence[Rule], following: Following, chance: np.ndarray | None
+    panel: Panel, rules: Sequence[Rule], following: Followers, chance: np.ndarray | None
 ) -> dict[str, pd.DataFrame]:
     """How those who keep to a strategy at a decision differ from all who had kept to it until then.
 
@@ -209,7 +209,7 @@ def baseline_frame(panel: Panel) -> pd.DataFrame:
     return panel.frame.iloc[panel.rows(0)][list(panel.measured)].reset_index(drop=True)
 
 
-def characteristics(panel: Panel, arms: Arms, following: Following, fits: Fits | None) -> Characteristics:
+def characteristics(panel: Panel, arms: Arms, following: Followers, fits: StrategyWeights | None) -> Characteristics:
     """Those who follow each strategy to the end, whose last weights should make them like the whole cohort."""
     before, after = np.zeros((2, arms.count, len(panel.sample)))
     for place, departure in enumerate(following.departure):
@@ -230,7 +230,7 @@ def characteristics(panel: Panel, arms: Arms, following: Following, fits: Fits |
     )
 
 
-def groups(panel: Panel, arms: Arms, following: Following) -> dict[str, Group]:
+def groups(panel: Panel, arms: Arms, following: Followers) -> dict[str, Group]:
     """What became of those who followed each strategy at time 0."""
     found, end = {}, panel.steps * panel.step
     last = np.bincount(panel.subject, minlength=len(panel.sample)) - 1
@@ -246,7 +246,7 @@ def groups(panel: Panel, arms: Arms, following: Following) -> dict[str, Group]:
     return found
 
 
-def allow_for_starters(following: Following, estimator: Strategies, fits: Fits) -> Following:
+def allow_for_starters(following: Followers, estimator: StrategyEstimator, fits: StrategyWeights) -> Followers:
     """Mark where starters make over half of the squared weights and have had few events, and give the size there.
 
     With W a row's weight and q its chance of the event, that is n sum(W q) / sum(W^2 q): the number of subjects among
@@ -267,7 +267,7 @@ def allow_for_starters(following: Following, estimator: Strategies, fits: Fits) 
     return replace(following, lopsided_size=np.where(lopsided, size, 0))
 
 
-def _lopsided(panel: Panel, rule: Rule, fits: Fits, place: int) -> np.ndarray:
+def _lopsided(panel: Panel, rule: Rule, fits: StrategyWeights, place: int) -> np.ndarray:
     """As causes by steps. A starter changed treatment because the rule said so, at a deadline or against the odds."""
     assert fits.chances is not None
     causes, weights = len(panel.causes), weights_of(panel, fits, place)
@@ -298,14 +298,14 @@ def _sampled(has_event: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
     return rows, np.where(is_kept[rows], 1.0, every)
 
 
-def _chance_of_event(estimator: Strategies, cause: int, rows: np.ndarray, stands_for: np.ndarray) -> np.ndarray:
+def _chance_of_event(estimator: StrategyEstimator, cause: int, rows: np.ndarray, stands_for: np.ndarray) -> np.ndarray:
     """From a pooled logistic regression on the terms of the outcome model, or else of the dropout model."""
     panel, model = estimator.panel, estimator.outcome or estimator.dropout
     assert model is not None
     happened, weights = panel.cause[rows] == cause, panel.sample.weights / panel.sample.weights.mean()
     if not happened.any():
         return np.ones(len(rows))
-    pooled = Pooled(
+    pooled = PooledModel(
         Logistic(), model.history if len(model.history.names) <= _MOST_TERMS else History((), ()), True, FEW_EVENTS
     )
     with collect():

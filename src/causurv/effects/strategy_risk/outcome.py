@@ -22,7 +22,7 @@ _MANY_ROWS = 5000
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeModel:
     """The learner of the sequential regressions and its columns, which are a user's formula unless `default`."""
 
     learner: Learner
@@ -46,7 +46,7 @@ class Logistics:
     is_saturated: bool
 
     @classmethod
-    def of(cls, model: Outcome, matrix: np.ndarray, weights: np.ndarray) -> "Logistics":
+    def of(cls, model: OutcomeModel, matrix: np.ndarray, weights: np.ndarray) -> "Logistics":
         """Prepare a matrix of terms by rows. Some weight must be positive."""
         basis = fractional.Basis.of(lambda: [(matrix, weights)])
         needed = np.zeros(len(basis.factor))
@@ -99,7 +99,7 @@ class Logistics:
 class Regressions:
     """A step's rows, ready for any responses. `split` and `units` give each row's fold and its subject or cluster."""
 
-    model: Outcome
+    model: OutcomeModel
     matrix: np.ndarray
     whole: Logistics
     split: Split

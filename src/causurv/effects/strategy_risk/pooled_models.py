@@ -25,7 +25,7 @@ _ROUNDS = 5  # Of shifting three or more kinds in turn.
 
 
 @dataclass(frozen=True)
-class Pooled:
+class PooledModel:
     """A learner with its columns. A `default` model also has a spline in time, and is shrunk if events are few.
 
     No spline follows refills that fall due every third month, or a study that begins to close. So a default model's

@@ -14,8 +14,8 @@ from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
 from causurv.display.text import Row, interval, number
 from causurv.effects.strategy_risk import curves, followers
-from causurv.effects.strategy_risk.estimator import Fits, Strategies
-from causurv.effects.strategy_risk.followers import Following, completers, steps_in
+from causurv.effects.strategy_risk.estimator import StrategyEstimator, StrategyWeights
+from causurv.effects.strategy_risk.followers import Followers, completers, steps_in
 from causurv.effects.strategy_risk.strategies import Strategy, given_arm
 from causurv.inference.pipeline import Plan
 from causurv.input_types import Label
@@ -60,11 +60,11 @@ class StrategyRiskResult(ComparedArms):
     """
 
     _strategies: tuple[Strategy, ...]
-    _estimator: Strategies
-    _fits: Fits
+    _estimator: StrategyEstimator
+    _fits: StrategyWeights
     _plan: Plan
-    _plain: Following
-    _weighted: Following
+    _plain: Followers
+    _weighted: Followers
 
     _assumptions = ASSUMPTIONS
     _references = REFERENCES
@@ -99,7 +99,7 @@ class StrategyRiskResult(ComparedArms):
         return RISK
 
     @property
-    def _weighting_fits(self) -> Fits | None:
+    def _weighting_fits(self) -> StrategyWeights | None:
         """The fits, if the methods needed any weights."""
         return None if self._fits.chance_of_treatment is None else self._fits
 
@@ -200,7 +200,7 @@ def alone(row: Row, arms: Arms, level: float) -> str:
     return f"{number(100 * row.estimate, 3)}% ({interval(row, level, 100)}) with {arms.describe(0)}"
 
 
-def caveat(following: Following, arms: Arms, step: float) -> str:
+def caveat(following: Followers, arms: Arms, step: float) -> str:
     """The end of a finding: the strategies whose risks the data cannot give."""
     return "".join(
         f" Nobody is seen with {arms.describe(arm)} after time {step * usable:g}, so the data do not support its risk."

@@ -18,9 +18,9 @@ import numpy as np
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.exposure import Exposure
-from causurv.effects.strategy_risk.outcome import Logistics, Outcome, Regressions
+from causurv.effects.strategy_risk.outcome import Logistics, OutcomeModel, Regressions
 from causurv.effects.strategy_risk.strategies import FREE, Rule
-from causurv.effects.strategy_risk.weights import Fits
+from causurv.effects.strategy_risk.weights import StrategyWeights
 from causurv.errors import about
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
@@ -67,8 +67,8 @@ class Sequential:
     """The g-formula by regressions, which is the TMLE if they are `targeted`."""
 
     panel: Panel
-    outcome: Outcome
-    fits: Fits
+    outcome: OutcomeModel
+    fits: StrategyWeights
     weights: np.ndarray
     targeted: bool
 

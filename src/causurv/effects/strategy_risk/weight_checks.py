@@ -13,10 +13,10 @@ from scipy import special
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.exposure import Exposure
-from causurv.effects.strategy_risk.followers import Following, exit_factors
+from causurv.effects.strategy_risk.followers import Followers, exit_factors
 from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.strategies import FREE, Rule
-from causurv.effects.strategy_risk.weights import Chances, Fits
+from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
 from causurv.errors import collect, listing, warn
 
 _NOTICEABLE = 0.1
@@ -35,7 +35,7 @@ class _Shortfall(NamedTuple):
     is_from_dropout: bool
 
 
-def review_weights(panel: Panel, rules: Sequence[Rule], following: Following, fits: Fits) -> None:
+def review_weights(panel: Panel, rules: Sequence[Rule], following: Followers, fits: StrategyWeights) -> None:
     """Say at most one thing of each strategy, and one of dropout."""
     assert fits.chances is not None
     unbalanced, unlike_stayers = _unbalanced(panel, rules, following, fits.chances)
@@ -64,7 +64,9 @@ def _steps_with_enough(size: np.ndarray) -> int:
     return int(np.flatnonzero(size >= _FEWEST).max(initial=-1)) + 1
 
 
-def _shortfall(panel: Panel, rule: Rule, fits: Fits, place: int, factors: np.ndarray, steps: int) -> _Shortfall | None:
+def _shortfall(
+    panel: Panel, rule: Rule, fits: StrategyWeights, place: int, factors: np.ndarray, steps: int
+) -> _Shortfall | None:
     """After each step the followers' weights, with those that their earlier events had, should have a mean of 1."""
     assert fits.chances is not None
     share, cluster = panel.sample.weights / panel.sample.weights.sum(), panel.sample.cluster
@@ -90,7 +92,7 @@ def _shortfall(panel: Panel, rule: Rule, fits: Fits, place: int, factors: np.nda
     return None
 
 
-def _barred(panel: Panel, rule: Rule, departure: np.ndarray, chances: Chances) -> float:
+def _barred(panel: Panel, rule: Rule, departure: np.ndarray, chances: DecisionProbabilities) -> float:
     """The share of subjects who departed from the rule by a treatment that they were certain to have."""
     certain = np.flatnonzero(chances.treatment > _CERTAIN)
     subject, decision = panel.subject[certain], np.searchsorted(panel.offsets, certain, "right") - 1
@@ -98,7 +100,7 @@ def _barred(panel: Panel, rule: Rule, departure: np.ndarray, chances: Chances) -
 
 
 def _unbalanced(
-    panel: Panel, rules: Sequence[Rule], following: Following, chances: Chances
+    panel: Panel, rules: Sequence[Rule], following: Followers, chances: DecisionProbabilities
 ) -> tuple[list[dict[str, str]], dict[str, str]]:
     """For each rule and for dropout, the columns whose mean or spread weighting leaves out of balance, worst first.
 
@@ -132,7 +134,7 @@ def _unbalanced(
 
 
 def _residuals(
-    panel: Panel, k: int, rules: Sequence[Rule], following: Following, chances: Chances
+    panel: Panel, k: int, rules: Sequence[Rule], following: Followers, chances: DecisionProbabilities
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each rule and then for dropout: who could keep to it in a step, their weight less 1, and its variance."""
     rows = panel.rows(k)

@@ -8,7 +8,7 @@ import numpy as np
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.data.shapes.panel.terms import EVER_TREATED
 from causurv.effects.strategy_risk.exposure import Exposure
-from causurv.effects.strategy_risk.pooled_models import Pooled
+from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.inference.cross_fitting import Split
 from causurv.nuisance.bounds import least_probability
@@ -17,7 +17,7 @@ _BY_CHANCE = 5
 
 
 @dataclass(frozen=True)
-class Chances:
+class DecisionProbabilities:
     """For each row, the chance of the treatment received, of not leaving within the step, and not at its end."""
 
     treatment: np.ndarray
@@ -26,7 +26,9 @@ class Chances:
     models: Mapping[str, object]
 
     @classmethod
-    def of(cls, panel: Panel, treatment: Pooled, dropout: Pooled, weights: np.ndarray, split: Split) -> "Chances":
+    def of(
+        cls, panel: Panel, treatment: PooledModel, dropout: PooledModel, weights: np.ndarray, split: Split
+    ) -> "DecisionProbabilities":
         """Fit the models. What never varies, such as a treatment that nobody stops, has a chance of 1."""
         chance, fits = np.ones(len(panel.arm)), {}
         for name, rows in _decisions(panel, treatment.default, weights).items():
@@ -52,7 +54,7 @@ class Chances:
 
 
 @dataclass(frozen=True)
-class Fits:
+class StrategyWeights:
     """Each strategy's weights, and what is needed to score it again.
 
     `by_rule` has the weight that each row of a follower has, or would have had, at the end of its step. It is 0 from
@@ -61,7 +63,7 @@ class Fits:
     """
 
     split: Split
-    chances: Chances | None
+    chances: DecisionProbabilities | None
     by_rule: tuple[np.ndarray, ...]
     floors: np.ndarray
     bounded: int
@@ -71,11 +73,11 @@ class Fits:
         cls,
         panel: Panel,
         rules: Sequence[Rule],
-        chances: Chances | None,
+        chances: DecisionProbabilities | None,
         weights: np.ndarray,
         split: Split,
         trim: float | None,
-    ) -> "Fits":
+    ) -> "StrategyWeights":
         """Multiply the chances along each subject's rows, for as long as it follows each strategy."""
         by_rule = tuple(np.zeros(len(panel.arm)) for _ in rules)
         floors, bounded = np.ones((len(rules), panel.steps)), 0
