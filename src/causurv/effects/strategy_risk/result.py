@@ -79,8 +79,8 @@ class StrategyRiskResult(ComparedArms):
             said = [(cause, compared(rows, arms, level)) for cause, rows in self._latest()]
         clauses = [f"risk of {event(cause, len(said))} is {risks}" for cause, risks in said]
         # Under a condition on an imputed covariate, each imputation has its own followers.
-        caveat = max((caveat(part._plain, arms, self._panel.step) for part in self._each), key=len)
-        return f"{self._opening()} the {'. The '.join(clauses)}.{caveat}"
+        warned = max((caveat(part._plain, arms, self._panel.step) for part in self._each), key=len)
+        return f"{self._opening()} the {'. The '.join(clauses)}.{warned}"
 
     @property
     def _panel(self) -> Panel:
