@@ -24,6 +24,7 @@ nav:
       - formulas.md
       - limits.md
       - results.md
+      - warnings.md
       - learners.md
       - command-line.md
       - studies.md

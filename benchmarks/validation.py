@@ -37,7 +37,11 @@ FOLLOW_UP |= {"u-shape": "default,splines", "vaccine": "step-6,one-day-course,st
 ROUNDED_UP = ("hazard-ratio-mid-year-dropout", "registry-mid-year-dropout", "registry-mid-year-dropout-restricted-mean")
 ROUNDED_UP += ("registry-count-whole-years", "registry-count-whole-years-heavy")
 VISITS = ("missed-visits", "delayed-starts", "mixed-starts", "last-visit", "crossing-dropout")
-CHECKS = {"Weights do not add up": "add up|no chance", "Out of balance": "of balance", "Step too long": "smaller step"}
+CHECKS = {
+    "Weights do not add up": {"weights_do_not_add_up", "strategy_not_possible"},
+    "Out of balance": {"imbalance"},
+    "Step too long": {"step_too_long", "course_between_decisions", "measured_after_start"},
+}
 
 TABLES = {
     "registry": [
@@ -201,15 +205,16 @@ def checks(run):
     """A row for each analysis, with the share of data sets in which each check of the strategies warned."""
     design = cs.simulation.designs()[run.design]
     for name in run.analyses.split(","):
-        said = Parallel(-1)(delayed(warnings_of)(design, name, seed) for seed in range(run.replications))
-        shares = {check: np.mean([bool(re.search(words, one)) for one in said]) for check, words in CHECKS.items()}
+        said = Parallel(-1)(delayed(warning_codes)(design, name, seed) for seed in range(run.replications))
+        shares = {check: np.mean([bool(codes & one) for one in said]) for check, codes in CHECKS.items()}
         cells = {check: f"{share:.2f}" for check, share in shares.items()}
         yield {"Design": f"`{run.design}`", "Analysis": name, "Runs": f"{run.replications}", **cells}
 
 
-def warnings_of(design, analysis, seed):
+def warning_codes(design, analysis, seed):
     with warnings.catch_warnings(action="ignore", category=cs.FitWarning):
-        return " ".join(design.analyses[analysis](cs.simulation.simulate(design, seed=seed), seed).warnings)
+        fit = design.analyses[analysis](cs.simulation.simulate(design, seed=seed), seed)
+    return {said.code for said in fit.warnings}
 
 
 def markdown(rows):

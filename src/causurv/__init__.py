@@ -7,7 +7,8 @@ interface. Everything else may change.
 import importlib as _importlib
 import typing as _typing
 
-from causurv.errors import FitWarning, InputError
+from causurv.errors import InputError
+from causurv.remarks import FitWarning, Remark
 from causurv.storage.records import _restore as _restore  # Pickled results call it by this name.
 from causurv.storage.version1 import serve_old_paths as _serve_old_paths
 
@@ -45,6 +46,7 @@ __all__ = [
     "Logistic",
     "MeanCountResult",
     "NelsonAalen",
+    "Remark",
     "Result",
     "Stack",
     "StrategyRiskResult",

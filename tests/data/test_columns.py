@@ -11,7 +11,7 @@ from support import COHORT, EVENTS, VISITS, numbers, tied_cohort, tied_events, v
 
 import causurv as cs
 from causurv.data.columns import rounding, sentinels
-from causurv.errors import collect
+from causurv.remarks import collect
 
 
 def risk(data, **options):

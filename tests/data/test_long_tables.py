@@ -5,8 +5,9 @@ import pytest
 import causurv as cs
 from causurv.data.shapes.cohort import read_cohort
 from causurv.data.shapes.panel.decisions import read_panel
-from causurv.errors import InputError, collect
+from causurv.errors import InputError
 from causurv.options import Adjustment, Columns
+from causurv.remarks import collect
 
 ADJUSTMENT = Adjustment(treatment="transplant", covariates=["age"])
 

@@ -7,7 +7,7 @@ from support import COHORT, tied_cohort
 
 import causurv as cs
 from causurv.data.columns import coding
-from causurv.errors import collect
+from causurv.remarks import collect
 
 VALUES = np.random.default_rng(0).uniform(0, 9, 400)
 

@@ -9,8 +9,9 @@ import pytest
 from causurv.data.design.matrix import encode
 from causurv.data.formulas.conditions import holds
 from causurv.data.shapes.panel.decisions import read_panel
-from causurv.errors import InputError, collect, noting
+from causurv.errors import InputError
 from causurv.options import Adjustment, Columns
+from causurv.remarks import collect, noting
 
 ARRAYS = ("offsets", "subject", "arm", "previous", "cause", "left_within", "left_after", "ended")
 PER_SUBJECT = {"start": None, "treatment": None, "treatment_time": "began"}

@@ -10,8 +10,9 @@ import causurv as cs
 from causurv.data.shapes.panel.courses import read_courses
 from causurv.data.shapes.panel.rows import Form
 from causurv.data.table import Table
-from causurv.errors import InputError, collect, noting
+from causurv.errors import InputError
 from causurv.options import Adjustment, Columns
+from causurv.remarks import collect, noting
 
 PBC = Path(__file__).parents[1] / "fixtures" / "pbcseq.csv"
 NAN = np.nan

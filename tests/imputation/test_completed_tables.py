@@ -10,11 +10,11 @@ from scipy import sparse, special
 
 import causurv as cs
 from causurv.data.shapes.cohort import read_cohort
-from causurv.errors import collect, noting
 from causurv.imputation import predictors
 from causurv.imputation.completion import completion_of
 from causurv.imputation.draws import Logistic
 from causurv.options import Request
+from causurv.remarks import collect, noting
 
 CALL = {"time": "t", "event": "e", "treatment": "a", "covariates": ["x", "b", "g", "z"], "horizon": 1}
 COUNTS = {"id": "id", "time": "months", "event": "recurrence", "terminal": "death", "horizon": 24}

@@ -153,7 +153,13 @@ def test_too_few_imputations_are_warned_of():
 
 
 def test_messages_that_differ_in_figures_are_said_once():
-    said = said_once([["Clipped 1 value of 'x1'.", "Few."], ["Clipped 12 values of 'x1'.", "Few."], ["Few."]])
+    def clipped(number, column="x1"):
+        return cs.Remark(f"Clipped {number} value of {column!r}.", "trimmed", {"column": column, "trimmed": number})
+
+    few = cs.Remark("Few.", "few_events")
+    assert len(said_once([[clipped(1)], [clipped(1, "x2")]])) == 2
+    said = said_once([[clipped(1), few], [clipped(12), few], [few]])
+    assert [one.code for one in said] == ["trimmed", "few_events"] and said[0].fields["trimmed"] == 1
     assert said == ["Clipped 1 value of 'x1'. (In 2 of 3 imputations; the figures are from the first.)", "Few."]
 
 

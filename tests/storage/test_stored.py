@@ -10,7 +10,7 @@ import pickletools
 import shutil
 import subprocess
 import sys
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from importlib import import_module
 
 import joblib
@@ -25,7 +25,7 @@ from support import COHORT, DATA, VISITS, estimates, load, tied_cohort
 import causurv as cs
 from causurv.learners.presets import _PRESETS
 from causurv.simulation.checkpoint import fingerprint
-from causurv.storage import kinds, version1
+from causurv.storage import kinds, scaffolding, version1
 
 STORED = DATA / "stored"
 RISK = COHORT | {"horizon": 5, "n_jobs": 1}
@@ -175,9 +175,55 @@ def test_an_unregistered_class_is_named(monkeypatch):
 
 def test_stored_fields_keep_their_names_and_new_ones_have_defaults():
     for kind, stored in json.loads((STORED / "kinds-2.json").read_text()).items():
-        now = fields(kind)
+        now, renamed = fields(kind), scaffolding.RENAMED_FIELDS.get(kind, {})
+        stored = [renamed.get(name, name) for name in stored]
         assert set(stored) <= set(now), f"{kind} has lost a field that users' files hold"
         assert all(now[name] for name in now.keys() - set(stored)), f"{kind} has a new field without a default"
+
+
+def test_the_list_of_scaffolding_is_closed():
+    released = json.loads((STORED / "kinds-2.json").read_text())
+    inside = {kind for kind, path in kinds.KINDS.items() if path.startswith("effects.") and not kind.endswith("Result")}
+    assert inside <= set(scaffolding.SCAFFOLDING) <= set(released)
+    assert set(released).issuperset(scaffolding.RESULTS_WITH_SCAFFOLDING)
+
+
+def test_a_new_result_stores_its_inputs_and_not_what_it_makes_from_them(monkeypatch):
+    @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+    class NewResult(cs.Result):
+        _cohort: object
+
+        @cached_property
+        def _estimator(self):
+            return dataclasses.replace(old._estimator, cohort=self._cohort)
+
+    old = fits()[0]
+    monkeypatch.setattr(cs, "NewResult", NewResult, raising=False)
+    monkeypatch.setitem(kinds.KINDS, "NewResult", "__init__.NewResult")
+    monkeypatch.setitem(sys.modules, "causurv.__init__", cs)
+    monkeypatch.setitem(kinds._BY_PATH, f"{__name__}.{NewResult.__qualname__}", "NewResult")
+    shared = {field.name: getattr(old, field.name) for field in dataclasses.fields(cs.Result)}
+    new = NewResult(**shared, _cohort=old._estimator.cohort)
+    assert new._estimator.cohort is new._cohort
+    restored = pickle.loads(pickle.dumps(new))
+    assert "_estimator" not in vars(restored) and restored._estimator.cohort is restored._cohort
+    pd.testing.assert_frame_equal(restored.to_frame(), old.to_frame())
+    with pytest.raises(TypeError, match="NewResult holds a RiskEstimator, which storing it would freeze"):
+        pickle.dumps(dataclasses.replace(new, _cohort=old._estimator))
+
+
+@needs_pandas_3
+@pytest.mark.parametrize("name", ["results-2", "newer-results-2"])
+def test_the_remarks_of_older_results_are_uncoded(name):
+    stored = [fit for fit, _ in pickle.loads(lzma.decompress((STORED / f"{name}.pickle.xz").read_bytes()))]
+    assert {said.code for fit in stored for said in fit.warnings + fit.notes} == {"uncoded"}
+    assert all(set(json.loads(fit.to_json())["note_codes"]) <= {"uncoded"} for fit in stored)
+
+
+def test_the_remarks_of_version_1_are_uncoded():
+    fit = object.__new__(type(fits()[0]))
+    fit.__setstate__(vars(fits()[0]) | {"format_version": 1, "warnings": ("Said long ago.",)})
+    assert [(said, said.code) for said in fit.warnings] == [("Said long ago.", "uncoded")]
 
 
 def test_each_path_of_version_1_gives_the_class_of_its_kind():

@@ -12,7 +12,8 @@ import typer
 
 import causurv
 from causurv.cli import analyses, demo, tools, writing
-from causurv.errors import FitWarning, InputError
+from causurv.errors import InputError
+from causurv.remarks import FitWarning
 
 app = typer.Typer(
     help="What a treatment does, from observational data that unfold over time.",
@@ -42,9 +43,9 @@ def _options(
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    from causurv.display.text import paragraphs
+    from causurv.display.text import warning_paragraphs
 
-    writing.say(paragraphs([str(message)], "Warning: "))
+    writing.say(warning_paragraphs([message._remark if isinstance(message, FitWarning) else str(message)]))
 
 
 def main(arguments: list[str] | None = None) -> None:

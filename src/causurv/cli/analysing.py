@@ -1,5 +1,6 @@
 """Run an estimator's subcommand."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -26,7 +27,9 @@ from causurv.runtime.tasks import on_cluster
 def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Extra], flags: options.Flags) -> None:
     """Read the file, call the function, and write what the flags ask for."""
     file, reading = flags.pop("file"), options.reading(flags)
-    form, output, report, plot, named, suppress, diagnostics, scheduler = (flags.pop(name) for name in options.OUTPUT)
+    form, output, report, plot, named, suppress, diagnostics, ignored, scheduler = map(flags.pop, options.OUTPUT)
+    for code in options.items(ignored):
+        warnings.simplefilter("ignore", cs.FitWarning.of(code))
     asked = {name: flags.pop(name) for name in extras}
     writing.check_outputs([output, report, plot], [file, named, flags.get("features"), flags.get("treatment_features")])
     form = writing.chosen_format(form, output)

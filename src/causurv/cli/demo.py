@@ -8,7 +8,8 @@ import typer
 
 import causurv as cs
 from causurv.cli.writing import STANDARD, check_outputs, emit, say_written
-from causurv.errors import InputError, collect
+from causurv.errors import InputError
+from causurv.remarks import collect
 from causurv.runtime.output import write_atomically
 
 _INTRODUCTION = (

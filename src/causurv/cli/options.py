@@ -61,6 +61,9 @@ OUTPUT = {
     ),
     "suppress": option(int | None, "Hide counts below this number in the report and the plot.", metavar="N"),
     "diagnostics": option(bool | None, "Add the diagnostic tables.", "--diagnostics"),
+    "ignore_warnings": option(
+        str | None, "Do not print the warnings with these codes. Files and reports keep them.", metavar="CODES"
+    ),
     "scheduler": SchedulerFlag,
 }
 

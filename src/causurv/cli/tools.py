@@ -11,7 +11,8 @@ from causurv.cli import options, writing
 from causurv.cli.analyses import keyword_flag
 from causurv.cli.options import FormatFlag, OutputFlag, SchedulerFlag
 from causurv.cli.writing import STANDARD, Format
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
+from causurv.remarks import warn
 from causurv.runtime.output import named_format
 
 DesignArgument = Annotated[str | None, typer.Argument(metavar="DESIGN", help="Leave it out to list the designs.")]
@@ -129,7 +130,11 @@ def study(
         failures = {"failures": found.failures} if form is Format.xlsx else {}
         writing.emit(writing.spreadsheet({"summary": found.to_frame(), **failures}, form), output)
     if form is not Format.table and len(found.failures):
-        warn(f"{len(found.failures)} analyses failed, first with: {found.failures['error'].iloc[0]}")
+        warn(
+            "failed_analyses",
+            f"{len(found.failures)} analyses failed, first with: {found.failures['error'].iloc[0]}",
+            analyses=len(found.failures),
+        )
 
 
 def _check_features_name(name: str) -> None:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causurv.errors import InputError, count, listing, note, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Label
+from causurv.remarks import note, warn
 
 # Of mice, SAS, SPSS, Stata's mi and Stata's ice.
 _NUMBERINGS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
@@ -138,7 +139,7 @@ class Table:
         incomplete = gaps.to_numpy().any(axis=1)
         if not incomplete.any():
             if missing == "impute":
-                note("No covariate is missing at baseline, so nothing was imputed.")
+                note("nothing_imputed", "No covariate is missing at baseline, so nothing was imputed.")
             return self, np.arange(len(incomplete)), 0
         where = ", ".join(f"{name!r} ({count(int(n), 'row')})" for name, n in gaps.sum().items() if n)
         caution = "".join(f"{text} " for name, text in advice.items() if name in gaps and gaps[name].any())
@@ -174,8 +175,10 @@ class Table:
                 f"Every subject has a missing value: {where}. {caution or 'Leave out the emptiest column.'}".strip()
             )
         warn(
+            "subjects_dropped",
             f"Dropped {count(dropped, 'subject')} with missing values in {where}. {caution}The estimates describe "
-            "the remaining subjects; impute the values if those differ from the rest."
+            "the remaining subjects; impute the values if those differ from the rest.",
+            subjects=dropped,
         )
         kept = np.flatnonzero(~incomplete)
         return self.take(kept), kept, dropped

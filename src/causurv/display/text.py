@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.display.content import Overview
+from causurv.remarks import Remark
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 WIDTH = 100
@@ -113,9 +114,15 @@ def paragraphs(texts: Iterable[str], prefix: str = "") -> str:
     )
 
 
+def warning_paragraphs(warnings: Iterable[str]) -> str:
+    """Warnings for a terminal, each with the code by which it is looked up or filtered."""
+    coded = (f"{said} [{said.code}]" if isinstance(said, Remark) else said for said in warnings)
+    return paragraphs(coded, "Warning: ")
+
+
 def terminal_view(overview: Overview, most: int | None) -> str:
     """The title, the summary, at most `most` rows of the table, the finding and the remarks."""
-    remarks = [paragraphs(overview.notes, "Note: "), paragraphs(overview.warnings, "Warning: ")]
+    remarks = [paragraphs(overview.notes, "Note: "), warning_paragraphs(overview.warnings)]
     parts = [
         paragraphs([overview.title, overview.subtitle]),
         "" if overview.summary is None else plain_table(overview.summary, most and most // 4),

@@ -1,6 +1,6 @@
 """The frame that every question runs in: its threads, its progress, its warnings and its record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -10,9 +10,10 @@ import pandas as pd
 from causurv.data import limits
 from causurv.data.table import Table
 from causurv.display.text import uncapitalised
-from causurv.errors import InputError, collect, note, noting, warn
+from causurv.errors import InputError
 from causurv.imputation.completion import Completion, completion_of, loaded
 from causurv.options import Request
+from causurv.remarks import Remark, collect, note_again, noting, warn_again
 from causurv.results.combining import combine
 from causurv.results.imputed import said_once
 from causurv.results.record import Record, versions
@@ -37,7 +38,7 @@ def run(answer: Callable[[Request], R], request: Request) -> R:
         check_dominance(result._table, result._estimates, len(result._sample))
     merged = _merged(messages)
     for message in merged:
-        warn(message)
+        warn_again(message)
     return replace(result, warnings=merged, notes=tuple(notes))
 
 
@@ -60,9 +61,9 @@ def _pool(answer: Callable[[Request], R], completion: Completion) -> R:
     parts = run_tasks(partial(_answer_one, answer, completion), range(completion.count), "Imputations")
     result = combine(parts, completion.source, completion.missing, completion.gaps)
     for message in said_once([part.warnings for part in result._parts]):
-        warn(message)
+        warn_again(message)
     for message in said_once([part.notes for part in result._parts]):
-        note(message)
+        note_again(message)
     assert result._imputations is not None
     result._imputations.review(result._main)
     return result
@@ -86,21 +87,18 @@ def record(request: Request) -> Record:
     return Record(request.function, request.typed, *settings, versions(), runtime.n_jobs, runtime.progress)
 
 
-def _merged(messages: list[str]) -> tuple[str, ...]:
-    """Say once what several models have all warned of."""
-    subjects: dict[str, list[str]] = {}
-    for message in messages:
-        subject, colon, rest = message.partition(": ")
-        about_model = colon and subject.startswith("The ") and " model" in subject and "." not in subject
-        if about_model:
-            subjects.setdefault(rest, []).append(subject)
-        else:
-            subjects.setdefault(message, [])
-    return tuple(_said_of(names, rest) for rest, names in subjects.items())
+def _merged(remarks: list[Remark]) -> tuple[Remark, ...]:
+    """Say once what several models have all warned of, after the names of them all."""
+    merged: dict[str, Remark] = {}
+    for remark in remarks:
+        models = remark.fields.get("models", ())
+        said = remark.removeprefix(_naming(models)) if models else remark
+        if merged.setdefault(said, remark) is not remark and models:
+            models = tuple(dict.fromkeys([*merged[said].fields.get("models", ()), *models]))
+            merged[said] = remark._reworded(_naming(models) + said, models=models)
+    return tuple(merged.values())
 
 
-def _said_of(models: list[str], message: str) -> str:
-    if not models:
-        return message
-    named = ", ".join([models[0], *map(uncapitalised, models[1:])])
-    return f"{named}: {message}"
+def _naming(models: Sequence[str]) -> str:
+    """What `about_model` puts before a warning, for one model or for several."""
+    return ", ".join([models[0], *map(uncapitalised, models[1:])]) + ": "

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.errors import InputError, count, listing, note, warn
+from causurv.errors import InputError, count, listing
 from causurv.imputation import predictors
 from causurv.imputation.draws import Logistic, Matching
 from causurv.imputation.subjects import Covariate, Subjects
 from causurv.input_types import Column
+from causurv.remarks import note, warn
 
 MOST_LEVELS = 50
 MOST_PREDICTORS = 1_000
@@ -103,11 +104,16 @@ def _by_arm(
         elif len(wanting):
             yield Equation(np.flatnonzero(known), wanting, np.append(columns, between_arms))
             alike = "" if known is choices[-1][0] else " and similar later measurements"
-            (note if (own & choices[-1][0]).sum() >= 10 else warn)(
+            said = (
                 f"{name!r} is known for {count(len(observed), 'subject')} with {subjects.arms.describe(arm)}{alike}, "
                 f"and a model within that arm needs {_needed(columns):,}. It was imputed there from all arms, "
                 "assuming that it relates to the other covariates alike in each."
             )
+            fields = {"column": name, "arm": subjects.arms.labels[arm], "subjects": len(observed)}
+            if (own & choices[-1][0]).sum() >= 10:
+                note("imputed_across_arms", said, **fields)
+            else:
+                warn("unknown_in_arm", said, **fields)
 
 
 def _needed(columns: np.ndarray) -> int:
@@ -148,8 +154,11 @@ def _review(covariate: Covariate, subjects: Subjects, width: int) -> None:
     known = covariate.known
     if known.sum() < _KNOWN_PER_PREDICTOR * width:
         warn(
+            "thin_imputation_model",
             f"{covariate.name!r} is known for only {count(known.sum(), 'subject')}, and its imputation model has "
-            f"{width:,} terms. The imputed values are poorly determined: use fewer covariates."
+            f"{width:,} terms. The imputed values are poorly determined: use fewer covariates.",
+            column=covariate.name,
+            subjects=known.sum(),
         )
     if subjects.cluster is None or covariate.levels == 1:
         return
@@ -158,9 +167,11 @@ def _review(covariate: Covariate, subjects: Subjects, width: int) -> None:
     pairs = np.unique(np.column_stack([cluster, covariate.values[known]]), axis=0)
     if len(pairs) == clusters and known.sum() >= clusters + 10:
         warn(
+            "cluster_covariate_imputed",
             f"{covariate.name!r} has one value in each cluster, but missing='impute' draws it subject by subject, "
             "which can bias the estimates. Copy it to all of a cluster's subjects where it is known; otherwise "
-            "use a multilevel imputation, and give the completed tables as data."
+            "use a multilevel imputation, and give the completed tables as data.",
+            column=covariate.name,
         )
 
 

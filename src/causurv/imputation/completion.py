@@ -10,12 +10,12 @@ import pandas as pd
 
 from causurv.data.columns import events
 from causurv.data.table import Table, as_pandas, is_list
-from causurv.errors import about
 from causurv.imputation.chained import Chain
 from causurv.imputation.given import completed_tables
 from causurv.imputation.subjects import incomplete_subjects
 from causurv.input_types import Column
 from causurv.options import Request
+from causurv.remarks import about
 
 MISSING_COLUMNS = ["covariate", "missing", "share", "model"]
 
@@ -52,7 +52,7 @@ def _each_table(request: Request, change: Callable[[pd.DataFrame], pd.DataFrame]
         return replace(request, data=change(request.data))
     tables = []
     for number, one in enumerate(cast(Sequence[object], request.data), 1):
-        with about(f"Completed table {number} of the list given as data"):
+        with about(f"Completed table {number} of the list given as data", table=number):
             tables.append(change(one))
     return replace(request, data=tables)
 

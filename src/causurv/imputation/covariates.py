@@ -20,9 +20,10 @@ from causurv.data.shapes.panel.courses import Form
 from causurv.data.shapes.panel.terms import PanelTerms
 from causurv.data.shapes.shared_columns import BaselineColumns
 from causurv.data.table import Table
-from causurv.errors import InputError, collect, noting
+from causurv.errors import InputError
 from causurv.input_types import Column
 from causurv.options import Request
+from causurv.remarks import collect, noting
 
 _ROLES = ("id", "time", "event", "start", "terminal", "treatment_time", "weights", "cluster", "entry")
 MOST_SKEWNESS = 1.0

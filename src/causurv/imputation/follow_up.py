@@ -14,10 +14,10 @@ from causurv.data.shapes.panel.rows import count_steps
 from causurv.data.shapes.recurrent import read_history
 from causurv.data.shapes.sample import Sample, tie_breaker
 from causurv.data.table import Table
-from causurv.errors import collect, noting
 from causurv.imputation import predictors
 from causurv.imputation.covariates import has_decisions
 from causurv.options import Request
+from causurv.remarks import collect, noting
 
 _FEWEST_REPEATS = 10  # The subjects with several values who can show that a covariate never changes.
 

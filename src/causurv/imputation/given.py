@@ -10,11 +10,12 @@ import pandas as pd
 
 from causurv.data.columns import coding
 from causurv.data.table import Table, as_pandas, fold, is_list
-from causurv.errors import InputError, about, count, listing, note, warn
+from causurv.errors import InputError, count, listing
 from causurv.imputation.covariates import covariate_columns, fixed_columns, has_decisions
 from causurv.imputation.follow_up import read_follow_up
 from causurv.input_types import Column, Label
 from causurv.options import MOST_IMPUTATIONS, Request
+from causurv.remarks import about, note, warn
 
 _ROW = "row"
 # Of mice, Stata's mi and Stata's ice.
@@ -36,7 +37,7 @@ def completed_tables(request: Request) -> list[pd.DataFrame] | None:
         )
     checked = []
     for number, one in enumerate(tables, 1):
-        with about(f"Completed table {number}"):
+        with about(f"Completed table {number}", table=number):
             if (column := Table.of(one).numbering()) is not None:
                 raise InputError(f"Column {column!r} numbers further tables in it. Give one stack, not in a list.")
             checked.append(one if number == 1 else _like(tables[0], one, request))
@@ -49,7 +50,11 @@ def _from_one_table(data: pd.DataFrame, request: Request) -> list[pd.DataFrame] 
     table = Table.of(data)
     if (column := table.numbering()) is not None:
         tables = unstacked(data, column)
-        note(f"Column {column!r} numbers {len(tables)} completed tables, which were analysed one by one and pooled.")
+        note(
+            "completed_tables_found",
+            f"Column {column!r} numbers {len(tables)} completed tables, which were analysed one by one and pooled.",
+            tables=len(tables),
+        )
         return tables
     if (
         time := table.find(request.columns.start if request.columns.time is None else request.columns.time)
@@ -61,9 +66,13 @@ def _from_one_table(data: pd.DataFrame, request: Request) -> list[pd.DataFrame] 
         return None
     held = f"Columns such as {used[0]!r} hold {len(wide)} imputations in Stata's style wide"
     if request.columns.missing != "raise":
-        warn(f"{held}, which were not used. To pool them, leave out missing= (--missing).")
+        warn(
+            "completed_tables_unused",
+            f"{held}, which were not used. To pool them, leave out missing= (--missing).",
+            tables=len(wide),
+        )
         return None
-    note(f"{held}, which were analysed one by one and pooled.")
+    note("completed_tables_found", f"{held}, which were analysed one by one and pooled.", tables=len(wide))
     return [data.assign(**{str(name): data[own] for name, own in columns.items()}) for columns in wide]
 
 
@@ -204,7 +213,11 @@ def _with_complete_cases(table: Table, column: Column, original: np.ndarray, own
             rows[ids[original].get_indexer(ids[own])] = own
             return rows
     elif column in table.numberings() and column != table.system_column("_mi_m"):  # Only Stata has such a style.
-        warn(f"{sizes} The other rows were not analysed. If that is intended, remove the original, number 0.")
+        warn(
+            "completed_table_incomplete",
+            f"{sizes} The other rows were not analysed. If that is intended, remove the original, number 0.",
+            column=column,
+        )
         return own
     raise InputError(
         f"{sizes} In Stata's style mlong only the original has the complete cases, and adding them needs the column "
@@ -230,4 +243,4 @@ def _review_without_original(table: Table, column: Column, each: list[np.ndarray
     )
     if varying > 0.5:
         raise InputError(said)
-    warn(said)
+    warn("completed_table_incomplete", said, column=column)

@@ -8,7 +8,7 @@ from causurv.data.risk_sets import ratio
 from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.panel.courses import Courses
 from causurv.data.shapes.recurrent import EventHistory
-from causurv.errors import warn
+from causurv.remarks import warn
 
 MOST_FEATURES = 50
 COMPONENTS = 20
@@ -106,9 +106,11 @@ def of_features(features: Design) -> np.ndarray:
 
     components = min(COMPONENTS, len(features) - 1)
     warn(
+        "features_reduced",
         f"The {len(features.names):,} features enter the imputation models only by their first {components} "
         "principal components, which weakens their link with the imputed covariates. Name the features that "
-        "predict those covariates in covariates=, or impute elsewhere and give the completed tables as data."
+        "predict those covariates in covariates=, or impute elsewhere and give the completed tables as data.",
+        components=components,
     )
     matrix = features.matrix
     scaled = matrix if sparse.issparse(matrix) else StandardScaler().fit_transform(matrix)

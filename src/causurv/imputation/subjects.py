@@ -9,12 +9,13 @@ from causurv.data.columns import coding
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
 from causurv.data.table import Table
-from causurv.errors import InputError, collect, count
+from causurv.errors import InputError, count
 from causurv.imputation import predictors
 from causurv.imputation.covariates import Scaled, Use, covariate_columns, scaled
 from causurv.imputation.follow_up import Cells, FollowUp, read_follow_up
 from causurv.input_types import Column
 from causurv.options import Request
+from causurv.remarks import collect
 
 _FEWEST_STARTERS = 20  # Fewer in an arm at time 0 can all lack a value by chance.
 

@@ -7,7 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from causurv.data.design.matrix import Design
-from causurv.errors import about
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.folds import assign_folds
@@ -15,6 +14,7 @@ from causurv.learners.linear.base import LinearLearner
 from causurv.learners.linear.cox import NelsonAalen
 from causurv.learners.presets import overfits
 from causurv.learners.training import Response
+from causurv.remarks import about_model
 from causurv.runtime.progress import stage
 from causurv.runtime.tasks import run_tasks
 
@@ -63,7 +63,7 @@ def fit_folds(
     A hazard is fitted by `NelsonAalen` instead where the training rows have no events.
     """
     assert learner is not None, "A model that is known has nothing to fit."
-    with about(name):
+    with about_model(name):
         if isinstance(learner, LinearLearner):
             shared = learner._fit_each_fold(design, response, weights, split.fold)
             if shared:

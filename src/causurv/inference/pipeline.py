@@ -10,10 +10,11 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from causurv.data.shapes.sample import Sample
-from causurv.errors import InputError, collect, note, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, Scores, effective_clusters, median_rule
 from causurv.inference.reduction import compressed
 from causurv.options import Uncertainty
+from causurv.remarks import collect, note, warn
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks
 
@@ -57,15 +58,19 @@ class Plan:
     ) -> "Plan":
         """Given each method's kind of variance. Says what few clusters do to the intervals."""
         if uncertainty.repeats > 1 and folds == 1:
-            note("repeats has no effect without cross-fitting.")
+            note("repeats_unused", "repeats has no effect without cross-fitting.")
         clusters = effective_clusters(sample.cluster, sample.weights, arm)
         if sample.cluster is not None and np.isfinite(clusters):
             total, within = int(sample.cluster.max()) + 1, "" if arm is None else " in the arm that has fewest"
             said = f"{total} clusters, worth {clusters:.3g} of equal size{within}, the intervals use Student's t."
             if clusters < _FEW_CLUSTERS:
-                warn(f"With only {said} They are approximate, and too narrow if a few clusters are unlike the rest.")
+                warn(
+                    "few_clusters",
+                    f"With only {said} They are approximate, and too narrow if a few clusters are unlike the rest.",
+                    clusters=total,
+                )
             else:
-                note(f"With {said}")
+                note("student_intervals", f"With {said}", clusters=total)
         repeats = uncertainty.repeats if folds > 1 else 1
         return cls(dict(variances), repeats, uncertainty.resamples, int(uncertainty.random_state), clusters)
 
@@ -131,7 +136,11 @@ def bootstrap(estimator: Estimator[object], sample: Sample, methods: list[str], 
         )
         if len(fitted) < max(2, plan.resamples / 2):
             raise InputError(f"{message} That is too many for a standard error; try variance='influence'.")
-        warn(f"{message} The standard errors use the other {len(fitted)} and may be too small.")
+        warn(
+            "failed_resamples",
+            f"{message} The standard errors use the other {len(fitted)} and may be too small.",
+            resamples=failures.total(),
+        )
     replicates = {method: np.array([one[method] for one in fitted]) for method in methods}
     return {method: (found - found.mean(axis=0)) / np.sqrt(len(found) - 1) for method, found in replicates.items()}
 

@@ -8,7 +8,8 @@ from scipy import special
 
 from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
-from causurv.errors import warn
+from causurv.input_types import Label
+from causurv.remarks import warn
 
 FEW_EVENTS = 10
 # One event gives a relative error of about 1. Far beyond that, the scale's interval is the whole range.
@@ -184,13 +185,18 @@ def followed_to(
     return ratio(still_known(weights) ** 2, still_known(weights**2))
 
 
-def warn_of_no_events(events: np.ndarray, horizons: np.ndarray, arms: Arms, event: str) -> None:
-    """Warn of each arm's last horizon without such an event. Nothing is expected by time 0."""
+def warn_of_no_events(events: np.ndarray, horizons: np.ndarray, arms: Arms, cause: Label) -> None:
+    """Warn of each arm's last horizon without an event of `cause`, or of any if it is None. None is due by time 0."""
+    event = "an event" if cause is None else f"the event {cause!r}"
     for a in range(arms.count):
         empty = horizons[(events[:, a] == 0) & (horizons > 0)]
         if len(empty):
             warn(
+                "no_events",
                 f"Nobody with {arms.describe(a)} has {event} by time {empty[-1]:g}. Up to then, that arm's interval "
                 "rests on the exact limit for no events, not on its standard error. Try a later horizon, or merge "
-                "rare kinds of event."
+                "rare kinds of event.",
+                arm=arms.labels[a],
+                cause=cause,
+                time=empty[-1],
             )

@@ -12,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import cell_edges
-from causurv.errors import InputError, collect, warn
+from causurv.errors import InputError
 from causurv.input_types import Labels, Learner, Numbers, Predictors, Times
 from causurv.learners import adapters
 from causurv.learners.folds import tuning_folds
@@ -31,6 +31,7 @@ from causurv.learners.training import (
     right_censored,
     survival_response,
 )
+from causurv.remarks import collect, warn
 from causurv.runtime.threads import budget, thread_map
 
 _FINE_CELLS, _COARSE_CELLS = 100, 10
@@ -95,8 +96,12 @@ class Stack(HazardPredictions, BaseEstimator):
         def fit(learner: Learner, weights: np.ndarray, name: str | None = None) -> Learner:
             with collect() as messages:  # A member that fits badly is mostly judged by its loss.
                 model = adapters.fit(learner, design, training.response, weights)
-            if name is not None and self.weights_[name] > 0.5 and any("converge" in one for one in messages):
-                warn(f"The stack leans on its learner {name!r}, which does not converge. Use fewer covariates.")
+            if name is not None and self.weights_[name] > 0.5 and any(one.code == "no_convergence" for one in messages):
+                warn(
+                    "no_convergence",
+                    f"The stack leans on its learner {name!r}, which does not converge. Use fewer covariates.",
+                    learner=name,
+                )
             return model
 
         def held_out(k: int) -> np.ndarray:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from causurv.errors import InputError, count, note, warn
+from causurv.errors import InputError, count
 from causurv.nuisance.population import Population
+from causurv.remarks import note, warn
 
 _USUAL = 0.01
 _OFF = 1e-12  # Still positive, so that results stay finite.
@@ -43,9 +44,9 @@ def report_trimming(trim: float | None, touched: np.ndarray, noun: str, action: 
     source = "the default trim" if trim is None else f"trim={trim:g}"
     message = f"{count(number, noun)} of {len(touched):,} {verb} {action} by {source}."
     if touched.mean() >= 0.01 or trim == 0:
-        warn(f"{message} {advice}")
+        warn("much_trimmed", f"{message} {advice}", quantity=noun, trimmed=number)
     else:
-        note(message)
+        note("trimmed", message, quantity=noun, trimmed=number)
 
 
 def review_censoring(trim: float | None, floored: np.ndarray, floor: float) -> None:

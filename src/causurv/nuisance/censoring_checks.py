@@ -11,11 +11,12 @@ from causurv.data.design.matrix import Design
 from causurv.data.ordering import in_order, runs
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.sample import Baseline, Sample
-from causurv.errors import collect, note, retract, warn
 from causurv.inference.estimate import wald_test
 from causurv.learners.linear.cox import Cox
 from causurv.learners.training import Response
 from causurv.nuisance.arm_design import indicators
+from causurv.nuisance.hazards import CENSORING_MODEL
+from causurv.remarks import collect, note, retract, warn
 
 ALARM = 0.01
 _MOST_COLUMNS = 100
@@ -120,18 +121,24 @@ def review_closure(frame: pd.DataFrame, time: np.ndarray, ended: np.ndarray, hor
     if not found:
         return
     first = min(found, key=lambda closure: closure.last)
-    withdrawn = retract(lambda message: message.startswith("The censoring model") and "converge" in message)
+    withdrawn = retract(lambda said: said.code == "no_convergence" and said.fields.get("models") == (CENSORING_MODEL,))
     if first.last < horizon:
         warn(
+            "horizon_out_of_reach",
             f"None of the {first.subjects:,} subjects with {first.group} is followed beyond {first.last:g}, so they "
             f"cannot reach the horizon {horizon:g}. That happens to late entrants when a study closes on one date. "
             f"Their outcomes are extrapolated, which double robustness does not protect. Use horizon={first.usable:g} "
-            "or less, or keep only the subjects who entered early enough."
+            "or less, or keep only the subjects who entered early enough.",
+            column=first.column,
+            subjects=first.subjects,
+            time=first.last,
         )
     elif withdrawn:
         note(
+            "covariate_ends_follow_up",
             f"{first.column!r} sets the end of follow-up, so its coefficient in the censoring model is unbounded. "
-            "Every group can still reach the horizon."
+            "Every group can still reach the horizon.",
+            column=first.column,
         )
 
 

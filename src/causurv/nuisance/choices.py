@@ -6,10 +6,11 @@ from typing import TypeVar
 import numpy as np
 
 from causurv.data.shapes.sample import Baseline, Sample
-from causurv.errors import InputError, note, warn
+from causurv.errors import InputError
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.presets import overfits
+from causurv.remarks import note, warn
 
 T = TypeVar("T")
 
@@ -31,8 +32,9 @@ def fold_count(
     folds = asked or (min(10, units) if flexible else 1)
     if folds == 1 and not all(map(exempt, flexible)):
         warn(
+            "no_cross_fitting",
             "Flexible learners without cross-fitting overfit, so the intervals are likely too narrow. "
-            "Leave out folds= to use 10 folds."
+            "Leave out folds= to use 10 folds.",
         )
     return int(folds)
 
@@ -40,13 +42,17 @@ def fold_count(
 def warn_if_flexible(method: str, learners: Iterable[Learner | None], instead: str) -> None:
     """Warn of flexible learners behind a method that is not doubly robust."""
     if any(map(overfits, learners)):
-        warn(f"{method} inherits the bias of flexible learners, which its interval ignores. Report {instead} instead.")
+        warn(
+            "flexible_learner_bias",
+            f"{method} inherits the bias of flexible learners, which its interval ignores. Report {instead} instead.",
+            method=method,
+        )
 
 
 def note_unused_features(baseline: Baseline, role: str) -> None:
     """Say that a formula replaces the features as well as the covariates."""
     if role in baseline.formulas and baseline.features is not None:
-        note(f"{role} is a formula, so that model does not use the features.")
+        note("features_unused", f"{role} is a formula, so that model does not use the features.", keyword=role)
 
 
 def per_fold(models: Sequence[T]) -> T | list[T]:

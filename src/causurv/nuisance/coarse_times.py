@@ -14,10 +14,10 @@ import pandas as pd
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
 from causurv.data.risk_sets import RiskSets, ratio
-from causurv.errors import warn
 from causurv.inference.support import TOLERATED_BIAS
 from causurv.learners.training import Response
 from causurv.nuisance.hazards import HazardModel
+from causurv.remarks import warn
 
 # Times are coarse if, for either pair, this share of the events is tied at times that take this share of those
 # at risk. Breslow's bias grows with the second share; the first spares small cohorts with a few chance ties.
@@ -118,6 +118,9 @@ def review_rounding(
     readings = ("a dropout is seen through the whole of its last interval", "an event falls at the end of its interval")
     matter = [reading for reading, part in zip(readings, parts) if np.nanmax(np.abs(part)) > TOLERATED_BIAS / 2]
     warn(
+        "rounded_times",
         f"Column {column!r} is coarse, and the estimates assume that {', and that '.join(matter)}. If instead the "
-        f"times were rounded up, they are off by up to {total.max():.1f} standard errors. {remedy}"
+        f"times were rounded up, they are off by up to {total.max():.1f} standard errors. {remedy}",
+        column=column,
+        standard_errors=total.max(),
     )

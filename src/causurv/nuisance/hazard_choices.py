@@ -6,7 +6,7 @@ from dataclasses import replace
 from causurv.data.columns import coding
 from causurv.data.formulas.terms import strata_warning
 from causurv.data.shapes.cohort import Cohort
-from causurv.errors import InputError, listing, note, retract, warn
+from causurv.errors import InputError, listing
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear.cox import Cox, NelsonAalen, StratifiedCox
@@ -16,8 +16,9 @@ from causurv.learners.training import Response
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import chosen_learner, note_unused_features
 from causurv.nuisance.coarse_times import is_coarse
-from causurv.nuisance.hazards import HazardModel, censoring_response
+from causurv.nuisance.hazards import CENSORING_MODEL, HazardModel, censoring_response
 from causurv.options import Models
+from causurv.remarks import note, retract, warn
 
 
 def outcome_models(options: Models, cohort: Cohort, default: Learner) -> list[HazardModel]:
@@ -49,7 +50,7 @@ def censoring_model(options: Models, cohort: Cohort) -> HazardModel:
     alone = isinstance(learner, NelsonAalen)
     design = ArmDesign.of(cohort.baseline, "censoring_model", add_treatment=not (alone or isinstance(given, str)))
     response = censoring_response(cohort.time, cohort.cause >= 0)
-    model = _model(cohort, "censoring_model", "The censoring model", learner, design, response, alone)
+    model = _model(cohort, "censoring_model", CENSORING_MODEL, learner, design, response, alone)
     return model.with_free_treatment()
 
 
@@ -69,15 +70,15 @@ def _model(
 def _stratified(cohort: Cohort, role: str, model: HazardModel) -> HazardModel:
     """Give a model with strata() its baselines if it can have them. The result says what became of the strata."""
     learner, outcome = model.learner, role != "censoring_model"
-    said = strata_warning(role if role in cohort.baseline.formulas else "covariates")
+    keyword = role if role in cohort.baseline.formulas else "covariates"
     if outcome or role in cohort.baseline.formulas:  # A rate model may also be using the covariates.
-        retract(lambda message: message == said)
+        retract(lambda said: said.code == "strata_as_covariate" and said.fields == {"keyword": keyword})
     ends = Response(cohort.cause >= 0, cohort.time) if outcome else model.response
     if type(learner) is Cox and learner.penalty is None and not is_coarse(ends, cohort.sample.weights, [model]):
-        note(f"{model.name} has a baseline hazard for each stratum.")
+        note("stratified_baseline", f"{model.name} has a baseline hazard for each stratum.", models=[model.name])
         return replace(model, learner=StratifiedCox(learner, model.design.strata_columns()))
     if not isinstance(learner, NelsonAalen):
-        warn(f"{model.name}: {said}")
+        warn("strata_as_covariate", f"{model.name}: {strata_warning(keyword)}", keyword=keyword, models=[model.name])
     return model
 
 
@@ -103,11 +104,17 @@ def _for_ties(
     given = choice.values() if isinstance(choice, Mapping) else [choice]
     if not all(one is None or isinstance(one, str | bool) for one in given):
         warn(
+            "ties_bias_cox",
             f"{times} times are heavily tied, which biases a Cox model with Breslow's or Efron's ties. Leave out "
-            f"{role}, or give it only formulas, to use the likelihood for grouped times."
+            f"{role}, or give it only formulas, to use the likelihood for grouped times.",
+            keyword=role,
         )
         return models
-    note(f"{times} times are heavily tied, so the {subject} used the likelihood for grouped times.")
+    note(
+        "grouped_times",
+        f"{times} times are heavily tied, so the {subject} used the likelihood for grouped times.",
+        keyword=role,
+    )
     return [replace(model, learner=_grouped(model.learner)) for model in models]
 
 

@@ -17,6 +17,8 @@ from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import per_fold, require_every_arm
 
+CENSORING_MODEL = "The censoring model"
+
 
 @dataclass(frozen=True)
 class HazardModel:

@@ -7,11 +7,12 @@ from scipy import special
 
 from causurv.data.design.matrix import Design
 from causurv.data.shapes.sample import Baseline
-from causurv.errors import count, listing, warn
+from causurv.errors import count, listing
 from causurv.inference.support import effective_size
 from causurv.nuisance.bounds import report_trimming
 from causurv.nuisance.population import Population
 from causurv.nuisance.treatment import Propensity
+from causurv.remarks import warn
 from causurv.runtime.threads import slices
 
 _LEAST_UNEXPLAINED = 0.25
@@ -44,8 +45,10 @@ def review_overlap(
     unexplained = (np.array(missed) / weights.sum() / (shares * (1 - shares))).min()
     if unexplained < _LEAST_UNEXPLAINED and not model.population.overlap:
         warn(
+            "no_overlap",
             f"Overlap fails: the covariates explain {1 - unexplained:.0%} of the variance of treatment, so the "
-            f"estimate rests on extrapolation. {remedy}"
+            f"estimate rests on extrapolation. {remedy}",
+            share=1 - unexplained,
         )
     elif propensity.clipped.mean() < 0.01:  # Otherwise the want of overlap is what leaves the arms unlike.
         population = weights * (model.population if inverse_weights else Population(overlap=True)).tilt(chances)
@@ -58,8 +61,11 @@ def _review_small_arms(baseline: Baseline) -> None:
     for arm, size in enumerate(np.bincount(baseline.arm)):
         if size < _FEWEST_IN_ARM:
             warn(
+                "small_arm",
                 f"The arm {baseline.arms.describe(arm)} has only {count(size, 'subject')}, too few to model who "
-                "gets it, so its estimates and intervals are unreliable. Merge it with another arm, or leave it out."
+                "gets it, so its estimates and intervals are unreliable. Merge it with another arm, or leave it out.",
+                arm=baseline.arms.labels[arm],
+                subjects=size,
             )
 
 
@@ -98,8 +104,11 @@ def _review_large_weights(propensity: Propensity, weights: np.ndarray, remedy: s
         size = effective_size(weighted[own])
         if size < 0.1 * effective_size(weights[own]):
             warn(
+                "large_weights",
                 f"A few large weights dominate {baseline.arms.describe(arm)}: its {own.sum():,} subjects "
-                f"count as {size:.0f}. {remedy}"
+                f"count as {size:.0f}. {remedy}",
+                arm=baseline.arms.labels[arm],
+                effective_size=size,
             )
 
 
@@ -139,9 +148,11 @@ def review_balance(
         worst = sorted(found, key=found.__getitem__, reverse=True)
         gap, aspect = found[worst[0]]
         warn(
+            "imbalance",
             f"Weighting leaves {listing(worst, 4)} further out of balance than chance explains (the {aspect} of "
             f"{worst[0]!r} differs by {gap:.2f} standard deviations), so the treatment model is probably wrong. Put "
-            "these in treatment_model, with splines such as bs(x, df=4) or interactions, or try learners='stack'."
+            "these in treatment_model, with splines such as bs(x, df=4) or interactions, or try learners='stack'.",
+            columns=worst,
         )
 
 

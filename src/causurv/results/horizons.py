@@ -14,11 +14,12 @@ from causurv.display import charts
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.text import Row, uncapitalised
-from causurv.errors import InputError, choose, count, listing, note
+from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import band_multiplier, largest_z, widened
 from causurv.inference.support import Support
 from causurv.input_types import Label
 from causurv.nuisance.population import EVERYONE, Population
+from causurv.remarks import note
 from causurv.results.curves.queries import WholeCurves
 from causurv.results.naming import Names, labelled
 from causurv.results.report import phrases
@@ -186,4 +187,8 @@ class CurveResult(WeightedArms, ComparedArms):
 def note_ratios(table: pd.DataFrame) -> None:
     """Say so if `tabulate` has left out ratios."""
     if absent := int((table["term"] == "difference").sum() - (table["term"] == "ratio").sum()):
-        note(f"Left out {count(absent, 'ratio')}, where an arm has no events or no positive estimate.")
+        note(
+            "ratios_left_out",
+            f"Left out {count(absent, 'ratio')}, where an arm has no events or no positive estimate.",
+            ratios=absent,
+        )

@@ -6,7 +6,6 @@ method can reach an `Estimate`, it does better to pass those of `_each` to `rubi
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,15 +16,16 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.shapes.sample import Sample
-from causurv.errors import collect, listing, note, warn
+from causurv.errors import listing
 from causurv.inference.estimate import Estimate, effective_clusters, holm
 from causurv.inference.pooling import imputations_needed, pooled_chi_squared, rubin
 from causurv.input_types import Column
+from causurv.remark_codes import TOPICS
+from causurv.remarks import Remark, collect, note, warn, warn_again
 from causurv.results.report.participants import Group
 from causurv.results.table import VALUES, intervals, is_effect
 
 _NUMERIC_KEYS = ("time", "fold", "cause", "arm", "against", "group", "covariate", "term", "p")
-_FIGURE = re.compile(r"(?<![\w'.=])(?<!= )-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?%?( [a-z]+)?")
 ASSUMPTION = (
     "Missing at random: given the observed covariates, the treatment and the outcome, whether a value is missing "
     "says nothing about it. The imputation models must also be right; double robustness does not cover them."
@@ -77,26 +77,26 @@ def ask(parts: Iterable[R], question: Callable[[R], T]) -> list[T]:
             answers.append(question(part))
         said.append(messages)
     for message in said_once(said):
-        warn(message)
+        warn_again(message)
     return answers
 
 
-def said_once(by_part: Sequence[Sequence[str]]) -> list[str]:
-    """One of each kind of message, where those of a kind differ only in their figures."""
-    kinds: dict[tuple[str, int], list[str]] = {}
-    for messages in by_part:
+def said_once(by_part: Sequence[Sequence[Remark]]) -> list[Remark]:
+    """One of each kind of remark, where those of a kind have the same code and are about the same thing."""
+    kinds: dict[tuple[str, int], list[Remark]] = {}
+    for remarks in by_part:
         seen: Counter[str] = Counter()
-        for message in messages:
-            wording = _FIGURE.sub("#", message)
-            seen[wording] += 1
-            kinds.setdefault((wording, seen[wording]), []).append(message)
+        for remark in remarks:
+            kind = repr([remark.code, *(remark.fields.get(name) for name in TOPICS)])
+            seen[kind] += 1
+            kinds.setdefault((kind, seen[kind]), []).append(remark)
     found = []
     for alike in kinds.values():
-        where = f"In {len(alike)} of {len(by_part)} imputations"
+        first, where = alike[0], f"In {len(alike)} of {len(by_part)} imputations"
         if len(set(alike)) > 1:
-            found.append(f"{alike[0]} ({where}; the figures are from the first.)")
+            found.append(first._reworded(f"{first} ({where}; the figures are from the first.)"))
         else:
-            found.append(alike[0] if len(alike) == len(by_part) else f"{alike[0]} ({where}.)")
+            found.append(first if len(alike) == len(by_part) else first._reworded(f"{first} ({where}.)"))
     return found
 
 
@@ -249,14 +249,22 @@ class Imputations:
         of = f" of {listing(self.missing['covariate'])}" if len(self.missing) else ""
         said = f"Pooled over {self.count} imputations{of}."
         if pd.isna(fraction):
-            note(said)
+            note("pooled_imputations", said, imputations=self.count)
             return
-        note(f"{said} The fraction of missing information is at most {fraction:.2f} for an effect; see diagnostics().")
+        note(
+            "pooled_imputations",
+            f"{said} The fraction of missing information is at most {fraction:.2f} for an effect; see diagnostics().",
+            imputations=self.count,
+            share=fraction,
+        )
         if (needed := imputations_needed(fraction)) > self.count:
             remedy = f"Set imputations={needed} or more"
             if self.source != "chained":
                 remedy = f"Give {needed} or more completed tables"
             warn(
+                "few_imputations",
                 f"{self.count} imputations are few for a fraction of missing information of {fraction:.2f}: another "
-                f"set would change the standard error by over 5%. {remedy}."
+                f"set would change the standard error by over 5%. {remedy}.",
+                imputations=self.count,
+                share=fraction,
             )

@@ -11,8 +11,9 @@ import pandas as pd
 from causurv.data import limits
 from causurv.data.columns.coding import Arms
 from causurv.display.labels import Labels, LabelsLike, in_use, spelling, using
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
 from causurv.input_types import Column, Label
+from causurv.remarks import warn
 
 _LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]", re.DOTALL)
 _NAME = re.compile(r"`[^`]+`|(?<![\w.'\"])[^\W\d][\w.]*(?![\w.(=])")
@@ -58,8 +59,10 @@ class Names:
             pairs = dict.fromkeys(meant, text) | pairs
         if unknown:
             warn(
+                "labels_unknown",
                 f"Ignored the labels of {listing(unknown)}, which this fit does not have. A key is a column "
-                f"({listing(self.columns, 12)}), a cause, or a level written as 'column=level'."
+                f"({listing(self.columns, 12)}), a cause, or a level written as 'column=level'.",
+                values=unknown,
             )
         found = Labels(
             {key: text for key, text in labels.names.items() if key in columns},

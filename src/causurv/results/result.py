@@ -15,6 +15,7 @@ from causurv.display.content import Figure, Overview, Report
 from causurv.display.labels import Labels, LabelsLike
 from causurv.errors import InputError
 from causurv.input_types import Label
+from causurv.remarks import Remark
 from causurv.results import imputed
 from causurv.results.balance import Characteristics, baseline_table, plain_balance
 from causurv.results.diagnostics import Diagnostics, influential
@@ -40,14 +41,14 @@ class Result(Fitted):
 
     Attributes
     ----------
-    warnings : tuple of str
-        Every `FitWarning` of the fit.
-    notes : tuple of str
+    warnings : tuple of Remark
+        Every `FitWarning` of the fit, as strings that have a `code`.
+    notes : tuple of Remark
         Facts about the fit that are no cause for alarm, such as how much was trimmed.
     """
 
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
+    notes: tuple[Remark, ...] = ()
     # A pooled result has a part for each imputation. Its fits, and its order of subjects, are the first part's.
     _parts: tuple[Self, ...] = ()
     _imputations: Imputations | None = None
@@ -282,7 +283,9 @@ class Result(Fitted):
             "variance": {method: one.variance for method, one in self._estimates.items()},
             "estimates": text.records(self._table),
             "warnings": self.warnings,
+            "warning_codes": [said.code for said in self.warnings],
             "notes": self.notes,
+            "note_codes": [said.code for said in self.notes],
             "call": record.call,
             "random_state": record.seed,
             "versions": dict(record.versions),

@@ -10,11 +10,12 @@ from scipy import special
 from causurv.data.columns import coding
 from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
 from causurv.inference.estimate import TERMS, Estimate, Scores, arm_contrasts, contrast_terms, two_sided, widened
 from causurv.inference.pooling import rubin
 from causurv.inference.support import FEW_EVENTS, Support
 from causurv.input_types import Label
+from causurv.remarks import warn
 
 VALUES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _WIDEST_LOG_ERROR = 50
@@ -283,6 +284,9 @@ def check_dominance(table: pd.DataFrame, estimates: Mapping[str, Estimate], subj
         share = np.max([ratio(own.max(), own.sum()) for own in squares], initial=0)
         if share > 0.5:
             warn(
+                "dominant_subject",
                 f"One subject accounts for {share:.0%} of the variance of a {method} estimate, so its "
-                "interval is unreliable. See diagnostics(); try an earlier horizon or a larger trim."
+                "interval is unreliable. See diagnostics(); try an earlier horizon or a larger trim.",
+                method=method,
+                share=share,
             )

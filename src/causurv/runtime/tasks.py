@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import joblib
 from joblib.parallel import MultiprocessingBackend, get_active_backend
 
-from causurv.errors import InputError, collect, warn
+from causurv.errors import InputError
+from causurv.remarks import Remark, collect, warn_again
 from causurv.runtime import threads
 from causurv.runtime.progress import silenced, track
 
@@ -30,7 +31,7 @@ class _Work(Generic[T, R]):
     function: Callable[[T], R]
 
 
-def _run(work: _Work[T, R], item: T) -> tuple[R, list[str]]:
+def _run(work: _Work[T, R], item: T) -> tuple[R, list[Remark]]:
     token = _inside_task.set(True)
     try:
         with threads.budget(1), silenced(), collect() as messages:
@@ -63,7 +64,7 @@ def run_tasks(
         return_as="generator" if streams else "list",
     )
 
-    def outcomes() -> Iterator[tuple[R, list[str]]]:
+    def outcomes() -> Iterator[tuple[R, list[Remark]]]:
         work = _Work(function)
         sending = nullcontext(work) if client is None else _on_every_worker(client, work)
         with sending as sent:
@@ -71,7 +72,7 @@ def run_tasks(
 
     for result, messages in track(outcomes(), label, len(items)):
         for message in messages:
-            warn(message)
+            warn_again(message)
         yield result
 
 

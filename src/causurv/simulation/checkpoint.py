@@ -11,7 +11,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
+from causurv.remarks import warn
 from causurv.runtime.output import PathLike, check_destination, write_atomically
 from causurv.simulation.design import Design
 
@@ -65,8 +66,9 @@ class Checkpoint:
         changed = [name for name in settings if saved.get(name) != settings[name]]
         if changed == ["code"] and version == 1 and binds_library and saved.get("code"):
             warn(
+                "checkpoint_unchecked",
                 f"{str(self.path)!r} was written by an earlier causurv, so the design's code cannot be checked "
-                "against it. The study resumes. If you have changed the design since, use another file."
+                "against it. The study resumes. If you have changed the design since, use another file.",
             )
         elif changed:
             was = (

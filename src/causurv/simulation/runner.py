@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from causurv.display import text
-from causurv.errors import InputError, choose, collect, count
+from causurv.errors import InputError, choose, count
+from causurv.remarks import collect
 from causurv.runtime.output import PathLike
 from causurv.runtime.progress import showing
 from causurv.runtime.signatures import checked_keywords

@@ -1,4 +1,4 @@
-"""Version 2 of a pickled result: each of our objects is a record of its kind and its fields.
+"""A pickled result: each of our objects is a record of its kind and its fields.
 
 The pickle names one thing of ours, `causurv._restore`. Arrays, tables and other people's learners are left to the
 pickler in use, so joblib can still map arrays and cloudpickle can still carry a learner from a notebook.
@@ -8,12 +8,15 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection
+from functools import cached_property
 from typing import TypedDict, TypeVar
 
 from causurv.errors import InputError
+from causurv.remarks import Remark
 from causurv.storage.kinds import KINDS, class_of, is_ours, kind_of
+from causurv.storage.scaffolding import RENAMED_FIELDS, RESULTS_WITH_SCAFFOLDING, SCAFFOLDING
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NEWER = "This result was saved by a newer causurv. Upgrade to open it."
 
 T = TypeVar("T")
@@ -35,11 +38,13 @@ def _restore(state: State) -> object:
     check_version(state["format_version"])
     if state["kind"] not in KINDS:
         raise InputError(_NEWER)
-    own = class_of(state["kind"])
-    if issubclass(own, tuple):
-        return own(**state["fields"])
+    own, fields = class_of(state["kind"]), state["fields"]
+    if state["format_version"] < 3:
+        fields = from_version_2(state["kind"], fields)
+    if issubclass(own, tuple | Remark):
+        return own(**fields)  # type: ignore[arg-type]
     restored: object = object.__new__(own)
-    vars(restored).update(state["fields"])
+    vars(restored).update(fields)
     fill_defaults(restored)
     return restored
 
@@ -47,9 +52,19 @@ def _restore(state: State) -> object:
 _restore.__module__ = "causurv"
 
 
+def from_version_2(kind: str, fields: dict[str, object]) -> dict[str, object]:
+    """An object's fields under today's names. Warnings and notes were plain strings, and are now "uncoded"."""
+    found = {RENAMED_FIELDS.get(kind, {}).get(name, name): value for name, value in fields.items()}
+    for name in ("warnings", "notes") if kind in RESULTS_WITH_SCAFFOLDING else ():
+        said = found.get(name, ())
+        assert isinstance(said, tuple)
+        found[name] = tuple(one if isinstance(one, Remark) else Remark(one) for one in said)
+    return found
+
+
 def reduce(result: object) -> Reduced:
     """The value of `__reduce__` for a result."""
-    return _Packer().record(result).__reduce__()
+    return _Packer(kind_of(result)).record(result).__reduce__()
 
 
 def shallow_copy(result: T) -> T:
@@ -96,6 +111,13 @@ def parts(value: object) -> Collection[object]:
     return ()
 
 
+def _stored_fields(value: object) -> dict[str, object]:
+    """An object's attributes, less what a `cached_property` can work out again."""
+    fields: dict[str, object] = value._asdict() if hasattr(value, "_asdict") else vars(value)
+    kind = type(value)
+    return {name: part for name, part in fields.items() if not isinstance(getattr(kind, name, None), cached_property)}
+
+
 class _Record:
     """Stands in for one of our objects while it is pickled or copied, and comes back as that object."""
 
@@ -109,15 +131,22 @@ class _Record:
 class _Packer:
     """Puts records in the place of our objects, changing no original. What was shared stays shared."""
 
-    def __init__(self) -> None:
+    def __init__(self, result: str) -> None:
+        self._result = result
         self._packed: dict[int, object] = {}
 
     def record(self, value: object) -> _Record:
         kind = kind_of(value)
-        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-        return _Record(kind, {name: self._pack(part) for name, part in fields.items()})
+        if kind in SCAFFOLDING and self._result not in RESULTS_WITH_SCAFFOLDING:
+            raise TypeError(
+                f"{self._result} holds a {type(value).__name__}, which storing it would freeze for good. Keep its "
+                "inputs as fields, and make it from them in a functools.cached_property, which is not stored."
+            )
+        return _Record(kind, {name: self._pack(part) for name, part in _stored_fields(value).items()})
 
     def _pack(self, value: object) -> object:
+        if isinstance(value, Remark):
+            return _Record("Remark", {"text": str(value), "code": value.code, "fields": self._pack(value.fields)})
         if isinstance(value, str | int | float):
             return value
         if id(value) not in self._packed:

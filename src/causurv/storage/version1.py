@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 
 from causurv.storage.kinds import class_of, is_ours, kind_of
-from causurv.storage.records import check_version, fill_defaults, parts
+from causurv.storage.records import check_version, fill_defaults, from_version_2, parts
 
 # Where version 1 had each class, and its kind. This describes files that exist, so it never changes.
 PATHS = {
@@ -150,6 +150,9 @@ def upgrade(result: object, state: dict[str, object]) -> None:
             fields["arms"] = arms
         elif kind == "Terms":
             fields.pop("products", None)
+        renamed = from_version_2(kind, fields)
+        fields.clear()
+        fields.update(renamed)
         fill_defaults(one)
 
 

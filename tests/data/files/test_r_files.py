@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import causurv as cs
-from causurv.errors import collect
+from causurv.remarks import collect
 
 FILES = Path(__file__).parents[2] / "fixtures" / "r"
 CALL = {"time": "time", "event": "event", "treatment": "a", "covariates": ["x"], "horizon": 3}

@@ -13,8 +13,9 @@ from causurv import Logistic
 from causurv.data.shapes.panel.decisions import read_panel
 from causurv.effects.strategy_risk.estimator import METHODS, assemble
 from causurv.effects.strategy_risk.strategies import FREE, Rule
-from causurv.errors import InputError, collect
+from causurv.errors import InputError
 from causurv.options import Adjustment, Columns, Models
+from causurv.remarks import collect
 from causurv.runtime.threads import budget
 
 

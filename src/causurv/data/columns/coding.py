@@ -13,8 +13,9 @@ import pandas as pd
 from causurv.data import limits
 from causurv.data.columns import sentinels
 from causurv.data.table import fold
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Label
+from causurv.remarks import warn
 
 ValueLabels = Mapping[Label, str]
 _YES_NO = ({"0": 0, "1": 1}, {"false": 0, "true": 1}, {"no": 0, "yes": 1})
@@ -239,8 +240,11 @@ def check_covariate(column: pd.Series, codes: np.ndarray, labels: list[Label]) -
     if is_declared and not (is_measured and dressed.any()):
         if is_measured and not all(_NUMERIC_CODE.fullmatch(text) for text, one in zip(texts, plain) if one):
             warn(
+                "numbers_as_categories",
                 f"{opening} is stored as {len(labels):,} categories, such as {listing(labels, 3)}, and was analysed "
-                f"so. If it is a measurement, convert it to numbers. {otherwise}"
+                f"so. If it is a measurement, convert it to numbers. {otherwise}",
+                column=column.name,
+                levels=len(labels),
             )
         return
     is_graded = plain.sum() <= 10 and all(re.search(r"\d", str(word)) for word in words)  # 0, 1-2, 3+

@@ -11,8 +11,9 @@ import pandas as pd
 from causurv.data import limits
 from causurv.data.columns import coding, sentinels
 from causurv.data.table import CauseColumns, Table, fold
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Censored, Column, Label
+from causurv.remarks import warn
 
 _CENSORING_FLAG = re.compile(r"(.*[\W_])?(cnsr|cens|censor|censored|censoring)([\W_]?(flag|fl|ind|indicator)|\d*)")
 _NO_EVENT = re.compile(r"censored\b.*|censor|censoring|alive|no event")
@@ -77,8 +78,11 @@ class EventColumn:
             )
         if absent := [value for value, places in zip(self._values, found) if not places]:
             warn(
+                "censored_value_absent",
                 f"No row of column {self.name!r} (event) has {listing(absent)}, given in censored=. "
-                f"{listing(causes)} counted as events: check the spelling."
+                f"{listing(causes)} counted as events: check the spelling.",
+                column=self.name,
+                values=absent,
             )
         self._review([labels[place] for place in sorted(censoring - {-1})], causes, named)
         cause = np.full(len(labels) + 1, -1)  # The last is for blanks, whose code is -1.
@@ -98,16 +102,34 @@ class EventColumn:
         is_flag = _CENSORING_FLAG.fullmatch(fold(self.name)) is not None
         zero = [cause for cause in causes if coding.truth([cause], named) == [0]]
         if _says_no_event(causes, named):
-            warn(f"{counted}, though a label among them says no event. List all values for no event in censored=.")
+            warn(
+                "event_labelled_as_none",
+                f"{counted}, though a label among them says no event. List all values for no event in censored=.",
+                column=self.name,
+                causes=causes,
+            )
         elif is_flag and censoring and coding.truth(censoring, named) == [0] and not _says_no_event(censoring, named):
             warn(
+                "event_named_as_censoring",
                 f"{counted}, but it is named like a censoring flag, in which {censoring[0]!r} is the event. If so, "
-                f"give censored={list(causes)!r} (--censored). If not, rename the column."
+                f"give censored={list(causes)!r} (--censored). If not, rename the column.",
+                column=self.name,
+                causes=causes,
             )
         elif is_flag and zero and len(causes) > 1:
-            warn(f"{counted}. If only {zero[0]!r} is the event, list all the other values in censored=.")
+            warn(
+                "zero_counted_as_event",
+                f"{counted}. If only {zero[0]!r} is the event, list all the other values in censored=.",
+                column=self.name,
+                causes=causes,
+            )
         elif zero and not censoring and self._values and not is_flag:
-            warn(f"{counted}. If {zero[0]!r} means no event, as a blank does, list both in censored=.")
+            warn(
+                "zero_counted_as_event",
+                f"{counted}. If {zero[0]!r} means no event, as a blank does, list both in censored=.",
+                column=self.name,
+                causes=causes,
+            )
 
 
 def has_cause_columns(event: object) -> bool:
@@ -135,8 +157,10 @@ def cause_columns(table: Table, names: Sequence[Column]) -> CauseColumns:
         raise InputError(f"event= lists column {repeated[0]!r} twice. Name each cause once.")
     if flags := [name for name in found if _CENSORING_FLAG.fullmatch(fold(name)) or _says_no_event([name], {})]:
         warn(
+            "event_named_as_censoring",
             f"Column {flags[0]!r} (event) was counted as a cause, but is named as if it meant no event. If it marks "
-            "censoring, leave it out of event=. If not, rename it."
+            "censoring, leave it out of event=. If not, rename it.",
+            column=flags[0],
         )
     return CauseColumns(found)
 
@@ -192,7 +216,11 @@ def _read_causes(column: pd.Series, names: tuple[Column, ...]) -> tuple[np.ndarr
     if not occurs.any():
         raise InputError(f"No row has a 1 in {listing(names)} (event), so there are no events. Check the columns.")
     for name in (name for name, found in zip(names, occurs) if not found):
-        warn(f"Column {name!r} (event) has no events, so that cause was left out. Check it, or remove it from event=.")
+        warn(
+            "cause_without_events",
+            f"Column {name!r} (event) has no events, so that cause was left out. Check it, or remove it from event=.",
+            cause=name,
+        )
     return np.append(-1, occurs.cumsum() - 1)[codes], tuple(name for name, found in zip(names, occurs) if found)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.table import Table, fold
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Label
+from causurv.remarks import warn
 
 _BY_POSITION = "or pass .to_numpy() if its rows are in the data's order"
 
@@ -74,8 +75,10 @@ class Roster:
         rows = self._by_unnamed(index, marks, wanted, role)
         if len(index) == subjects and (rows != wanted).any() and (_is_default(index) or _is_default(self.index)):
             warn(
+                "paired_by_index",
                 f"{role} is in another order than the data and was paired with it by its pandas index. One of the "
-                "two is indexed 0, 1, 2, ..., as after a reset: if the rows already correspond, pass .to_numpy()."
+                "two is indexed 0, 1, 2, ..., as after a reset: if the rows already correspond, pass .to_numpy().",
+                keyword=role,
             )
         return rows
 

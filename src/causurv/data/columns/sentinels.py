@@ -5,8 +5,8 @@ import re
 import numpy as np
 from scipy import sparse
 
-from causurv.errors import warn
 from causurv.input_types import Column, Matrix
+from causurv.remarks import warn
 
 _CODE = re.compile(r"9+(\.9+)?|9+[678]|88+|77+")
 _MOST_CODES = 4
@@ -31,9 +31,12 @@ def review(values: np.ndarray, name: Column, role: str) -> None:
         codes += distinct[-high:].tolist()
     if codes:
         warn(
+            "missing_value_code",
             f"Column {name!r} ({role}) holds {' and '.join(f'{code:.7g}' for code in codes)}, far from its other "
             f"values ({others[0]:.4g} to {others[-1]:.4g}). It was analysed as it stands. If it is a code for "
-            f"missing, make those cells empty, as with cs.read(path, na=['{codes[0]:.7g}']) (--na)."
+            f"missing, make those cells empty, as with cs.read(path, na=['{codes[0]:.7g}']) (--na).",
+            column=name,
+            values=codes,
         )
 
 

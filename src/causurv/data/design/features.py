@@ -17,8 +17,9 @@ from causurv.data.columns import coding, sentinels
 from causurv.data.columns.pairing import Roster, index_of, keys
 from causurv.data.design.matrix import Design
 from causurv.data.table import Table, fold
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Data, FeatureInput, Label, Matrix
+from causurv.remarks import warn
 from causurv.runtime.output import PathLike, write_atomically
 from causurv.runtime.signatures import checked_keywords
 
@@ -131,7 +132,12 @@ def code_matrix(
             f"{listing(everyone, 3)}. Write the ids the same way in both."
         )
     if (row < 0).any():
-        warn(f"Ignored {count((row < 0).sum(), 'row')} of codes whose {id!r} is not among the subjects.")
+        warn(
+            "codes_without_subject",
+            f"Ignored {count((row < 0).sum(), 'row')} of codes whose {id!r} is not among the subjects.",
+            column=id,
+            rows=(row < 0).sum(),
+        )
     column, codes = coding.levels(frame[code])
     held = sparse.csr_array(
         (np.ones((row >= 0).sum()), (row[row >= 0], column[row >= 0])), shape=(len(everyone), len(codes))

@@ -16,8 +16,9 @@ from causurv.data.formulas.spelling import CONTEXT, alias, restore
 from causurv.data.formulas.terms import Terms
 from causurv.data.limits import UNPENALISED_COLUMNS, check_size
 from causurv.data.table import Table
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column
+from causurv.remarks import warn
 
 if TYPE_CHECKING:
     from formulaic import Formula, ModelSpec
@@ -157,7 +158,11 @@ def encode(
     """
     levels = {name: frame[name].cat.categories for name in terms.columns if frame[name].dtype == "category"}
     if single := [name for name, found in levels.items() if len(found) == 1]:
-        warn(f"Dropped constant covariates: {listing(single)}. Remove them from the call.")
+        warn(
+            "constant_covariates",
+            f"Dropped constant covariates: {listing(single)}. Remove them from the call.",
+            columns=single,
+        )
     levels |= {name: pd.Index(np.unique(frame[name])) for name in terms.categorical - levels.keys()}
     if terms.formula is None:
         named: list[tuple[str, frozenset[Column]]] = []

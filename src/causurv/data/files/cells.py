@@ -15,7 +15,8 @@ from causurv.data import limits
 from causurv.data.files import labels, numerals
 from causurv.data.files.missing import Missing, is_text, without_blanks
 from causurv.data.files.numerals import Array
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
+from causurv.remarks import warn
 from causurv.runtime.threads import thread_map
 
 UNCALCULATED = "#UNCALCULATED!"
@@ -120,8 +121,11 @@ def _warn_of_errors(column: Array, name: str) -> None:
         found = pc.unique(errors).to_pylist()
         remedy = "Open the workbook in a spreadsheet program and save it" if UNCALCULATED in found else "Correct them"
         warn(
+            "failed_formula_cells",
             f"Column {name!r} has formulas with no result in {count(len(errors), 'row')}, read as the text "
-            f"{listing(found)}. {remedy}, or mark them as missing with na= (--na)."
+            f"{listing(found)}. {remedy}, or mark them as missing with na= (--na).",
+            column=name,
+            rows=len(errors),
         )
 
 
@@ -166,7 +170,11 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
             "row, or say how many lines are above it with skip= (--skip)."
         )
     if any(_NUMERIC.fullmatch(cell.strip()) for row in rows[:line] if len(row) > 2 for cell in row):
-        warn(f"Took line {line + 1} as the header and left out the lines above it. Give --skip if that is wrong.")
+        warn(
+            "header_guessed",
+            f"Took line {line + 1} as the header and left out the lines above it. Give --skip if that is wrong.",
+            line=line + 1,
+        )
     return line
 
 

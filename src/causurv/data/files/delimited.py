@@ -13,7 +13,8 @@ import pyarrow.csv
 
 from causurv.data.files import encodings
 from causurv.data.files.cells import Cells, column_names, find_header
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
+from causurv.remarks import warn
 
 _DECLARED = re.compile(rb'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SEPARATORS = "\t;|,"
@@ -139,4 +140,7 @@ def _check_quotes(table: pa.Table, sep: str, *, unclosed: bool) -> None:
             doubt = f"cell that starts {joined[0].as_py()[:40]!r} seems to run over whole rows."
             if unclosed:
                 raise InputError(f"the {doubt} Close or remove the quote in front of it.")
-            warn(f"The {doubt} If it is not one long text, remove the quotes around it, or rows are lost.")
+            warn(
+                "quote_over_rows",
+                f"The {doubt} If it is not one long text, remove the quotes around it, or rows are lost.",
+            )

@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
+from causurv.remarks import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,8 +43,10 @@ def guess(content: bytes) -> str:
     """The likeliest code page of text that is not UTF-8, with a warning."""
     page = _code_page(content)
     warn(
+        "encoding_guessed",
         f"The file is not UTF-8 and was read as {page}. Numbers are not affected; if letters look wrong, "
-        "name the encoding with encoding= (--encoding)."
+        "name the encoding with encoding= (--encoding).",
+        encoding=page,
     )
     return page
 

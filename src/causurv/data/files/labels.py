@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 
 from causurv.data.files.missing import SPACES, Missing, blanked, is_text
 from causurv.data.files.numerals import Array
-from causurv.errors import listing, warn
+from causurv.errors import listing
+from causurv.remarks import warn
 
 Code = int | float | str
 
@@ -52,8 +53,11 @@ def one_spelling(column: Array, name: str) -> Array:
     if not mixed or len(spellings) > _MOST_LABELS:
         return column
     warn(
+        "labels_merged",
         f"In column {name!r}, {listing(mixed[0])} were read as one label. To keep letter case, list the "
-        "column in text= (--text)."
+        "column in text= (--text).",
+        column=name,
+        values=mixed[0],
     )
     return _replaced(column, {label: group[0] for group in mixed for label in group})
 
@@ -82,8 +86,11 @@ def decoded(codes: Array, labels: dict[Code, str], name: str, missing: Missing |
     for code, label in labelled.items():
         if _NO_ANSWER.search(label):
             warn(
+                "missing_label_as_number",
                 f"In column {name!r}, {_as_text(code)} is labelled {label!r} but was read as a number. If it "
-                f"means missing, give na=[{label!r}] (--na)."
+                f"means missing, give na=[{label!r}] (--na).",
+                column=name,
+                values=[label],
             )
     return codes
 

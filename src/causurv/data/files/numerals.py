@@ -7,7 +7,8 @@ from typing import TypeAlias
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
+from causurv.remarks import warn
 
 Array: TypeAlias = pa.Array | pa.ChunkedArray
 _GROUPS = "[ '\u2019\u00a0\u202f]"
@@ -90,8 +91,10 @@ def decimal_mark(columns: list[tuple[str, Array]], separator: str | None) -> str
                 raise InputError(f"{doubt} is ambiguous: a decimal or thousands? {_REMEDY}")
     if others := proofs["," if mark == "." else "."]:
         warn(
+            "mixed_decimal_marks",
             f"The decimal mark was taken to be {mark!r}, so {listing(clue.column for clue in others)} stayed text, "
-            f"as codes or lists such as {others[0].cell!r}. If they are numbers, write the file with one mark."
+            f"as codes or lists such as {others[0].cell!r}. If they are numbers, write the file with one mark.",
+            columns=[clue.column for clue in others],
         )
     return mark
 
@@ -175,7 +178,9 @@ def _are_ids(cells: Array, numbers: Array, name: str) -> bool:
     if counted_past_nine or len(distinct) > 20:
         return True
     warn(
+        "final_zeros_merged",
         f"In column {name!r}, cells that differ only by final zeros, like 1.1 and 1.10, were read as one number. "
-        "If they are ids or codes, list the column in text= (--text)."
+        "If they are ids or codes, list the column in text= (--text).",
+        column=name,
     )
     return False

@@ -12,7 +12,8 @@ from causurv.data.files.labels import Code, usable
 from causurv.data.files.missing import blanked, is_text
 from causurv.data.files.r_objects import Value, parse
 from causurv.data.files.sources import DAMAGED, choose_table
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
+from causurv.remarks import warn
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _FARTHEST = 2.5e11  # Seconds from 1970, within the year 9999. R writes "never" as an infinite date.
@@ -29,8 +30,10 @@ def read(content: bytes, encoding: str | None, sheet: str | int | None) -> Cells
             found += [(*part, column) for part in _parts(name, _typed(name, cells, column), column)]
     if unread:
         warn(
+            "columns_not_read",
             f"Left out the columns {listing(unread)}, which hold lists or other objects. To use one, make it a plain "
-            "column in R, as with unlist() or as.POSIXct()."
+            "column in R, as with unlist() or as.POSIXct().",
+            columns=unread,
         )
     row_names = table.attributes.get("row.names")
     if row_names is not None and (cells := row_names.cells()) is not None and is_text(cells):
@@ -90,7 +93,12 @@ def _typed(name: str, cells: pa.Array, column: Value) -> pa.Array:
         return _in_seconds(_numbers(cells), pa.timestamp("us", _zone(column)))
     if "difftime" in classes and (unit := "".join(column.words("units"))) in _SECONDS:
         if unit in ("hours", "weeks"):
-            warn(f"Column {name!r} is a duration in {unit}, which counts in days unless you give time_unit={unit!r}.")
+            warn(
+                "duration_unit",
+                f"Column {name!r} is a duration in {unit}, which counts in days unless you give time_unit={unit!r}.",
+                column=name,
+                unit=unit,
+            )
         return _in_seconds(_numbers(cells) * _SECONDS[unit], pa.duration("us"))
     return _without_spss_codes(blanked(cells, pc.is_null(cells, nan_is_null=True)), column)
 

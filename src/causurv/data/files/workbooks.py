@@ -16,7 +16,8 @@ from causurv.data.files import numerals
 from causurv.data.files.cells import UNCALCULATED, Cells, Dialect, column_names, find_header
 from causurv.data.files.missing import SPACES
 from causurv.data.files.sources import DAMAGED, choose_table
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
+from causurv.remarks import warn
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook, SheetMetadata
@@ -46,8 +47,9 @@ def read(content: bytes, sheet: str | int | None, skip: int | None, dialect: Dia
         raise InputError("the table is empty: it has a header but no rows. Check the export.")
     if failed is None and any(cell == "" and title for row in body for cell, title in zip(row, head[line])):
         warn(
+            "error_cells_unseen",
             "In .xls and .xlsb files, errors such as #VALUE! cannot be told from empty cells, and this one has "
-            "one or the other. Save it as .xlsx to have them told apart."
+            "one or the other. Save it as .xlsx to have them told apart.",
         )
     return Cells(pa.table([_column(cells, name, dialect) for cells, name in zip(zip(*body), names)], names=names))
 

@@ -14,8 +14,9 @@ from causurv.data.formulas.spelling import CONTEXT, QUOTED, Speller, restore
 from causurv.data.formulas.terms import Terms
 from causurv.data.formulas.typed_columns import TypedRows, Usage, each_row, plain, truth
 from causurv.data.table import Table
-from causurv.errors import InputError, count, listing, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import RowFunction
+from causurv.remarks import warn
 
 _LOGIC = re.compile(rf"{QUOTED}|(?P<sign>&&?|\|\|?|!(?!=)|~|%in%)")
 _WORDS = {"&": " and ", "|": " or ", "!": " not ", "~": " not ", "%": " in "}
@@ -63,7 +64,11 @@ def holds(terms: Terms, table: Table) -> np.ndarray:
         raise InputError(_unordered(subject, table, usage))
     _review(subject, evaluate, table, found, usage)
     if not found.any():
-        warn(f"{subject} never holds, so nobody is told to start. {_range_of(table, usage)}")
+        warn(
+            "condition_constant",
+            f"{subject} never holds, so nobody is told to start. {_range_of(table, usage)}",
+            condition=terms.formula,
+        )
     return np.asarray(found)
 
 
@@ -78,15 +83,18 @@ def answers(function: RowFunction, subject: str, table: Table, first: int) -> pd
         found = _row_by_row(function, subject, table, usage := Usage())
     _review(subject, evaluate, table, found, usage)
     if usage.alphabetical:
-        warn(_unordered(subject, table, usage))
+        warn("condition_on_unordered_levels", _unordered(subject, table, usage))
     for name in usage.read:
         if blank := int(table.frame[name].iloc[:first].isna().sum()):
             warn(
+                "condition_on_missing_value",
                 f"{subject} reads {name!r}, which is missing at time 0 for {count(blank, 'subject')}. Until it is "
-                "measured, comparisons with it are false. Fill it in, or list it in covariates and give missing=."
+                "measured, comparisons with it are false. Fill it in, or list it in covariates and give missing=.",
+                column=name,
+                subjects=blank,
             )
     if usage.read and found.nunique(dropna=False) == 1:
-        warn(f"{subject} returned {listing(found[:1])} in every row. {_range_of(table, usage)}")
+        warn("condition_constant", f"{subject} returned {listing(found[:1])} in every row. {_range_of(table, usage)}")
     return found
 
 
@@ -129,7 +137,7 @@ def _review(subject: str, evaluate: Evaluation, table: Table, found: pd.Series, 
         )
         if found.nunique(dropna=False) == 1:
             raise InputError(said)
-        warn(said)
+        warn("condition_level_unknown", said, column=name, values=values)
 
 
 def _check_row_by_row(subject: str, evaluate: Evaluation, table: Table, found: pd.Series) -> None:
@@ -159,8 +167,9 @@ def _check_row_by_row(subject: str, evaluate: Evaluation, table: Table, found: p
             )
     if not all(np.array_equal(asked(own), _spelt(found.iloc[own])) for own in groups):
         warn(
+            "condition_across_rows",
             f"{subject} depends on other rows, as a mean or a rank does, so it uses other subjects' values and later "
-            "ones. The intervals take it as a fixed rule. Write the threshold as a number."
+            "ones. The intervals take it as a fixed rule. Write the threshold as a number.",
         )
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 
 from causurv.data.formulas.spelling import Speller, restore
 from causurv.data.table import Table
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
 from causurv.input_types import Column
+from causurv.remarks import warn
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor
@@ -110,7 +111,7 @@ def _parse_formula(text: str, table: Table, role: str, resolve: Callable[[Column
         if factor.eval_method.value == "python" and _CATEGORICAL.match(factor.expr):
             categorical.update(used.values())
     if speller.strata and role != "treatment_model":
-        warn(strata_warning(role))
+        warn("strata_as_covariate", strata_warning(role), keyword=role)
     return Terms(variables, formula, frozenset(categorical), code, tuple(speller.aliases.items()))
 
 

@@ -14,9 +14,10 @@ from causurv.data.ordering import runs, sorting
 from causurv.data.shapes.sample import Baseline, Sample, tie_breaker
 from causurv.data.shapes.shared_columns import BaselineColumns, SharedColumns
 from causurv.data.table import Table, fold
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
 from causurv.input_types import Column, Data, Label, Times
 from causurv.options import Adjustment, Columns
+from causurv.remarks import warn
 from causurv.runtime.progress import stage
 
 _START = re.compile(r"(t|time|interval|period)?(start|begin)(t|time|days?|weeks?|months?|years?)?|t0|time[01]|tfrom")
@@ -107,9 +108,11 @@ def review(table: Table, time: np.ndarray, rows: np.ndarray, roles: Collection[C
     if found := _visit_columns(table, time[:_SAMPLED], rows[:_SAMPLED], roles):
         id, visit = found
         warn(
+            "rows_are_not_subjects",
             f"Column {id!r} repeats, with the same follow-up on each of its rows and another {visit!r}, as in a row "
             "per visit. Each row was analysed as a subject, which is wrong for such a table. Keep each subject's "
-            f"first visit, or use strategy_risk with id={id!r} and the time of the visit as start=."
+            f"first visit, or use strategy_risk with id={id!r} and the time of the visit as start=.",
+            columns=[id, visit],
         )
     else:
         _review_starts(table, time, rows, roles)
@@ -147,17 +150,21 @@ def _review_starts(table: Table, time: np.ndarray, rows: np.ndarray, roles: Coll
         repeated = [id for id in _named(table, _ID) if table.frame[id].iloc[rows].dropna().duplicated().any()]
         if repeated:
             warn(
+                "rows_are_not_subjects",
                 f"Column {repeated[0]!r} repeats and column {name!r} looks like the start of an interval, but each row "
                 "was analysed as a subject followed from time 0, which is wrong for such a table. For treatment or "
                 f"covariates that change, use strategy_risk with id={repeated[0]!r} and start={name!r}; for repeated "
-                "events, use mean_count."
+                "events, use mean_count.",
+                columns=[repeated[0], name],
             )
             return
         if not np.isin(start, (0, 1)).all():
             warn(
+                "start_column_unused",
                 f"Column {name!r} looks like the start of an interval, but each row was analysed as a subject followed "
                 "from time 0. If the rows are intervals, or treatment starts after time 0, use strategy_risk. Delayed "
-                "entry is not supported. If the column means something else, rename it."
+                "entry is not supported. If the column means something else, rename it.",
+                column=name,
             )
             return
 

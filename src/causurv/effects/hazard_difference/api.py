@@ -20,7 +20,7 @@ from causurv.effects.hazard_difference.pairs import (
     with_unseen_events,
 )
 from causurv.effects.hazard_difference.result import HazardDifferenceResult
-from causurv.errors import InputError, collect, listing, note, warn
+from causurv.errors import InputError, listing
 from causurv.inference.pipeline import Plan, infer
 from causurv.input_types import (
     Censored,
@@ -39,6 +39,7 @@ from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model,
 from causurv.nuisance.hazards import HazardModel
 from causurv.nuisance.treatment import TreatmentModel
 from causurv.options import Models, Request
+from causurv.remarks import collect, note, warn
 from causurv.results.table import tabulate
 from causurv.runtime.signatures import checked_keywords
 
@@ -227,7 +228,7 @@ def followed(cohort: Cohort, horizon: Times | None) -> Cohort:
     if horizon is not None and clock.horizon(horizon) <= end:
         end = clock.horizon(horizon)
     elif end < cohort.time[-1] or horizon is not None:
-        note(f"Follow-up ends at {end:g}, the last time at which both arms are at risk.")
+        note("follow_up_cut", f"Follow-up ends at {end:g}, the last time at which both arms are at risk.", time=end)
     cohort = cohort.censored_at(end)
     failed, seen = cohort.cause >= 0, event_counts(cohort).sum(axis=1) > 0
     if end == 0 or not seen.any():
@@ -237,7 +238,12 @@ def followed(cohort: Cohort, horizon: Times | None) -> Cohort:
         )
     if not seen.all():
         absent = [cause for cause, kept in zip(cohort.causes, seen) if not kept]
-        warn(f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.")
+        warn(
+            "cause_without_events",
+            f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.",
+            causes=absent,
+            time=end,
+        )
     causes = tuple(cause for cause, kept in zip(cohort.causes, seen) if kept)
     return replace(cohort, cause=np.where(failed, np.cumsum(seen)[cohort.cause] - 1, -1), causes=causes)
 
@@ -268,12 +274,16 @@ def variance_of(asked: str | None, estimator: HazardDifference, method: str) -> 
         for model in estimator.outcomes:
             _require_plain_treatment(model)
         if estimator.is_additive and any(overfits(model.learner) for model in estimator.outcomes):
-            warn("The penalised regression is biased and has no interval. Report a doubly robust method instead.")
+            warn(
+                "penalised_regression_biased",
+                "The penalised regression is biased and has no interval. Report a doubly robust method instead.",
+                method=method,
+            )
             return "none"
     if method == "ipw":
         warn_if_flexible(method, [estimator.treatment.learner], "balanced")
     if method not in SCORES and estimator.censoring is not None:
-        note("Only the doubly robust methods use the censoring model.")
+        note("censoring_model_unused", "Only the doubly robust methods use the censoring model.")
     return asked if asked is not None and (method in SCORES or asked == "bootstrap") else "influence"
 
 

@@ -10,11 +10,12 @@ from scipy import optimize, special
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
-from causurv.errors import count, note, warn
+from causurv.errors import count
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import ALARM, dependence, review_closure
 from causurv.nuisance.hazards import censoring_response
 from causurv.nuisance.overlap import review_overlap
+from causurv.remarks import note, warn
 from causurv.results.weighting import Weighting
 
 _ENOUGH_EVENTS = 20
@@ -32,7 +33,7 @@ def review_weights(estimator: HazardDifference, fits: Fits, trim: float | None, 
         cohort.baseline, cohort.time, propensity.chances, clipped, overlap_weights=bool(fits.outcomes)
     )
     if fits.outcomes and (cells := len(estimator.grid()[0])) <= np.count_nonzero(np.diff(cohort.time)):
-        note(f"Times were grouped on a grid of {cells:,}; max_times=None is exact.")
+        note("time_grid", f"Times were grouped on a grid of {cells:,}; max_times=None is exact.", times=cells)
     if fits.uncensored is not None:
         review_closure(cohort.baseline.frame, cohort.time, cohort.cause >= 0, cohort.time[-1])
         floor = estimator.treatment.floor
@@ -42,8 +43,10 @@ def review_weights(estimator: HazardDifference, fits: Fits, trim: float | None, 
         dropout = censoring_response(cohort.time, cohort.cause >= 0)
         if (p_value := dependence(cohort.sample, cohort.baseline, dropout, propensity.chances)[0]) < ALARM:
             warn(
+                "dependent_censoring",
                 f"Censoring depends on treatment (Cox model, p = {p_value:.1g}), so the estimate relies on the "
-                "outcome model alone. Give censoring_model=True (--censoring-model true)."
+                "outcome model alone. Give censoring_model=True (--censoring-model true).",
+                p_value=p_value,
             )
     return weighting
 
@@ -70,8 +73,11 @@ def review_events(cohort: Cohort, weights: np.ndarray) -> None:
         remedy = "A later horizon, or merging rare causes, gives more events."
         if seen[arm] == 0:
             warn(
+                "no_events",
                 f"Nobody with {arms.describe(arm)} has the event {cause!r}, so its standard error and test() "
-                f"overstate the precision. Its interval and p-value allow for a rate too low to be seen. {remedy}"
+                f"overstate the precision. Its interval and p-value allow for a rate too low to be seen. {remedy}",
+                arm=arms.labels[arm],
+                cause=cause,
             )
         elif worth[arm] < _ENOUGH_EVENTS:
             weighted = f", which unequal weights make worth about {max(worth[arm], 1):.0f}" * int(
@@ -80,8 +86,12 @@ def review_events(cohort: Cohort, weights: np.ndarray) -> None:
             if seen[arm] >= _ENOUGH_EVENTS:
                 remedy = "See the weights in diagnostics(), and cap extreme sampling weights or restrict the cohort."
             warn(
+                "few_events",
                 f"Those with {arms.describe(arm)} have {count(int(seen[arm]), 'event')} of cause {cause!r}{weighted}. "
-                f"With fewer than {_ENOUGH_EVENTS}, the interval may cover too seldom. {remedy}"
+                f"With fewer than {_ENOUGH_EVENTS}, the interval may cover too seldom. {remedy}",
+                arm=arms.labels[arm],
+                cause=cause,
+                events=int(seen[arm]),
             )
 
 
@@ -132,8 +142,11 @@ def review_ties(cohort: Cohort, beta: np.ndarray, error: np.ndarray) -> None:
     bias = beta * overcounted / followed + rates * beta.sum() * overcounted / leaves.sum()
     if (worst := ratio(np.abs(bias), error).max()) > _TOLERATED_BIAS:
         warn(
+            "rounded_times",
             f"Column {cohort.sample.time_name!r} is coarse, with {count(len(times), 'distinct time')}. If they were "
             f"rounded, time at risk is misstated, which can bias a hazard difference by about {worst:.1f} standard "
             "errors. Use exact times, or move each event and dropout to a uniformly random point of the interval "
-            "that it was rounded from."
+            "that it was rounded from.",
+            column=cohort.sample.time_name,
+            standard_errors=worst,
         )

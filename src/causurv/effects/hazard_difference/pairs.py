@@ -17,9 +17,10 @@ from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.plots import Groups
 from causurv.effects.hazard_difference.checks import allow_for_unseen_events
 from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
-from causurv.errors import InputError, collect, note, noting, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Scores
 from causurv.input_types import Label
+from causurv.remarks import Remark, collect, note_again, noting, warn_again
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.table import arm_places, row_keys
 from causurv.results.weighting import Weighting
@@ -31,13 +32,13 @@ class Remarks:
     Each pair starts with the `general` warnings, those about the data, because a later step may withdraw one.
     """
 
-    def __init__(self, arms: Arms, general: Sequence[str]) -> None:
+    def __init__(self, arms: Arms, general: Sequence[Remark]) -> None:
         self._arms, self._general = arms, general
         self._warnings = [list(general) for _ in arms.labels[1:]]
-        self._notes: list[list[str]] = [[] for _ in arms.labels[1:]]
+        self._notes: list[list[Remark]] = [[] for _ in arms.labels[1:]]
         if arms.count == 2:
             for message in general:
-                warn(message)
+                warn_again(message)
 
     @contextmanager
     def about(self, pair: int, *, keep: bool = True) -> Iterator[None]:
@@ -51,7 +52,7 @@ class Remarks:
                 notes.extend(self._notes[pair])
                 yield
         except InputError as error:
-            raise InputError(self._of(pair, str(error))) from None
+            raise InputError(f"{self._naming(pair)}: {error}") from None
         if keep:
             self._warnings[pair], self._notes[pair] = warnings, notes
 
@@ -59,18 +60,19 @@ class Remarks:
         """Say what was held back; once, if it holds for every pair."""
         if self._arms.count == 2:
             return
-        for say, by_pair in ((warn, self._warnings), (note, self._notes)):
+        labels = self._arms.labels
+        for say, by_pair in ((warn_again, self._warnings), (note_again, self._notes)):
             for pair, messages in enumerate(by_pair):
                 for message in messages:
                     if not all(message in others for others in by_pair):
-                        say(self._of(pair, message))
+                        say(message._reworded(f"{self._naming(pair)}: {message}", pair=(labels[pair + 1], labels[0])))
                     elif message in self._general:
                         say(message)
                     else:
-                        say(f"For each arm against {self._arms.describe(0)}: {message}")
+                        say(message._reworded(f"For each arm against {self._arms.describe(0)}: {message}"))
 
-    def _of(self, pair: int, message: str) -> str:
-        return f"For {self._arms.describe(pair + 1)} against {self._arms.describe(0)}: {message}"
+    def _naming(self, pair: int) -> str:
+        return f"For {self._arms.describe(pair + 1)} against {self._arms.describe(0)}"
 
 
 def members(cohort: Cohort, arm: int) -> np.ndarray:

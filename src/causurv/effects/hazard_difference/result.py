@@ -19,11 +19,12 @@ from causurv.effects.hazard_difference import constancy
 from causurv.effects.hazard_difference.checks import allow_for_unseen_events
 from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
 from causurv.effects.hazard_difference.pairs import Comparison, all_arms, all_diagnostics, with_unseen_events
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate, wald_test
 from causurv.inference.pooling import compact, rubin
 from causurv.input_types import Column, Label
 from causurv.learners.presets import describe
+from causurv.remarks import warn
 from causurv.results.balance import Characteristics, side_by_side
 from causurv.results.diagnostics import Diagnostics, penalty_tables
 from causurv.results.naming import Names, labelled
@@ -223,12 +224,19 @@ def differences(
     signs = np.column_stack([sign * (keys["cause"] == cause).to_numpy() for cause in causes])
     known = np.count_nonzero(signs, axis=0) == np.count_nonzero([arm, against])
     if not known.all():
-        absent = listing(cause for cause, kept in zip(causes, known) if not kept)
-        lacks = f"The fit has no estimate of the cause {absent} for {arms.describe(arm)} or {arms.describe(against)}"
+        absent = [cause for cause, kept in zip(causes, known) if not kept]
+        pair = f"{arms.describe(arm)} or {arms.describe(against)}"
+        lacks = f"The fit has no estimate of the cause {listing(absent)} for {pair}"
         remedy = "Fit again with one of these two as the reference, or with a later horizon."
         if not known.any():
             raise InputError(f"{lacks}. {remedy}")
-        warn(f"{lacks}, so it is left out. {remedy}")
+        warn(
+            "contrast_left_out",
+            f"{lacks}, so it is left out. {remedy}",
+            arm=arms.labels[arm],
+            against=arms.labels[against],
+            causes=absent,
+        )
     rows = row_keys(tuple(cause for cause, kept in zip(causes, known) if kept), None, ("difference",))
     if "arm" in keys:
         rows.insert(2, "arm", [arms.labels[arm]] * len(rows))

@@ -14,10 +14,10 @@ from causurv.effects.hazard_ratio.result import HazardRatioResult, LogRatios
 from causurv.effects.risk.checks import check_horizons, review_weights
 from causurv.effects.risk.estimands import RISK
 from causurv.effects.risk.estimator import METHODS, assemble
-from causurv.errors import note
 from causurv.inference.pipeline import Plan, infer
 from causurv.input_types import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
 from causurv.options import Request
+from causurv.remarks import note
 from causurv.results.report.phrases import note_unadjusted
 from causurv.runtime.signatures import checked_keywords
 
@@ -182,7 +182,10 @@ def answer(request: Request) -> HazardRatioResult:
     subdistribution, grouped = request.models.kind == "subdistribution", has_grouped_times(risks)
     estimator = HazardRatioEstimator(**vars(risks), targets=targets, subdistribution=subdistribution, grouped=grouped)
     if grouped:
-        note("Event times are heavily tied, so the ratio takes each as an interval, within which hazards are constant.")
+        note(
+            "ratio_on_intervals",
+            "Event times are heavily tied, so the ratio takes each as an interval, within which hazards are constant.",
+        )
     variances = {method: variance_of(uncertainty.variance, estimator, method) for method in methods}
     plan = Plan.of(uncertainty, variances, cohort.sample, estimator.folds, cohort.baseline.arm)
     logs, fits = infer(estimator, cohort.sample, plan)

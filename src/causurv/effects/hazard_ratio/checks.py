@@ -7,11 +7,12 @@ import numpy as np
 from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, Target
 from causurv.effects.risk.checks import life_table
-from causurv.errors import InputError, count, warn
+from causurv.errors import InputError, count
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Learner
 from causurv.nuisance.choices import warn_if_flexible
 from causurv.nuisance.coarse_times import review_rounding
+from causurv.remarks import warn
 
 VARIANCES = ("influence", "bootstrap")
 _FEW_EVENTS = 10
@@ -30,13 +31,21 @@ def review_events(cohort: Cohort, horizon: float, targets: Sequence[Target]) -> 
         for arm, events in enumerate(np.bincount(cohort.baseline.arm[own], minlength=arms.count).tolist()):
             if events == 0:
                 warn(
+                    "no_events",
                     f"Nobody with {arms.describe(arm)} has the event {cause!r} by time {horizon:g}, so the hazard "
-                    f"ratios of that event with that arm are left out. {remedy}"
+                    f"ratios of that event with that arm are left out. {remedy}",
+                    arm=arms.labels[arm],
+                    cause=cause,
+                    time=horizon,
                 )
             elif events < _FEW_EVENTS:
                 warn(
+                    "few_events",
                     f"With {arms.describe(arm)} the event {cause!r} occurs in only {count(events, 'subject')} by time "
-                    f"{horizon:g}, too few for a reliable interval of its hazard ratio. {remedy}"
+                    f"{horizon:g}, too few for a reliable interval of its hazard ratio. {remedy}",
+                    arm=arms.labels[arm],
+                    cause=cause,
+                    events=events,
                 )
 
 

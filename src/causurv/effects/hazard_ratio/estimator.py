@@ -10,10 +10,11 @@ from causurv.data.shapes.cohort import Cohort
 from causurv.effects.hazard_ratio.equation import Equation
 from causurv.effects.hazard_ratio.risk_paths import Paths
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
-from causurv.errors import InputError, note, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners.training import Response
 from causurv.nuisance.coarse_times import is_coarse
+from causurv.remarks import note, warn
 
 _FEWEST_AT_RISK = 10
 _ONE_IN = 10
@@ -45,8 +46,10 @@ def default_horizon(cohort: Cohort) -> float:
             )
         reach.append(float(times[-needed]))
     note(
+        "default_horizon",
         f"The horizon is {min(reach):g}, the last time at which every arm has a tenth of its subjects at risk, and at "
-        f"least {_FEWEST_AT_RISK}. Give horizon= to choose another."
+        f"least {_FEWEST_AT_RISK}. Give horizon= to choose another.",
+        time=min(reach),
     )
     return min(reach)
 
@@ -103,8 +106,10 @@ class HazardRatioEstimator(RiskEstimator):
             return Scores(np.full(len(self.targets), np.nan), None), None, uncensored
         if (np.abs(steps.sum(axis=2).cumsum(axis=1) - 0.5) > 0.505).any():
             warn(
+                "out_of_range",
                 f"An arm's {method} risk curve leaves its possible range, which large weights can cause, so its hazard "
-                "ratio is doubtful. Check diagnostics(), and try an earlier horizon or a larger trim."
+                "ratio is doubtful. Check diagnostics(), and try an earlier horizon or a larger trim.",
+                method=method,
             )
         equations = [self.equation(target, self.timeline.axis.times, steps) for target in self.targets]
         roots = np.array([equation.root() for equation in equations])

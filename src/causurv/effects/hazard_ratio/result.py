@@ -19,9 +19,10 @@ from causurv.effects.hazard_ratio.equation import NO_ROOT
 from causurv.effects.hazard_ratio.estimator import Target
 from causurv.effects.risk import result as risks
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Label
+from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
@@ -192,8 +193,13 @@ class LogRatios:
                 if abs(value) >= NO_ROOT and not one.is_period:
                     pair = f"{arms.describe(one.arm)} against {arms.describe(one.against)}"
                     warn(
+                        "contrast_left_out",
                         f"The {method} curves give no finite hazard ratio for {pair} of the event "
-                        f"{self.cohort.causes[one.cause]!r}, so it is left out. {remedy}"
+                        f"{self.cohort.causes[one.cause]!r}, so it is left out. {remedy}",
+                        method=method,
+                        arm=arms.labels[one.arm],
+                        against=arms.labels[one.against],
+                        cause=self.cohort.causes[one.cause],
                     )
         return table.drop(columns=["start", "against"], errors="ignore"), estimates
 

@@ -18,7 +18,7 @@ from causurv.effects.mean_count.estimator import MeanCount, assemble
 from causurv.effects.mean_count.marginal import Counting, Marginal, Payoffs
 from causurv.effects.mean_count.result import MeanCountResult
 from causurv.effects.mean_count.scores import METHODS, WEIGHTED, Fits
-from causurv.errors import InputError, note, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, allow_for_large_weights, arm_contrasts, contrast_terms
 from causurv.inference.pipeline import Plan, infer
 from causurv.inference.support import warn_of_no_events
@@ -37,6 +37,7 @@ from causurv.learners.presets import overfits
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.nuisance.choices import warn_if_flexible
 from causurv.options import Columns, Request
+from causurv.remarks import note, warn
 from causurv.results.horizons import note_ratios
 from causurv.results.report.phrases import note_unadjusted
 from causurv.results.table import comparison_keys, tabulate
@@ -276,11 +277,11 @@ def answer(request: Request) -> MeanCountResult:
     methods, uncertainty = request.methods, request.uncertainty
     history, baseline = read_history(request.data, request.columns, request.adjustment, request.horizon)
     assert baseline is not None
-    note(counted(request.columns.event, history.causes))
+    note("counted_as_events", counted(request.columns.event, history.causes), causes=history.causes)
     review_ends(history)
     horizons = _horizons(request.horizon, methods, history, baseline)
     unweighted = support_of(history, baseline.arm, horizons, history.sample.weights)
-    warn_of_no_events(unweighted.events, horizons, baseline.arms, "an event")
+    warn_of_no_events(unweighted.events, horizons, baseline.arms, None)
 
     estimator = assemble(request.models, methods, history, baseline, horizons)
     variances = {method: _variance(uncertainty.variance, estimator, method) for method in methods}
@@ -320,7 +321,11 @@ def _horizons(asked: Times | None, methods: Sequence[str], history: EventHistory
     except InputError as error:  # Pooled pseudo-observations and a shared baseline do reach further.
         if "unadjusted" in methods:
             raise
-        warn(f"{error} Later estimates for that arm are extrapolated from the other.")
+        warn(
+            "horizon_extrapolated",
+            f"{error} Later estimates for that arm are extrapolated from the other.",
+            time=horizons[-1],
+        )
     check_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
     check_events(rows.stop[rows.count > 0], horizons[-1])
     return horizons

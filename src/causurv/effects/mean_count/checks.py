@@ -13,13 +13,14 @@ from causurv.effects.mean_count.augmented import Coverage
 from causurv.effects.mean_count.estimator import MeanCount
 from causurv.effects.mean_count.marginal import Marginal
 from causurv.effects.mean_count.scores import METHODS, WEIGHTED, Fits
-from causurv.errors import count, note, warn
+from causurv.errors import count
 from causurv.inference.support import Support, events_by, followed_to
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import ALARM, FEWEST, association, crossing, dependence
 from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.hazards import censoring_response
 from causurv.nuisance.overlap import review_overlap
+from causurv.remarks import note, warn
 from causurv.results.weighting import Weighting
 
 _MOST_UNSEEN = 0.05
@@ -36,13 +37,17 @@ def review(estimator: MeanCount, fits: Fits, methods: Sequence[str], trim: float
     if first is not None:
         weighting = replace(weighting, propensity=first.chances, clipped=int(first.clipped.sum()))
     if (earliest := history.entered.min()) > 0:
-        note(f"Nobody is under observation before time {earliest:g}, so events are counted from then.")
+        note(
+            "late_first_observation",
+            f"Nobody is under observation before time {earliest:g}, so events are counted from then.",
+            time=earliest,
+        )
     if estimator.observation is None:
         if set(methods) - {"g_rate", "unadjusted"}:
             _check_independence(estimator, weighting.propensity)
         return weighting
     if set(methods) - set(WEIGHTED):
-        note("Only dr_rate and ipw use the censoring model.")
+        note("censoring_model_unused", "Only dr_rate and ipw use the censoring model.")
     if fits.coverage is None:
         return weighting
     return _review_coverage(fits.coverage, estimator.observation.floor, trim, weighting)
@@ -56,9 +61,11 @@ def review_ends(history: EventHistory) -> None:
     with_events = early & (np.bincount(rows.subject, rows.count, subjects) > 0)
     if (stopped := int((last & early).sum())) >= max(FEWEST, _NEARLY_ALL * with_events.sum()):
         warn(
+            "follow_up_ends_at_event",
             f"Follow-up ends at an event for {count(stopped, 'subject')}, nearly all who have events and leave early. "
             "If they were followed for longer, the time without events is missing, which inflates the mean count, and "
-            "no censoring model repairs that. Give each subject a last row, with no event, for the end of follow-up."
+            "no censoring model repairs that. Give each subject a last row, with no event, for the end of follow-up.",
+            subjects=stopped,
         )
 
 
@@ -88,9 +95,11 @@ def _review_coverage(coverage: Coverage, floor: float, trim: float | None, weigh
     review_censoring(trim, floored, floor)
     if (unseen := coverage.unseen.mean()) > _MOST_UNSEEN:
         warn(
+            "rarely_observed",
             f"Late entry or gaps leave some kinds of subject with almost no chance of being observed, for {unseen:.0%} "
             "of the time up to the horizon. There dr_rate rests on the rate model alone, and ipw misses the events. "
-            "Restrict the cohort to subjects who could have been observed throughout."
+            "Restrict the cohort to subjects who could have been observed throughout.",
+            share=unseen,
         )
     return replace(weighting, censoring_survival=np.maximum(coverage.least, floor), floored=int(floored.sum()))
 
@@ -113,9 +122,11 @@ def _check_independence(estimator: MeanCount, propensity: np.ndarray | None) -> 
             maybe_deaths = history.died is None and finding.startswith("Censoring")
             deaths = "If follow-up can end in death, name that column with terminal=. " if maybe_deaths else ""
             warn(
+                "dependent_censoring",
                 f"{finding} on treatment or covariates (p = {max(p_value, 1e-300):.1g}), which biases "
                 f"pseudo-observations. {deaths}Give censoring_model=True (--censoring-model true), with "
-                "method='dr_rate' or 'ipw'."
+                "method='dr_rate' or 'ipw'.",
+                p_value=p_value,
             )
 
 

@@ -19,7 +19,7 @@ from causurv.effects.mean_count.observation import Observation, ObservationModel
 from causurv.effects.mean_count.outcome import IntervalFit, IntervalModel, PerHorizon, PseudoFit, RateFit, by_time
 from causurv.effects.mean_count.scores import METHODS, Fits, OutcomeFit, Predictions, adjusted_scores, unadjusted_scores
 from causurv.effects.mean_count.time_cells import Cells
-from causurv.errors import InputError, note, warn
+from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.input_types import Learner
@@ -41,6 +41,7 @@ from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model
 from causurv.nuisance.hazards import HazardModel
 from causurv.nuisance.treatment import Propensity, TreatmentModel
 from causurv.options import Models
+from causurv.remarks import note, warn
 from causurv.runtime.tasks import run_tasks
 
 
@@ -347,11 +348,17 @@ def _death_learner(methods: Sequence[str], history: EventHistory, design: ArmDes
         return Cox()
     if history.has_absences:
         warn(
+            "ties_bias_cox",
             "Times of death are heavily tied, which biases the terminal model: with late entry or gaps it must use "
-            "Breslow's ties. Give finer times if you have them."
+            "Breslow's ties. Give finer times if you have them.",
+            keyword="terminal_model",
         )
         return Cox()
-    note("Times of death are heavily tied, so the terminal model used the likelihood for grouped times.")
+    note(
+        "grouped_times",
+        "Times of death are heavily tied, so the terminal model used the likelihood for grouped times.",
+        keyword="terminal_model",
+    )
     return GroupedCox()
 
 

@@ -25,7 +25,7 @@ from causurv.data.ordering import cell_edges
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.recurrent import EventHistory
 from causurv.effects.mean_count.time_cells import MOST_CELLS, Cells, Slopes, later
-from causurv.errors import about, collect, count
+from causurv.errors import count
 from causurv.inference.cross_fitting import Split
 from causurv.inference.support import effective_size
 from causurv.input_types import Learner
@@ -36,6 +36,7 @@ from causurv.learners.presets import describe, is_parametric
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.hazards import FittedHazard, HazardModel
+from causurv.remarks import about_model, collect
 from causurv.runtime.tasks import run_tasks
 
 _QUANTILES = (0.2, 0.4, 0.6, 0.8)
@@ -131,7 +132,7 @@ class PresenceModel:
     def _fit_fold(self, weights: np.ndarray, split: Split, fold: int) -> "Presence":
         own = split.training(fold, weights)
         # A knot with few absences is often separated, which does no harm: those present get a weight of 1.
-        with about("The model of late entry and gaps"), collect():
+        with about_model("The model of late entry and gaps"), collect():
             return Presence(self, own, [self._fit_knot(self.training(knot, own)) for knot in self.knots])
 
     def _fit_knot(self, training: Training | None) -> KnotFit:

@@ -15,7 +15,6 @@ from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.recurrent import EventHistory, Intervals
 from causurv.effects.interpolation import Interpolant
 from causurv.effects.mean_count.marginal import Marginal, Payoffs
-from causurv.errors import about
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
@@ -23,6 +22,7 @@ from causurv.learners.linear.grouped_times import GroupedCox, grouped_deviations
 from causurv.learners.linear.pseudo_regression import PseudoDerivatives, PseudoRegression
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
+from causurv.remarks import about_model
 
 
 def by_time(history: EventHistory) -> Intervals:
@@ -63,7 +63,7 @@ class IntervalModel:
         learner = self.learner
         if isinstance(learner, GroupedCox) and not training.response.values.any():
             learner = Cox()
-        with about(self.name):
+        with about_model(self.name):
             model: Cox = adapters.fit(learner, training.design, training.response, training.weights, cluster)
         return model
 
@@ -177,7 +177,7 @@ class PseudoFit:
         rows: np.ndarray,
     ) -> None:
         self.observed, self.response, self.weights = design.observed(arm), Response(pseudo), weights
-        with about("The outcome model"):
+        with about_model("The outcome model"):
             self.fitted = adapters.fit(learner, self.observed, self.response, weights, cluster)
         self.designs = [design.under(one, rows) for one in range(design.arms.count)]
         by_arm = [adapters.predict(self.fitted, one).reshape(len(rows), -1) for one in self.designs]

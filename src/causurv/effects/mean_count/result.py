@@ -21,13 +21,14 @@ from causurv.effects.mean_count import curves
 from causurv.effects.mean_count.estimator import MeanCount
 from causurv.effects.mean_count.marginal import Marginal
 from causurv.effects.mean_count.scores import Fits
-from causurv.errors import InputError, choose, collect, warn
+from causurv.errors import InputError, choose
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import Plan, infer
 from causurv.inference.support import events_by
 from causurv.input_types import Column, Label
 from causurv.learners.linear.cox import baseline_increments, relative_hazard
 from causurv.learners.presets import describe
+from causurv.remarks import collect, warn_again
 from causurv.results import imputed
 from causurv.results.curves.traces import Trace, trace, trace_times
 from causurv.results.horizons import CurveResult
@@ -105,8 +106,8 @@ class MeanCountResult(CurveResult):
                 estimator, self._sample, replace(self._plan, variances=kinds), partial(arm_contrasts, arms=arms)
             )
         for message in messages:
-            if "resamples" in message:  # The fit has raised the models' own warnings.
-                warn(message)
+            if message.code == "failed_resamples":  # The fit has raised the models' own warnings.
+                warn_again(message)
         tables = []
         for method, found in estimates.items():
             plain = method == "unadjusted"

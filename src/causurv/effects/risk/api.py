@@ -18,7 +18,6 @@ from causurv.effects.risk.checks import (
 from causurv.effects.risk.estimands import RESTRICTED_MEAN, RISK, TIME_LOST, Estimand
 from causurv.effects.risk.estimator import METHODS, VARIANCES, assemble, variance_of
 from causurv.effects.risk.result import IncidenceResult
-from causurv.errors import note
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import Plan, infer
 from causurv.input_types import (
@@ -33,6 +32,7 @@ from causurv.input_types import (
 )
 from causurv.learners.presets import preset
 from causurv.options import Request
+from causurv.remarks import note
 from causurv.results.report.phrases import note_unadjusted
 from causurv.results.table import comparison_keys, tabulate
 from causurv.runtime.signatures import checked_keywords
@@ -474,7 +474,7 @@ def answer(estimand: Estimand, request: Request) -> IncidenceResult:
     sample, baseline = cohort.sample, cohort.baseline
     check_horizons(cohort, horizons, len(methods))
     if not estimand.by_cause:
-        note(counted(request.columns.event, cohort.causes))
+        note("counted_as_events", counted(request.columns.event, cohort.causes), causes=cohort.causes)
 
     estimator = assemble(estimand, cohort, horizons, request.models, methods, uncertainty.variance == "sandwich")
     variances = {method: variance_of(uncertainty.variance, estimator, method) for method in methods}

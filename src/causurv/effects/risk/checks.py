@@ -10,13 +10,13 @@ from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.horizons import check_events, check_reach, check_size
 from causurv.effects.risk.estimands import Estimand
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
-from causurv.errors import warn
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.overlap import review_overlap
+from causurv.remarks import warn
 from causurv.results.horizons import note_ratios
 from causurv.results.weighting import Weighting
 from causurv.runtime.progress import stage
@@ -82,8 +82,9 @@ def review_table(table: pd.DataFrame, estimand: Estimand) -> None:
     ceiling = np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1
     if (np.abs(arms["estimate"].to_numpy() / ceiling - 0.5) > 0.505).any():
         warn(
+            "out_of_range",
             f"An arm's estimated {estimand.noun} is outside its possible range, which large weights can cause. "
-            "Check diagnostics(), and try an earlier horizon or a larger trim."
+            "Check diagnostics(), and try an earlier horizon or a larger trim.",
         )
 
 
@@ -108,6 +109,6 @@ def support_of(
 
 def review_events(estimand: Estimand, cohort: Cohort, horizons: np.ndarray, support: Support) -> None:
     """Warn of each cause that an arm has not had."""
-    names = [f"the event {cause!r}" for cause in cohort.causes] if estimand.by_cause else ["an event"]
-    for name, events in zip(names, np.split(support.events, len(names))):
-        warn_of_no_events(events, horizons, cohort.baseline.arms, name)
+    causes = cohort.causes if estimand.by_cause else (None,)
+    for cause, events in zip(causes, np.split(support.events, len(causes))):
+        warn_of_no_events(events, horizons, cohort.baseline.arms, cause)

@@ -12,7 +12,7 @@ from causurv.effects.risk.estimands import Estimand
 from causurv.effects.risk.recursion import Timeline, cell_ends, coarsen
 from causurv.effects.risk.sandwich import censoring_deviations, model_deviations
 from causurv.effects.risk.scores import Correction, uncentred
-from causurv.errors import InputError, note
+from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.input_types import Label, Learner
@@ -24,6 +24,7 @@ from causurv.nuisance.hazards import FittedHazard, HazardModel, fit_causes
 from causurv.nuisance.population import EVERYONE
 from causurv.nuisance.treatment import Propensity, TreatmentModel
 from causurv.options import Models
+from causurv.remarks import note
 
 METHODS = ("aipw", "g_formula", "ipw", "unadjusted")
 WEIGHTED, MODELLED = frozenset({"aipw", "ipw"}), frozenset({"aipw", "g_formula"})
@@ -232,7 +233,11 @@ def assemble(
     cohort = coarsen(exact, horizons, options.max_times)
     timeline = Timeline.of(cohort, horizons, estimand.integrated)
     if cohort is not exact:
-        note(f"Times were grouped on a grid of {len(timeline.axis.times):,}; max_times=None is exact.")
+        note(
+            "time_grid",
+            f"Times were grouped on a grid of {len(timeline.axis.times):,}; max_times=None is exact.",
+            times=len(timeline.axis.times),
+        )
     treatment = TreatmentModel.of(options, cohort.sample, cohort.baseline)
     outcomes = [one.with_free_treatment() for one in outcome_models(options, cohort, preset(options.learners).hazard)]
     censoring = censoring_model(options, cohort)
@@ -255,7 +260,11 @@ def variance_of(asked: str | None, estimator: RiskEstimator, method: str) -> str
         learners = [estimator.treatment.learner, estimator.censoring.learner]
         fixed = learners[0] is not None and not is_parametric(learners[0])
         if asked != "bootstrap" and (fixed or not is_differentiable(estimator.censoring)):
-            note("The standard errors of ipw take the weights from these learners as known.")
+            note(
+                "weights_taken_as_known",
+                "The standard errors of ipw take the weights from these learners as known.",
+                method=method,
+            )
     warn_if_flexible(method, learners, "aipw")
     if asked == "sandwich" and method == "aipw":
         _require_derivatives(estimator)

@@ -12,13 +12,14 @@ from causurv.data.shapes.sample import Baseline, Sample
 from causurv.data.table import Table
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.effects.risk.scores import block_size, plug_in
-from causurv.errors import InputError, collect, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, Scores, effective_clusters, holm, wald_test
 from causurv.input_types import Column, Label, Learner
 from causurv.learners import adapters
 from causurv.learners.regressions import Expanded, LeastSquares, Mean
 from causurv.learners.training import Response
 from causurv.nuisance.hazards import FittedHazard
+from causurv.remarks import collect, warn
 from causurv.results.report.phrases import among
 from causurv.results.table import intervals
 from causurv.runtime.tasks import run_tasks
@@ -101,8 +102,10 @@ def importance(
         if determined:
             where = among(estimator.treatment.population, baseline.arms)
             warn(
+                "no_own_importance",
                 f"The other covariates determine {one.name!r}, or it is constant{where}, so it has no importance of "
-                "its own."
+                "its own.",
+                column=one.name,
             )
         for place, effect in enumerate(effects):
             row: dict[str, object] = {"note": "determined by the others"}

@@ -22,7 +22,7 @@ from causurv.effects.risk import curves, heterogeneity
 from causurv.effects.risk.checks import support_of
 from causurv.effects.risk.estimands import Estimand
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, arm_contrasts, effective_clusters, weighted_mean
 from causurv.inference.pipeline import Plan
 from causurv.inference.pooling import rubin
@@ -30,6 +30,7 @@ from causurv.inference.support import Support, events_by
 from causurv.input_types import Column, Data, FeatureInput, Label, Learner
 from causurv.learners import adapters
 from causurv.learners.presets import describe
+from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.curves.traces import Trace, trace, trace_times
 from causurv.results.diagnostics import Diagnostics
@@ -127,11 +128,20 @@ class IncidenceResult(CurveResult):
             each = list(zip(self._each, by_part == code))
             if not all(part._estimator.members(part._fits)[own].any() for part, own in each):
                 whom = self._population.describe(self._arms) + (" in some imputations" if self._parts else "")
-                warn(f"Subgroup {label!r} has none of {whom}, so it is left out. Merge subgroups.")
+                warn(
+                    "empty_subgroup",
+                    f"Subgroup {label!r} has none of {whom}, so it is left out. Merge subgroups.",
+                    subgroup=label,
+                )
                 continue
             sizes = [np.bincount(part._weighting.baseline.arm[own], minlength=self._arms.count) for part, own in each]
             if (fewest := np.min(sizes)) < _SMALL_SUBGROUP:
-                warn(f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups.")
+                warn(
+                    "small_subgroup",
+                    f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups.",
+                    subgroup=label,
+                    subjects=fewest,
+                )
             estimates, supports = zip(*(part._subgroup(own, found) for (part, own), found in zip(each, values)))
             estimate = rubin([one.select(kept) for one in estimates])
             table = intervals(keys.iloc[kept], estimate, self._record.level, Support.mean(supports))

@@ -18,11 +18,12 @@ from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.estimator import StrategyEstimator, StrategyWeights
 from causurv.effects.strategy_risk.followers import Followers
 from causurv.effects.strategy_risk.strategies import FREE, Rule
-from causurv.errors import InputError, count, listing, note, warn
+from causurv.errors import InputError, count, listing
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import TOLERATED_BIAS, Support, warn_of_no_events
 from causurv.nuisance.bounds import report_trimming
 from causurv.nuisance.choices import warn_if_flexible
+from causurv.remarks import note, warn
 
 _FEWEST, _FEW, _COLLAPSED = 10, 50, 0.1
 _MANY_LEAVE = 0.1
@@ -41,7 +42,12 @@ def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Followers, esti
     check_size(len(panel.sample), len(contrast_terms(len(rules))) * len(panel.causes) * estimates)
     for first, second in combinations(rules, 2):
         if np.array_equal(first.says, second.says):
-            note(f"The strategies {first.name!r} and {second.name!r} say the same at every decision in these data.")
+            note(
+                "identical_strategies",
+                f"The strategies {first.name!r} and {second.name!r} say the same at every decision in these data.",
+                strategy=second.name,
+                against=first.name,
+            )
 
 
 def variance_of(asked: str | None, estimator: StrategyEstimator, method: str) -> str:
@@ -51,7 +57,11 @@ def variance_of(asked: str | None, estimator: StrategyEstimator, method: str) ->
     if method == "ipw":
         warn_if_flexible(method, [one.learner for one in (estimator.treatment, estimator.dropout) if one], "tmle")
     if method == "ipw" and asked != "bootstrap":
-        note("The standard errors of ipw take the weights as known. variance='bootstrap' allows for their fitting.")
+        note(
+            "weights_taken_as_known",
+            "The standard errors of ipw take the weights as known. variance='bootstrap' allows for their fitting.",
+            method=method,
+        )
     if estimator.has_influence(method):
         return asked or "influence"
     if asked == "influence":
@@ -69,16 +79,23 @@ def review_followers(panel: Panel, rules: Sequence[Rule], following: Followers) 
         thin = np.flatnonzero((size < _FEWEST) | ((size < _FEW) & (size < _COLLAPSED * subjects)))
         if usable < panel.steps:
             warn(
+                "no_followers",
                 f"The strategy {rule.name!r} runs out of followers: nobody who has followed it is seen through the "
                 f"step from time {usable * panel.step:g}. The data say nothing of its risk after that, so it has no "
-                f"interval there. {_remedy(panel, rule, usable, 'usable')}"
+                f"interval there. {_remedy(panel, rule, usable, 'usable')}",
+                strategy=rule.name,
+                time=usable * panel.step,
             )
         if len(thin):
             warn(
+                "few_followers",
                 f"From time {thin[0] * panel.step:g} the strategy {rule.name!r} rests on "
                 f"{count(subjects[thin[0]], 'subject')}, who after weighting count as {size[thin[0]]:.0f}. Its later "
                 "estimates and intervals are unreliable. "
-                + _remedy(panel, rule, thin[0], "well supported" if usable < panel.steps else "usable")
+                + _remedy(panel, rule, thin[0], "well supported" if usable < panel.steps else "usable"),
+                strategy=rule.name,
+                time=thin[0] * panel.step,
+                subjects=subjects[thin[0]],
             )
         elif (
             following.lopsided_size is not None
@@ -86,8 +103,10 @@ def review_followers(panel: Panel, rules: Sequence[Rule], following: Followers) 
             and usable == panel.steps
         ):
             note(
+                "few_starters",
                 f"Under {rule.name!r} a few starters stand for many subjects, and have had few events. Its interval "
-                "allows for the events that they might have had, and so is wider than its standard error suggests."
+                "allows for the events that they might have had, and so is wider than its standard error suggests.",
+                strategy=rule.name,
             )
 
 
@@ -114,9 +133,11 @@ def review_leaving(panel: Panel) -> None:
     leavers = int(panel.left_after.sum())
     if leavers > _MANY_LEAVE * len(panel.sample) and all((panel.fractions(k) == 1).all() for k in range(panel.steps)):
         note(
+            "left_at_decision",
             f"{count(leavers, 'subject')} left exactly at a decision, and counted as free of events through the step "
             "before it. If they left during that step, the risks are too low: give the exact times or, in a table of "
-            "periods, leave that period's outcome blank."
+            "periods, leave that period's outcome blank.",
+            subjects=leavers,
         )
 
 
@@ -140,7 +161,7 @@ def relative_errors(table: pd.DataFrame, arms: Arms) -> np.ndarray:
 def review_events(panel: Panel, arms: Arms, horizons: np.ndarray, support: Support) -> None:
     """Warn of each cause that no follower of a strategy has had."""
     for cause, events in zip(panel.causes, np.split(support.events, len(panel.causes))):
-        warn_of_no_events(events, horizons, arms, f"the event {cause!r}")
+        warn_of_no_events(events, horizons, arms, cause)
 
 
 class _Misclassified(NamedTuple):
@@ -159,9 +180,11 @@ def review_step(panel: Panel, rules: Sequence[Rule], following: Followers, relat
     tolerated = TOLERATED_BIAS * relative_errors[[not (rule.says == FREE).all() for rule in rules]]
     if moved := [name for name, move in panel.moves.items() if (_PLAUSIBLE_EFFECT * move > tolerated).any()]:
         warn(
+            "measured_after_start",
             f"Many start treatment between decisions, and their {listing(moved)} moves before the next one. The models "
             "then take a value from after the start for its cause, which can bias every strategy. Give a smaller step "
-            f"than {panel.step:g}, no longer than the usual time from a start to the next measurement."
+            f"than {panel.step:g}, no longer than the usual time from a start to the next measurement.",
+            columns=moved,
         )
     found = [_misclassified(panel, rule, departure) for rule, departure in zip(rules, following.departure)]
     excess = np.array([one.bias for one in found]) / (TOLERATED_BIAS * relative_errors)
@@ -171,16 +194,22 @@ def review_step(panel: Panel, rules: Sequence[Rule], following: Followers, relat
     others = f" The same holds for {listing(rules[place].name for place in biased[1:])}." if len(biased) > 1 else ""
     if worst.courses:
         warn(
+            "course_between_decisions",
             f"{count(worst.courses, 'follower')} of {name!r} had a course of treatment that fell between two decisions "
             f"and was not seen, so {worst.share:.0%} of its follow-up comes after such a course.{others} Give a "
             f"smaller step than {panel.step:g}, no longer than the shortest course; or, if one course is the "
-            "treatment, code it as lasting from then on, as treatment_time= does."
+            "treatment, code it as lasting from then on, as treatment_time= does.",
+            strategy=name,
+            share=worst.share,
         )
     else:
         warn(
+            "step_too_long",
             f"Treatment changes between decisions, so {worst.share:.1%} of the follow-up of {name!r} is spent on "
             f"another treatment than it says. That can bias its risk by over half a standard error.{others} Give a "
-            f"smaller step than {panel.step:g}, such as {_shorter(panel.step, 2 * excess[biased[0]]):g}."
+            f"smaller step than {panel.step:g}, such as {_shorter(panel.step, 2 * excess[biased[0]]):g}.",
+            strategy=name,
+            share=worst.share,
         )
 
 

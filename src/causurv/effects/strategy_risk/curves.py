@@ -10,10 +10,10 @@ import pandas as pd
 from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator, StrategyWeights
 from causurv.effects.strategy_risk.followers import Followers, steps_in, support_of
 from causurv.effects.strategy_risk.strategies import FREE, Rule
-from causurv.errors import collect
 from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
 from causurv.inference.support import Support
+from causurv.remarks import collect
 
 _CHECKED_TIMES = 12
 

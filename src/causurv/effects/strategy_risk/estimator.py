@@ -15,7 +15,7 @@ from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import Rule
 from causurv.effects.strategy_risk.tmle import Sequential
 from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
-from causurv.errors import InputError, listing, note
+from causurv.errors import InputError, listing
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.inference.support import FEW_EVENTS
@@ -25,6 +25,7 @@ from causurv.learners.linear.logistic import Logistic
 from causurv.learners.presets import describe, is_parametric, overfits, preset
 from causurv.nuisance.choices import chosen_learner, fold_count
 from causurv.options import Models
+from causurv.remarks import note
 
 METHODS = ("tmle", "g_formula", "ipw", "unadjusted")
 WEIGHTED = frozenset({"tmle", "ipw"})
@@ -180,8 +181,10 @@ def assemble(
     models = [model for model in (treatment, dropout, outcome) if model is not None]
     if panel.measurements and any(model.default for model in models):
         note(
+            "measurement_terms_added",
             f"The default models also adjust for {listing(panel.measurements)}, which is 1 at the decisions with a new "
-            "value."
+            "value.",
+            columns=panel.measurements,
         )
     learners = [model.learner for model in models]
     folds = fold_count(options.folds, panel.sample, learners) if learners else 1

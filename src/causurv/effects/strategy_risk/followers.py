@@ -22,10 +22,10 @@ from causurv.effects.strategy_risk.exposure import Exposure
 from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import FREE, Rule
-from causurv.errors import collect
 from causurv.inference.cross_fitting import Split
 from causurv.inference.support import FEW_EVENTS, Support, effective_size
 from causurv.learners.linear.logistic import Logistic
+from causurv.remarks import collect
 from causurv.results.balance import Characteristics
 from causurv.results.report.participants import Group
 

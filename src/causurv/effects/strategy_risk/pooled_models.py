@@ -10,7 +10,6 @@ from causurv.data.columns.coding import Arms
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.history import History, as_design
 from causurv.effects.strategy_risk.pooled_logistic import Source, logistic_folds
-from causurv.errors import about, collect, warn
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.input_types import Learner
 from causurv.learners.linear.fractional import FARTHEST, odds_factor
@@ -19,6 +18,7 @@ from causurv.learners.presets import is_parametric
 from causurv.learners.training import Response
 from causurv.nuisance.choices import per_fold
 from causurv.nuisance.treatment import fit_arms, predict_arms
+from causurv.remarks import about_model, collect, warn_again
 
 _FEWEST_TO_LEARN = 20
 _ROUNDS = 5  # Of shifting three or more kinds in turn.
@@ -78,7 +78,7 @@ class PooledModel:
         mass = weights[subject] if exposure is None else weights[subject] * exposure[counted]
         learnt: object
         if len(present) == 2 and is_parametric(learner):
-            with about(name):
+            with about_model(name):
                 shrinks = self.default or learner is not self.learner
                 own, fits = logistic_folds(source, kind, mass, folds, cluster, shrinks)
             by_kind, learnt = np.where(kind == np.arange(2)[:, None], own, 1 - own), per_fold(fits)
@@ -142,8 +142,8 @@ def _learn(
         else:
             fits = fit_arms(learner, design, kind, arms, weights, split, units)  # type: ignore[assignment]
     for message in messages:
-        if "constant or collinear" not in message:  # Within one kind of decision, that is to be expected.
-            warn(message)
+        if message.code != "collinear_columns":  # Within one kind of decision, that is to be expected.
+            warn_again(message)
     for fold, fit in enumerate(fits):
         own = split.rows(fold)
         chances[:, own] = predict_arms(fit, design.rows(own), arms.count).T

@@ -21,10 +21,10 @@ from causurv.effects.strategy_risk.exposure import Exposure
 from causurv.effects.strategy_risk.outcome import Logistics, OutcomeModel, Regressions
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.effects.strategy_risk.weights import StrategyWeights
-from causurv.errors import about
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.learners.linear.fractional import FARTHEST, from_negated, odds_factor
+from causurv.remarks import about_model
 from causurv.runtime.threads import thread_map
 
 _CELLS_FOR_THREADS = 2**16
@@ -81,7 +81,7 @@ class Sequential:
             _Chain(place, rule.says, np.empty((0, 0)), None if residuals is None else residuals[place])
             for place, rule in enumerate(rules)
         ]
-        with about("The outcome model"):
+        with about_model("The outcome model"):
             for number in reversed(range(ends[-1])):
                 step = self._step(number, causes * int((ends > number).sum()))
                 if step is None:

@@ -17,7 +17,8 @@ from causurv.effects.strategy_risk.followers import Followers, exit_factors
 from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
-from causurv.errors import collect, listing, warn
+from causurv.errors import listing
+from causurv.remarks import Remark, collect, warn, warn_again
 
 _NOTICEABLE = 0.1
 _TOTAL_ERRORS = 4.0  # A total is skewed, and is looked at after every decision.
@@ -39,7 +40,7 @@ def review_weights(panel: Panel, rules: Sequence[Rule], following: Followers, fi
     """Say at most one thing of each strategy, and one of dropout."""
     assert fits.chances is not None
     unbalanced, unlike_stayers = _unbalanced(panel, rules, following, fits.chances)
-    of_dropout = [_out_of_balance("those who stay in follow-up", unlike_stayers, "dropout")] if unlike_stayers else []
+    of_dropout = [_out_of_balance(unlike_stayers, None)] if unlike_stayers else []
     factors = exit_factors(panel, fits)
     for place, (rule, usable) in enumerate(zip(rules, following.usable_steps)):
         barred = _barred(panel, rule, following.departure[place], fits.chances)
@@ -48,15 +49,18 @@ def review_weights(panel: Panel, rules: Sequence[Rule], following: Followers, fi
             of_dropout.insert(0, _not_adding_up(panel, rule, off, list(unlike_stayers)))
         if barred >= 0.01 and usable == panel.steps:
             warn(
+                "strategy_not_possible",
                 f"By the treatment model, {barred:.0%} of subjects had no chance of following {rule.name!r}: at some "
-                f"decision nobody like them had its treatment. No weight can stand in for them. {_feasible(panel)}"
+                f"decision nobody like them had its treatment. No weight can stand in for them. {_feasible(panel)}",
+                strategy=rule.name,
+                share=barred,
             )
         elif off is not None and not off.is_from_dropout:
-            warn(_not_adding_up(panel, rule, off, list(unbalanced[place])))
+            warn_again(_not_adding_up(panel, rule, off, list(unbalanced[place])))
         elif unbalanced[place]:
-            warn(_out_of_balance(f"the followers of {rule.name!r}", unbalanced[place], "treatment"))
+            warn_again(_out_of_balance(unbalanced[place], rule))
     if of_dropout:
-        warn(of_dropout[0])
+        warn_again(of_dropout[0])
 
 
 def _steps_with_enough(size: np.ndarray) -> int:
@@ -167,33 +171,45 @@ def _feasible(panel: Panel) -> str:
     )
 
 
-def _not_adding_up(panel: Panel, rule: Rule, off: _Shortfall, unbalanced: Sequence[str]) -> str:
+def _not_adding_up(panel: Panel, rule: Rule, off: _Shortfall, unbalanced: Sequence[str]) -> Remark:
+    time = off.decision * panel.step
     said = (
-        f"The weights of {rule.name!r} do not add up: in the step from time {off.decision * panel.step:g} its "
+        f"The weights of {rule.name!r} do not add up: in the step from time {time:g} its "
         f"followers stand for {off.total:.0%} of the cohort."
     )
     if unbalanced:
         said += f" They differ from it in {listing(unbalanced, 3)}."
+    model = f"put what drives treatment in covariates, {_SHAPES}"
     if off.is_from_dropout:
-        return (
-            f"{said} Some subjects had no chance of staying in follow-up so long, or the dropout model is wrong. Use "
+        why = (
+            "Some subjects had no chance of staying in follow-up so long, or the dropout model is wrong. Use "
             f"an earlier horizon, or put what drives dropout in covariates and in any censoring_model, {_SHAPES}."
         )
-    model = f"put what drives treatment in covariates, {_SHAPES}"
-    if off.total > 1:
-        return f"{said} So the treatment model is wrong: {model}. A treatment_model may also need ever_treated."
-    return (
-        f"{said} Some subjects had almost no chance of following it, which no weight can mend (positivity), or the "
-        f"treatment model is wrong. {_feasible(panel)} Also {model}."
-    )
+    elif off.total > 1:
+        why = f"So the treatment model is wrong: {model}. A treatment_model may also need ever_treated."
+    else:
+        why = (
+            "Some subjects had almost no chance of following it, which no weight can mend (positivity), or the "
+            f"treatment model is wrong. {_feasible(panel)} Also {model}."
+        )
+    keyword = "censoring_model" if off.is_from_dropout else "treatment_model"
+    fields = {"strategy": rule.name, "keyword": keyword, "time": time, "share": off.total}
+    return Remark(f"{said} {why}", "weights_do_not_add_up", fields)
 
 
-def _out_of_balance(who: str, columns: dict[str, str], model: str) -> str:
+def _out_of_balance(columns: dict[str, str], rule: Rule | None) -> Remark:
+    """The warning about a strategy's followers or, without one, about those who stay in follow-up."""
     name, aspect = next(iter(columns.items()))
     term = f"bs({name}, df=4)" if name.isidentifier() else "bs(x, df=4)"
-    own = "treatment_model" if model == "treatment" else "censoring_model"
-    return (
+    if rule is None:
+        who, model, fields = "those who stay in follow-up", "dropout", {"keyword": "censoring_model"}
+    else:
+        who, model = f"the followers of {rule.name!r}", "treatment"
+        fields = {"keyword": "treatment_model", "strategy": rule.name}
+    return Remark(
         f"Weighting leaves {who} further out of balance in {listing(columns, 4)} than chance explains (the {aspect} of "
-        f"{name!r} differs), so the {model} model is probably wrong. Put these in covariates, and in any {own}, with "
-        f"splines such as {term} or interactions."
+        f"{name!r} differs), so the {model} model is probably wrong. Put these in covariates, and in any "
+        f"{fields['keyword']}, with splines such as {term} or interactions.",
+        "imbalance",
+        {**fields, "columns": list(columns)},
     )

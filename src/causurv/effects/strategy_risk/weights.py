@@ -12,6 +12,7 @@ from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.inference.cross_fitting import Split
 from causurv.nuisance.bounds import least_probability
+from causurv.nuisance.hazards import CENSORING_MODEL
 
 _BY_CHANCE = 5
 
@@ -40,7 +41,7 @@ class DecisionProbabilities:
 
         def staying(key: str, rows: np.ndarray, left: np.ndarray, exposure: np.ndarray | None = None) -> np.ndarray:
             found = np.ones(len(left))
-            own, models[key] = dropout.chances(panel, rows, left[rows], weights, split, "The censoring model", exposure)
+            own, models[key] = dropout.chances(panel, rows, left[rows], weights, split, CENSORING_MODEL, exposure)
             found[rows] = np.where(left[rows], 1 - own, own)
             return found
 

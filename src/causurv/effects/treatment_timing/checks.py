@@ -12,10 +12,11 @@ from causurv.effects.treatment_timing.dropout import Staying
 from causurv.effects.treatment_timing.estimator import Fits, Timing
 from causurv.effects.treatment_timing.hazards import design_at
 from causurv.effects.treatment_timing.measurement_age import Freshness
-from causurv.errors import InputError, collect, count, note, warn
+from causurv.errors import InputError, count
 from causurv.inference.support import effective_size
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import review_closure
+from causurv.remarks import collect, note, warn
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
 from causurv.results.weighting import standardised_differences
 
@@ -37,23 +38,39 @@ def review_starters(weights: np.ndarray, terms: int) -> None:
         weighted = f", which unequal weights make worth about {worth}" if worth < len(weights) else ""
         simpler = " Fewer terms, such as effect='1', need fewer." if terms > 1 else ""
         warn(
+            "starters_too_few",
             f"The effect rests on {count(len(weights), 'subject')} who started and completed follow-up{weighted}. "
-            f"With fewer than {_STARTERS_PER_TERM} for each term, intervals may cover too seldom.{simpler}"
+            f"With fewer than {_STARTERS_PER_TERM} for each term, intervals may cover too seldom.{simpler}",
+            subjects=len(weights),
         )
 
 
 def note_visits(visits: Visits) -> None:
     """Say what was done to the visits, and how the outcome is modelled."""
     if visits.carried:
-        note(f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.")
+        note(
+            "carried_forward",
+            f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.",
+            rows=visits.carried,
+        )
     if visits.ignored:
-        note(f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.")
+        note(
+            "visits_after_follow_up",
+            f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.",
+            rows=visits.ignored,
+        )
     if late := int((visits.entered > 0).sum()):
-        note(f"Follow-up begins at the first visit, which is after time 0 for {count(late, 'subject')}.")
+        note(
+            "late_first_visit",
+            f"Follow-up begins at the first visit, which is after time 0 for {count(late, 'subject')}.",
+            subjects=late,
+        )
     if set(np.unique(visits.outcome[visits.completed])) == {0, 1}:
         note(
+            "binary_outcome",
             f"The 0/1 outcome {visits.names['outcome']!r} is modelled additively: effects are differences in its "
-            "probability, not odds ratios, and nothing keeps that probability between 0 and 1."
+            "probability, not odds ratios, and nothing keeps that probability between 0 and 1.",
+            column=visits.names["outcome"],
         )
 
 
@@ -65,16 +82,21 @@ def review_steps(visits: Visits, methods: Sequence[str], steps: int | None) -> N
         raise InputError("steps is for method='discrete'. Leave it out, or add that method.")
     position = visits.started[_starts_later(visits)] / visits.horizon * steps
     if (np.abs(position - position.round()) > 1e-9).any():
-        warn("The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead.")
+        warn(
+            "start_times_rounded",
+            "The discrete method rounds start times up to its steps, which biases it. Report 'efficient' instead.",
+            method="discrete",
+        )
 
 
 def review_irregular_starts(visits: Visits, methods: Sequence[str]) -> None:
     """Warn the continuous-time methods if most starts are at a visit that few others share."""
     if set(methods) != {"discrete"} and _starts_at_irregular_visits(visits):
         warn(
+            "starts_at_visits",
             "Most treatment starts at a subject's own irregular visit, so starters have fresher measurements "
             "than those they are compared with, which can bias the continuous-time methods. If treatment "
-            "starts only at visits, use method='discrete'."
+            "starts only at visits, use method='discrete'.",
         )
 
 
@@ -85,11 +107,13 @@ def review_freshness(visits: Visits, role: str, freshness: Freshness | None) -> 
     process, model = ("Starting treatment", "treatment") if role == "treatment_model" else ("Dropout", "censoring")
     found = f"{process} depends on the time since {freshness.what}"
     if role not in visits.terms:
-        note(f"{found}, so the {model} model allows for that.")
+        note("measurement_age_modelled", f"{found}, so the {model} model allows for that.", keyword=role)
     elif not (role == "treatment_model" and _starts_at_irregular_visits(visits)):
         warn(
+            "measurement_age_ignored",
             f"{found}. A formula sees only the values, old or new, so the estimate may be biased. Leave out {role}, "
-            "and give its terms as the covariates: the default model allows for the age of the measurements."
+            "and give its terms as the covariates: the default model allows for the age of the measurements.",
+            keyword=role,
         )
 
 

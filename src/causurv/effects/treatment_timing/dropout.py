@@ -8,8 +8,9 @@ from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.visits import Visits
 from causurv.effects.treatment_timing.hazards import FittedProcess, Pieces, Process
-from causurv.errors import collect, note
 from causurv.nuisance.censoring_checks import p_value_of
+from causurv.nuisance.hazards import CENSORING_MODEL
+from causurv.remarks import collect, note
 
 # The chance of staying is the product of (1 - increment). At times that take a smaller share than this,
 # the factor is exp(-increment), which can be summed over a piece.
@@ -32,7 +33,7 @@ class Dropout:
     def of(cls, visits: Visits, floor: float) -> "Dropout":
         """Model dropout on the covariates and on being treated, unless a formula was given."""
         when = np.where(visits.completed, np.inf, visits.end)
-        process = Process.of("The censoring model", visits, "censoring_model", when, by_treatment=True)
+        process = Process.of(CENSORING_MODEL, visits, "censoring_model", when, by_treatment=True)
         if "censoring_model" not in visits.terms:
             process = _with_interactions(process, visits.sample.weights)
         weights, times = visits.sample.weights[process.subject], len(process.times)
@@ -75,7 +76,10 @@ def _with_interactions(process: Process, weights: np.ndarray) -> Process:
         model = richer.fit(weights).model
     if p_value_of(model, names, weights) >= _EVIDENT:
         return process
-    note("Dropout depends on the covariates in another way once treated, so the censoring model has interactions.")
+    note(
+        "dropout_interactions",
+        "Dropout depends on the covariates in another way once treated, so the censoring model has interactions.",
+    )
     return richer
 
 

@@ -10,9 +10,9 @@ from causurv.data.formulas.terms import Terms
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.data.shapes.visits import Visits
 from causurv.effects.treatment_timing.measurement_age import Freshness
-from causurv.errors import about, collect
 from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.training import Response, Training
+from causurv.remarks import about_model, collect
 
 CELLS = 24
 
@@ -177,7 +177,7 @@ class Process:
 
     def fit(self, weights: np.ndarray) -> "FittedProcess":
         """Fit the Cox model under the subjects' weights."""
-        with about(self.name):
+        with about_model(self.name):
             model = Cox().fit(self.design, self.response, weights[self.subject], cluster=self.cluster)
         return FittedProcess(
             self, weights, model, relative_hazard(model, self.design), baseline_increments(model, self.times)

@@ -16,10 +16,11 @@ from causurv.data.risk_sets import RiskSets, group_sum
 from causurv.data.shapes.visits import Visits
 from causurv.effects.treatment_timing.hazards import CELLS, Pieces, Process, design_at
 from causurv.effects.treatment_timing.measurement_age import Freshness
-from causurv.errors import InputError, about, collect
+from causurv.errors import InputError
 from causurv.learners.linear.cox import Cox
 from causurv.learners.linear.logistic import Logistic, logistic_deviations
 from causurv.learners.training import Response, Training
+from causurv.remarks import about_model, collect
 
 _LONGEST_SCHEDULE = 100
 
@@ -143,7 +144,7 @@ class Discrete:
 
     def fit(self, weights: np.ndarray) -> Starting:
         """Fit the logistic model on the completers, under their censoring weights."""
-        with about("The treatment model"):
+        with about_model("The treatment model"):
             model = Logistic().fit(self.design, self.response, weights[self.subject], cluster=self.cluster)
         chance = np.clip(model.predict_proba(self.design)[:, 1], 1e-12, 1 - 1e-12)
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.errors import InputError, warn
+from causurv.errors import InputError
 from causurv.learners.folds import tuning_folds
 from causurv.learners.lasso.descent import State, minimise
 from causurv.learners.lasso.losses import Loss, evaluate
 from causurv.learners.lasso.matrix import Matrix, extend_gram, moments, standardise
 from causurv.learners.training import Training
+from causurv.remarks import warn
 from causurv.runtime.kernels import floats
 from causurv.runtime.progress import track
 from causurv.runtime.threads import blocks, budget, thread_map
@@ -243,7 +244,10 @@ def _finish(path: Path, penalty: float, curve: pd.DataFrame | None) -> Solution:
         path.advance(path.penalty * 0.8, 4 * _ROUGH)
     path.advance(penalty, _FINE)
     if not path.converged:
-        warn("The penalised fit did not converge. Remove near-duplicate columns, or set l1_ratio below 1.")
+        warn(
+            "no_convergence",
+            "The penalised fit did not converge. Remove near-duplicate columns, or set l1_ratio below 1.",
+        )
     problem, state = path.problem, path.state
     centre = problem.shift + path.centre * np.where(np.isfinite(problem.scale), problem.scale, 0)
     offset = float(state.intercept[0] + path.centre @ state.coef) * problem.unit

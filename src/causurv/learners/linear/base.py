@@ -12,12 +12,13 @@ from sklearn.utils import Tags
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
 from causurv.data.risk_sets import group_sum
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
 from causurv.input_types import Labels, Numbers, Predictors
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Problem, Solution, cross_fit, solve
 from causurv.learners.linear.newton import Scaling
 from causurv.learners.training import Response, Target, Training, prediction_matrix
+from causurv.remarks import warn
 
 _FEWEST_FOLDS_TO_SHARE = 5
 
@@ -116,7 +117,11 @@ class LinearLearner(BaseEstimator):
         dropped = np.delete(np.arange(self.n_features_in_), self._scaling.kept)
         self.dropped_ = [self.feature_names_in_[column] for column in dropped]
         if self.dropped_:
-            warn(f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.")
+            warn(
+                "collinear_columns",
+                f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.",
+                columns=self.dropped_,
+            )
 
     def _keep_errors(
         self,

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
 from causurv.data.ordering import in_order
-from causurv.errors import InputError, choose, listing, warn
+from causurv.errors import InputError, choose, listing
 from causurv.input_types import Label, Labels, Numbers, Predictors, Times
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
@@ -20,6 +20,7 @@ from causurv.learners.linear.blockwise_likelihoods import CoxBlocks
 from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.linear.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
 from causurv.learners.training import Response, Target, Training, prediction_matrix, right_censored, survival_response
+from causurv.remarks import warn
 
 
 class Cox(HazardPredictions, LinearLearner):
@@ -156,7 +157,11 @@ class Cox(HazardPredictions, LinearLearner):
                 "some group of subjects has no events" if self.link == "exp" else "try link='exp'",
             )
             if events <= len(unsettled):
-                warn(f"{len(unsettled)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.")
+                warn(
+                    "too_many_terms",
+                    f"{len(unsettled)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.",
+                    events=events,
+                )
 
     def _finish(self, training: Training, offset: float) -> None:
         likelihood = PartialLikelihood(training.response, training.weights, None, "breslow", "exp")

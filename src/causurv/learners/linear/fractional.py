@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causurv.errors import warn
 from causurv.learners.linear.newton import independent
+from causurv.remarks import warn
 
 # Gives, as often as it is called, the same pieces of a matrix with their rows' weights.
 Blocks: TypeAlias = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
@@ -119,7 +119,7 @@ def fit(blocks: Blocks, target: np.ndarray, start: np.ndarray, penalty: np.ndarr
         done = taken[(found < tolerance) & ~(is_far & (found > 1e-9))]
         coef[done] += step[done]
         active = np.setdiff1d(active, done, assume_unique=True)
-    warn("The fit did not converge. Look for extreme values in the covariates, or use fewer terms.")
+    warn("no_convergence", "The fit did not converge. Look for extreme values in the covariates, or use fewer terms.")
     return coef
 
 

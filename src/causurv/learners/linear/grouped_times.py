@@ -13,12 +13,12 @@ import numpy as np
 from scipy import linalg
 
 from causurv.data.risk_sets import RiskSets, group_sum
-from causurv.errors import about
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.cox import Cox
 from causurv.learners.linear.newton import Scaling, independent, invert, maximise, weighted_gram
 from causurv.learners.linear.partial_likelihood import LOG_RANGE
 from causurv.learners.training import Training
+from causurv.remarks import about_model
 
 # If everyone at risk fails, the jumps are infinite and only their proportions matter.
 _CERTAIN = 1e30
@@ -184,7 +184,7 @@ def fit_together(
     _keep_baselines(models, likelihood, point)
     for j, (model, training, scaling, part) in enumerate(zip(models, trainings, scalings, parts)):
         model._keep(training.design, scaling, coef[part])
-        with about(names[j]) if names else nullcontext():
+        with about_model(names[j]) if names else nullcontext():
             model._review(int(np.count_nonzero(likelihood.events[:, j])), unsettled[part])
         covariance = inverse[part, part] / training.weights.sum()
         model._keep_errors(deviations[:, part], covariance, cluster, np.diag(1 / scaling.scale))

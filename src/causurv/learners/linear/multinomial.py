@@ -10,11 +10,12 @@ from sklearn.base import BaseEstimator
 
 from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
-from causurv.errors import listing, warn
+from causurv.errors import listing
 from causurv.input_types import Label, Labels, Numbers, Predictors
 from causurv.learners.linear.base import wald_table
 from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled
 from causurv.learners.training import Response, Training, prediction_matrix
+from causurv.remarks import warn
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192  # Rows whose products stay in the processor's cache.
@@ -99,7 +100,11 @@ class Multinomial(BaseEstimator):
         self.intercept_ = standardised[:, 0] - self.coef_[:, scaling.kept] @ scaling.centre
         self.dropped_ = [design.names[column] for column in np.delete(np.arange(len(design.names)), scaling.kept)]
         if self.dropped_:
-            warn(f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.")
+            warn(
+                "collinear_columns",
+                f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.",
+                columns=self.dropped_,
+            )
 
     def _keep_errors(self, terms: np.ndarray, point: _Point, total: float, cluster: np.ndarray | None) -> None:
         scaling, size = self._scaling, len(point.score)

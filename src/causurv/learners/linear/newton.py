@@ -10,7 +10,8 @@ from scipy import sparse
 from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import ranges
-from causurv.errors import listing, warn
+from causurv.errors import listing
+from causurv.remarks import warn
 from causurv.runtime.kernels import floats
 from causurv.runtime.threads import slices
 
@@ -148,6 +149,8 @@ def warn_unsettled(names: list[str], reason: str) -> None:
     """Report coefficients that the data drive to infinity."""
     if names:
         warn(
+            "no_convergence",
             f"The coefficients of {listing(names)} do not converge: {reason}. Merge rare categories, drop "
-            "those terms, or use learners='lasso'."
+            "those terms, or use learners='lasso'.",
+            columns=names,
         )

@@ -16,8 +16,9 @@ from causurv.display import curves as drawing
 from causurv.display.content import Figure
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, LabelsLike, in_use, shown_count
-from causurv.errors import InputError, listing, warn
+from causurv.errors import InputError, listing
 from causurv.input_types import Label
+from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.curves import arm_curves
 from causurv.results.curves.arm_curves import ArmCurves
@@ -130,8 +131,9 @@ class WholeCurves(Result):
         table = pd.DataFrame(rows)
         if (table["conf_low"] == table["conf_high"]).any():
             warn(
+                "quantile_without_width",
                 "A quantile's interval has no width, because the curve and its limits pass it in one jump. It says "
-                "only in which interval of time the quantile lies. Use finer times, or for strategies a smaller step."
+                "only in which interval of time the quantile lies. Use finer times, or for strategies a smaller step.",
             )
         table["arm"] = [self._arms.labels[place] for place in table["arm"]]
         return table if "arm" in self._table else table.drop(columns="arm")

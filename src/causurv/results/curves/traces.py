@@ -8,11 +8,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from causurv.data.risk_sets import ratio
-from causurv.errors import choose, collect
+from causurv.errors import choose
 from causurv.inference.estimate import Estimate, Scores, allow_for_large_weights, arm_contrasts, median_rule
 from causurv.inference.pipeline import Estimator, Plan, bootstrap
 from causurv.inference.reduction import Reduced, compressed
 from causurv.inference.support import Support
+from causurv.remarks import collect
 from causurv.results.result import Result
 
 _MOST_TIMES, _FEWEST_TIMES = 200, 20

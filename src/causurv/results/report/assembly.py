@@ -1,6 +1,6 @@
 """Put together what a result says for a report, with the user's labels and without small counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -10,7 +10,7 @@ from causurv.data.shapes.sample import Sample
 from causurv.display import disclosure, html
 from causurv.display.content import Figure, Report
 from causurv.display.labels import Labels, LabelsLike, using
-from causurv.errors import collect
+from causurv.remarks import collect
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.naming import Names
 from causurv.results.report import participants
@@ -59,7 +59,7 @@ def _rendered(report: Report, kind: str | None) -> str | bytes:
     return word.document(report)
 
 
-def _with_warnings(report: Report, raised: list[str]) -> Report:
+def _with_warnings(report: Report, raised: Sequence[str]) -> Report:
     said = [*report.overview.warnings, *(disclosure.in_remark(one, report.suppress) for one in raised)]
     return replace(report, overview=replace(report.overview, warnings=list(dict.fromkeys(said))))
 

@@ -6,8 +6,9 @@ from causurv.data.columns.coding import Arms
 from causurv.data.shapes.sample import Baseline
 from causurv.display.labels import in_use
 from causurv.display.text import Row, interval, number
-from causurv.errors import count, note
+from causurv.errors import count
 from causurv.nuisance.population import Population
+from causurv.remarks import note
 
 _VARIANCES = {
     "influence": "influence functions",
@@ -149,4 +150,4 @@ def assumptions(usual: Sequence[str], population: Population, arms: Arms) -> lis
 def note_unadjusted(methods: Sequence[str], population: Population) -> None:
     """Say so if a method cannot answer for the population that was asked for."""
     if "unadjusted" in methods and not population.is_everyone:
-        note("The unadjusted estimates ignore population=: each arm stands for its own subjects.")
+        note("population_unused", "The unadjusted estimates ignore population=: each arm stands for its own subjects.")

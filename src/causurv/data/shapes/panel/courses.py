@@ -14,9 +14,10 @@ from causurv.data.shapes.panel.rows import FORMS, Form, Rows, cells, noise
 from causurv.data.shapes.sample import Sample
 from causurv.data.shapes.shared_columns import Dropped, constant_within, refuse_subjects
 from causurv.data.table import Table
-from causurv.errors import InputError, count, listing, note, warn
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Label
 from causurv.options import Adjustment, Columns
+from causurv.remarks import note, warn
 
 
 @dataclass(frozen=True)
@@ -197,7 +198,12 @@ def _starts_in_follow_up(started: np.ndarray, exit: np.ndarray, name: Column) ->
             "empty for those who never start."
         )
     if late := int((np.isfinite(started) & ~starts).sum()):
-        note(f"{count(late, 'subject')} with {name!r} at or after the end of follow-up counted as never treated.")
+        note(
+            "treated_after_follow_up",
+            f"{count(late, 'subject')} with {name!r} at or after the end of follow-up counted as never treated.",
+            column=name,
+            subjects=late,
+        )
     return np.where(starts, started, np.inf)
 
 
@@ -231,13 +237,20 @@ def _without_padding(rows: Rows, whole: Table, form: Form, measured: Sequence[Co
         )
         if changing := [name for name, is_new in news.items() if (is_new & after_event).any()]:
             warn(
+                "changes_after_event",
                 f"{said} Some have new values of {listing(changing)}: check that {form.event!r} first shows on the "
-                "row in which the event happened. Only that first event counts."
+                "row in which the event happened. Only that first event counts.",
+                columns=changing,
+                rows=after_event.sum(),
             )
         else:
-            note(said)
+            note("rows_after_event", said, rows=after_event.sum())
     if after_dropout.any():
-        note(f"Left out {count(int(after_dropout.sum()), 'row')} after dropout, with no outcome and no new value.")
+        note(
+            "rows_after_dropout",
+            f"Left out {count(int(after_dropout.sum()), 'row')} after dropout, with no outcome and no new value.",
+            rows=after_dropout.sum(),
+        )
     if (padded := after_event | after_dropout).any():
         rows = rows.take(np.flatnonzero(~padded))
     return _with_dropout(rows, form, step) if form.time is None else rows
@@ -297,8 +310,11 @@ def _with_dropout(rows: Rows, form: Form, step: float) -> Rows:
     if not left.any():
         return rows
     note(
+        "blank_event_as_dropout",
         f"Read a blank {form.event!r} on the last row of {count(int(left.sum()), 'subject')} as dropout within that "
-        "period, with its outcome unknown."
+        "period, with its outcome unknown.",
+        column=form.event,
+        subjects=left.sum(),
     )
     stop = np.where(left, rows.start + 0.5, rows.stop)
     return replace(rows, stop=stop, time=stop * step, unknown=rows.unknown & ~left)
@@ -327,8 +343,9 @@ def _visits_as_intervals(rows: Rows, whole: Table, form: Form, measured: Sequenc
     cause, unknown = _status(rows, form, late)
     repeated = _repeated(rows, whole, form, measured, late)
     note(
+        "read_as_visits",
         f"Read as a row per visit, since {form.time!r} is the same on all of a subject's rows. A visit's values hold "
-        f"from {form.start!r} until the next visit, and {form.event!r} is the status at {form.time!r}."
+        f"from {form.start!r} until the next visit, and {form.event!r} is the status at {form.time!r}.",
     )
     _review_late(rows, form, late)
     rows = replace(rows, cause=cause, unknown=unknown)
@@ -380,7 +397,11 @@ def _repeated(rows: Rows, whole: Table, form: Form, measured: Sequence[Column], 
             differs,
             f"has two visits at one time (column {form.start!r}) that differ in {name!r}. Merge them into one row.",
         )
-    note(f"Left out {count(len(places), 'row')} with the same time, treatment and covariates as the row before.")
+    note(
+        "repeated_rows",
+        f"Left out {count(len(places), 'row')} with the same time, treatment and covariates as the row before.",
+        rows=len(places),
+    )
     return repeated
 
 
@@ -390,8 +411,10 @@ def _review_late(rows: Rows, form: Form, late: np.ndarray) -> None:
     said = f"Left out {count(int(late.sum()), 'visit')} at or after the end of follow-up."
     if (rows.start > rows.stop).sum() > (~rows.first).sum() / 2:
         warn(
+            "most_visits_after_follow_up",
             f"{said} That is most of those after the first: check that {form.start!r} and {form.time!r} have the "
-            "same unit and origin."
+            "same unit and origin.",
+            rows=late.sum(),
         )
     else:
-        note(said)
+        note("visits_after_follow_up", said, rows=late.sum())

@@ -9,7 +9,7 @@ import pandas as pd
 from causurv.data.columns.clock import DAYS
 from causurv.data.shapes.panel.rows import Form, Rows, in_steps
 from causurv.data.table import Table
-from causurv.errors import note
+from causurv.remarks import note
 
 _MONTHS = {"months": 1, "years": 12}
 _FEWEST_JOINS = 3  # One or two gaps of a day could be real.
@@ -50,7 +50,10 @@ def _without_summer_time(rows: Rows, form: Form, step: float) -> Rows:
         return rows
     if not any((hours == 1).any() for hours in (out if form.time is None else [*out, hours_out(rows.stop)])):
         return rows
-    note("Dates that are an hour from whole days after entry, as summer time makes them, counted as whole days.")
+    note(
+        "summer_time",
+        "Dates that are an hour from whole days after entry, as summer time makes them, counted as whole days.",
+    )
     return _retimed(rows, form, step, whole)
 
 
@@ -81,12 +84,14 @@ def _with_last_days(rows: Rows, form: Form, step: float) -> Rows:
     said = f"Read {form.time!r} as the last day of each row, since the next row starts one later."
     if (start[rows.first] == 1).mean() > 0.5 or _ends_on_decisions(rows, joins, form, step):
         moved = repr(form.start) if rows.started is None else f"{form.start!r} and {form.treatment_time!r}"
-        note(f"{said} Days count from 1, so one was taken from {moved}.")
+        note("inclusive_last_day", f"{said} Days count from 1, so one was taken from {moved}.", column=form.time)
         started = rows.started
         if started is not None:
             started = to_steps(np.maximum(np.round(started * step * per_unit, _DECIMALS) - 1, 0))
         return replace(rows, start=to_steps(np.maximum(start - 1, 0)), started=started)
-    note(f"{said} One was added to it, so an event counts at the end of its day.")
+    note(
+        "inclusive_last_day", f"{said} One was added to it, so an event counts at the end of its day.", column=form.time
+    )
     return replace(rows, stop=to_steps(end + 1), time=(end + 1) / per_unit)
 
 
@@ -104,7 +109,11 @@ def _in_calendar_months(rows: Rows, form: Form, step: float) -> Rows:
     def by_calendar(steps: np.ndarray) -> np.ndarray:
         return in_steps(_months(entry, steps * step * DAYS[unit], keeps_month_end) / _MONTHS[unit], step)
 
-    note(f"Counted {unit} by the calendar, since the rows are dated whole months after {form.shared.clock.entry!r}.")
+    note(
+        "calendar_months",
+        f"Counted {unit} by the calendar, since the rows are dated whole months after {form.shared.clock.entry!r}.",
+        unit=unit,
+    )
     return _retimed(rows, form, step, by_calendar)
 
 

@@ -21,9 +21,10 @@ from causurv.data.shapes.panel.rows import Form, count_steps, decision_times, in
 from causurv.data.shapes.panel.terms import EVER_TREATED, Earlier, Measurement, PanelTerms, confounding, recent
 from causurv.data.shapes.sample import Sample
 from causurv.data.table import Table
-from causurv.errors import InputError, count, note
+from causurv.errors import InputError, count
 from causurv.input_types import Column, Data, Label, Times
 from causurv.options import Adjustment, Columns
+from causurv.remarks import note
 
 _OWN_COLUMNS = 8  # The arrays that a panel needs beside its frame.
 Values: TypeAlias = np.ndarray | pd.Categorical
@@ -121,7 +122,11 @@ def read_panel(
     layout = Layout.of(courses, decisions, steps)
     frame, carried, measurements = panel_frame(table, courses, layout, terms, step)
     if carried:
-        note(f"Carried the last known value forward to {count(carried, 'missing measurement')}.")
+        note(
+            "carried_forward",
+            f"Carried the last known value forward to {count(carried, 'missing measurement')}.",
+            rows=carried,
+        )
 
     arm = courses.arm[layout.interval]
     previous = layout.earlier_arm(arm, 1)
@@ -199,8 +204,10 @@ def _count_changes(decided: np.ndarray, at_event: np.ndarray) -> int:
     """Count the events under another treatment than that of their step's decision."""
     if changes := int((decided != at_event).sum()):
         note(
+            "change_within_step",
             f"{changes:,} of {count(len(decided), 'event')} followed a start or change of treatment within the same "
-            "step, and counted under the treatment at the step's beginning."
+            "step, and counted under the treatment at the step's beginning.",
+            events=changes,
         )
     return changes
 

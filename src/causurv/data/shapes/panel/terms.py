@@ -13,9 +13,10 @@ from causurv.data.formulas.spelling import QUOTED
 from causurv.data.formulas.terms import Terms, parse_terms
 from causurv.data.shapes.panel.rows import Form
 from causurv.data.table import Table
-from causurv.errors import InputError, listing, note, warn
+from causurv.errors import InputError, listing
 from causurv.input_types import Column
 from causurv.options import Adjustment
+from causurv.remarks import note, warn
 
 EVER_TREATED = "ever_treated"
 _CALL = re.compile(
@@ -162,7 +163,12 @@ class PanelTerms:
             )
         for name, meaning in (("previous", "treatment at the decision before"), ("start", "decision's time")):
             if name in terms.columns and name in self._columns and name not in self.clocks[1:]:
-                note(f"In {role}, {name!r} is the {meaning}, not the data's column of that name.")
+                note(
+                    "term_hides_column",
+                    f"In {role}, {name!r} is the {meaning}, not the data's column of that name.",
+                    keyword=role,
+                    column=name,
+                )
 
     def _condition(self, text: str) -> Terms:
         role = "a strategy's condition"
@@ -233,8 +239,10 @@ def confounding(measurements: Mapping[Column, Measurement], changed: np.ndarray,
             kept[measured_name(column)] = one.fresh
     if with_treatment:
         warn(
+            "measured_only_at_changes",
             f"After time 0, {listing(with_treatment)} gets a new value almost only when treatment changes. Those who "
             "changed are then compared with others whose value is out of date, which can bias the estimates. Add the "
-            f"other subjects' measurements as rows, or adjust for baseline({with_treatment[0]}) instead."
+            f"other subjects' measurements as rows, or adjust for baseline({with_treatment[0]}) instead.",
+            columns=with_treatment,
         )
     return kept

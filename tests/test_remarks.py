@@ -1,0 +1,131 @@
+"""Warnings and notes are strings with stable codes, and nothing depends on their words."""
+
+import ast
+import copy
+import json
+import pickle
+import re
+import sys
+import warnings
+from typing import get_args
+
+import numpy as np
+import pytest
+from support import COHORT, ROOT, tied_cohort
+
+import causurv as cs
+from causurv import remarks
+from causurv.remark_codes import NoteCode, WarningCode
+
+RISK = COHORT | {"horizon": 5, "n_jobs": 1}
+GAPS = "x = x.mask(index < 3)"
+
+
+@pytest.fixture(autouse=True)
+def no_category_asked_for(monkeypatch):
+    monkeypatch.setattr(remarks, "_categories", {})
+
+
+def dropping():
+    return cs.risk(tied_cohort().eval(GAPS), **RISK, missing="drop")
+
+
+def test_a_warning_is_a_string_with_a_code_and_fields():
+    with pytest.warns(cs.FitWarning) as caught:
+        fit = dropping()
+    said = fit.warnings[0]
+    assert isinstance(said, str) and said.startswith("Dropped 3 subjects") and said in {str(said)}
+    assert (said.code, said.fields) == ("subjects_dropped", {"subjects": 3}) and type(said.fields["subjects"]) is int
+    raised = caught[0].message
+    assert (type(raised), str(raised), raised.code, raised.fields) == (cs.FitWarning, said, said.code, said.fields)
+    assert "[subjects_dropped]" in str(fit)
+    assert cs.FitWarning("Someone else's.").code == "uncoded"
+
+
+def test_codes_survive_json_and_pickles():
+    fit = dropping()
+    written = json.loads(fit.to_json())
+    assert written["warning_codes"] == [said.code for said in fit.warnings] and written["warnings"] == [*fit.warnings]
+    assert written["note_codes"] == [said.code for said in fit.notes] != []
+    for restored in (pickle.loads(pickle.dumps(fit)).warnings, pickle.loads(pickle.dumps(fit.warnings))):
+        assert [(said, vars(said)) for said in restored] == [(said, vars(said)) for said in fit.warnings]
+    assert copy.deepcopy(fit).warnings[0].code == "subjects_dropped"
+    assert pickle.loads(pickle.dumps(cs.FitWarning.of("subjects_dropped")(fit.warnings[0]))).code == "subjects_dropped"
+
+
+def test_a_filter_acts_on_one_code_and_leaves_the_result_whole():
+    data = tied_cohort().eval(GAPS).assign(one="same")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.simplefilter("ignore", cs.FitWarning.of("subjects_dropped"))
+        fit = cs.risk(data, **RISK | {"covariates": ["x", "one"]}, missing="drop")
+    raised = {one.message.code for one in caught}
+    assert "constant_covariates" in raised and {said.code for said in fit.warnings} - raised == {"subjects_dropped"}
+    stopping = warnings.catch_warnings(action="error", category=cs.FitWarning.of("subjects_dropped"))
+    with stopping, pytest.raises(cs.FitWarning, match="Dropped 3"):
+        dropping()
+    with pytest.raises(cs.InputError, match="Did you mean 'subjects_dropped'"):
+        cs.FitWarning.of("subject_dropped")
+
+
+def test_the_command_line_prints_codes_and_filters_by_them(run):
+    tied_cohort().eval(GAPS).to_csv("gaps.csv", index=False)
+    line = "risk gaps.csv --time time --event event --treatment a --covariates x --horizon 5 --missing drop -o out.json"
+    assert "[subjects_dropped]" in run(*line.split())[2]
+    status, _, printed = run(*line.split(), "--ignore-warnings", "imbalance, subjects_dropped")
+    assert status == 0 and "Dropped" not in printed
+    with open("out.json") as file:  # noqa: PTH123
+        assert "subjects_dropped" in json.load(file)["warning_codes"]
+    status, _, printed = run(*line.split(), "--ignore-warnings", "nonsense")
+    assert status == 2 and "not the code of a warning" in printed
+
+
+def test_what_several_models_say_is_said_once_with_all_their_names():
+    data = tied_cohort().eval("twice = 2 * x").replace({"event": {1: "grade 3.5"}}).astype({"event": str})
+    fit = cs.risk(data, **RISK | {"covariates": ["x", "twice"]}, censored="0")
+    (said,) = [one for one in fit.warnings if one.code == "collinear_columns"]
+    assert said.fields["columns"] == ("twice",) and len(said.fields["models"]) == 4
+    assert all(name[1:] in said for name in said.fields["models"])
+
+
+def unusual_fits():
+    """Calls in which warnings are merged over models or imputations, or withdrawn."""
+    rng, data = np.random.default_rng(0), tied_cohort(300).eval("twice = 2 * x")
+    late = data.assign(late=rng.random(300) < 0.3)
+    late.loc[late["late"], "event"] *= late["time"] < 2
+    late.loc[late["late"], "time"] = late["time"].clip(upper=2)
+    exact = data.assign(time=data["time"] - rng.random(300))
+    return [
+        cs.risk(data, **RISK | {"covariates": ["x", "twice"]}),
+        cs.risk([data, data.assign(x=-data["x"])], **RISK | {"covariates": ["x", "twice"]}),
+        cs.risk(late, **RISK | {"covariates": ["x", "late"]}),
+        cs.risk(exact, **RISK, outcome_model="a + x + strata(g)"),
+        cs.hazard_difference(
+            data.eval("a = a * (1 + index % 2)"), **COHORT | {"covariates": ["x", "twice"]}, reference=0
+        ),
+    ]
+
+
+def test_rewording_every_message_changes_nothing_else(monkeypatch):
+    def said():
+        return [[(one.code, one.fields) for one in fit.warnings + fit.notes] for fit in unusual_fits()]
+
+    before, make = said(), cs.Remark.__new__
+
+    def backwards(cls, text, *more):
+        is_new = sys._getframe(1).f_code.co_name in ("warn", "note")
+        return make(cls, text[::-1] if is_new else text, *more)
+
+    monkeypatch.setattr(cs.Remark, "__new__", backwards)
+    assert said() == before and "snmuloc raenilloc" in " ".join(unusual_fits()[0].warnings)
+
+
+def test_the_manual_lists_every_code_and_the_source_uses_every_code():
+    page = (ROOT / "docs" / "warnings.md").read_text().partition("\n## Warnings\n")[2]
+    listed = [re.findall(r"^\| `(\w+)` \|", part, re.MULTILINE) for part in page.split("\n## Notes\n")]
+    assert list(map(sorted, listed)) == [sorted(get_args(WarningCode)), sorted(get_args(NoteCode))]
+    used = set()
+    for path in (ROOT / "src" / "causurv").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("warn", "note", "Remark"):
+                used |= {one.value for one in node.args[:2] if isinstance(one, ast.Constant)}
+    assert {*listed[0], *listed[1]} <= used
