@@ -17,7 +17,7 @@ from causurv.display.plots import image
 from causurv.errors import InputError
 from causurv.imputation.given import unstacked
 from causurv.input_types import Label
-from causurv.results.curves.queries import WholeCurves
+from causurv.results.curves.result import CurveResult
 from causurv.results.report import assembly
 from causurv.runtime.output import encoded, named_format
 from causurv.runtime.progress import showing
@@ -52,7 +52,7 @@ def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Ext
         writing.emit(encoded(assembly.written(fit, report_kind, tables, labels, suppress)), report)
     if image_kind is not None:
         draw = partial(fit.plot, labels=labels)
-        if asked.get("curve") and isinstance(fit, WholeCurves):
+        if asked.get("curve") and isinstance(fit, CurveResult):
             draw = partial(fit.plot_curve, labels=labels, suppress=suppress)
         writing.emit(image([draw], image_kind, wide=bool(asked.get("curve"))), plot)
 

@@ -63,6 +63,13 @@ class Labels:
         name = self.cause(cause)
         return name if isinstance(cause, str) or name != str(cause) else f"cause {cause}"
 
+    def event(self, cause: object, causes: int) -> str:
+        """One of so many causes, to follow "risk of". A bare code, or a label such as "yes", would not read."""
+        name = self.cause(cause)
+        if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
+            return name
+        return f"cause {cause}" if causes > 1 else "the event"
+
     def _renamed(self, column: object, level: object) -> str | None:
         column, level = spelling(column), spelling(level)
         if self.causes is not None:

@@ -11,7 +11,7 @@ from causurv.errors import InputError, listing
 from causurv.inference.pooling import compact, missing_information, rubin
 from causurv.inference.support import Support
 from causurv.input_types import Column
-from causurv.results.horizons import ComparedArms
+from causurv.results.horizons import HorizonResult
 from causurv.results.imputed import Imputations, matching
 from causurv.results.result import Result
 from causurv.results.table import VALUES, intervals
@@ -64,7 +64,7 @@ def combine(
 
 
 def _supports(parts: Sequence[Result]) -> dict[str, Support]:
-    found = [part._supports for part in parts if isinstance(part, ComparedArms) and part._supports]
+    found = [part._supports for part in parts if isinstance(part, HorizonResult) and part._supports]
     return {method: Support.mean([one[method] for one in found]) for method in found[0]} if found else {}
 
 

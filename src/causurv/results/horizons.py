@@ -18,27 +18,25 @@ from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import band_multiplier, largest_z, widened
 from causurv.inference.support import Support
 from causurv.input_types import Label
-from causurv.nuisance.population import EVERYONE, Population
 from causurv.remarks import note
-from causurv.results.curves.queries import WholeCurves
-from causurv.results.naming import Names, labelled
+from causurv.results.naming import labelled
 from causurv.results.report import phrases
+from causurv.results.result import Result
 from causurv.results.table import arm_pair, arm_places, contrast_table, limits, present
-from causurv.results.weighted_arms import WeightedArms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ComparedArms(WholeCurves):
+class HorizonResult(Result):
     """Each arm, with its difference from the reference and its ratio to it, at each horizon."""
 
     _supports: Mapping[str, Support] | None = None
 
     def bands(self) -> pd.DataFrame:
         """`to_frame()` with `band_low` and `band_high`, which cover a term at all horizons at once."""
-        return pd.concat([self._banded(rows) for _, rows in self._curves(self._table)]).sort_index()
+        return pd.concat([self._banded(rows) for _, rows in self._by_term(self._table)]).sort_index()
 
     def contrast(self, arm: Label, against: Label) -> pd.DataFrame:
         """The difference and ratio of one arm against another, by their labels, in the columns of `to_frame()`.
@@ -80,7 +78,7 @@ class ComparedArms(WholeCurves):
         label = quantity if term == "arms" else f"{term.capitalize()}: {uncapitalised(quantity)}"
 
         lines, first_drawn = [], 0 if term == "arms" else 1
-        for _, curve in self._curves(rows):
+        for _, curve in self._by_term(rows):
             first = curve.iloc[0]
             own_cause, place = curve["cause"].tolist()[0], int(arm_places(curve, self._arms)[0])
             parts = [
@@ -105,10 +103,9 @@ class ComparedArms(WholeCurves):
         """What an arm's estimate is, for an axis."""
         raise NotImplementedError
 
-    @property
-    def _population(self) -> Population:
-        """Whom the main method's estimates are for."""
-        return EVERYONE
+    def _require_comparison(self, what: str) -> None:
+        if self._arms.count == 1:
+            raise InputError(f"{what} compares strategies, and this fit has one. Add another to strategies.")
 
     def _versus(self, arm: int) -> str | None:
         """A label for an arm's contrast with the reference, if there are several to tell apart."""
@@ -147,8 +144,8 @@ class ComparedArms(WholeCurves):
             "arms": "Each arm, with pointwise intervals." if several else "Each arm, with its interval.",
             "difference": f"{subtracted}, with {'a simultaneous band' if several else 'its interval'}.",
         }
-        if several and (self._tabulates_risks or not self._traces_risks):
-            del captions["arms"]  # The whole curves show them.
+        if several and self._curves_show_arms:
+            del captions["arms"]
         if self._arms.count == 1:
             del captions["difference"]
         return [
@@ -157,8 +154,13 @@ class ComparedArms(WholeCurves):
             for term, caption in captions.items()
         ]
 
+    @property
+    def _curves_show_arms(self) -> bool:
+        """Whether a report's whole curves show each arm's estimates, which then need no figure of their own."""
+        return False
+
     @staticmethod
-    def _curves(rows: pd.DataFrame) -> pd.api.typing.DataFrameGroupBy:
+    def _by_term(rows: pd.DataFrame) -> pd.api.typing.DataFrameGroupBy:
         return rows.groupby(present(rows, "method", "cause", "arm", "term"), sort=False, dropna=False)
 
     def _banded(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -173,15 +175,6 @@ class ComparedArms(WholeCurves):
         support = None if self._supports is None else self._supports[method]
         low, high = limits(own["term"].to_numpy(), estimate.values, own["std_error"].to_numpy(), multiplier, support)
         return rows.assign(band_low=low[columns], band_high=high[columns])
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurveResult(WeightedArms, ComparedArms):
-    """Arms that are fixed at baseline, at each horizon."""
-
-    @property
-    def _names(self) -> Names:
-        return self._names_of(self._weighting.baseline, self._arms)
 
 
 def note_ratios(table: pd.DataFrame) -> None:

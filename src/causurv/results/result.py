@@ -1,8 +1,11 @@
-"""What every estimator returns."""
+"""What every estimator returns.
+
+`Result` has three parts: what users can ask, what each question's subclass supplies, and the helpers that both use.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,20 +13,25 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from causurv.data.columns import coding
+from causurv.data.columns.coding import Arms
+from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display import html, text
 from causurv.display.content import Figure, Overview, Report
-from causurv.display.labels import Labels, LabelsLike
-from causurv.errors import InputError
+from causurv.display.labels import Labels, LabelsLike, in_use
+from causurv.errors import InputError, choose, listing
+from causurv.inference.estimate import Estimate
 from causurv.input_types import Label
+from causurv.nuisance.population import EVERYONE, Population
 from causurv.remarks import Remark
 from causurv.results import imputed
 from causurv.results.balance import Characteristics, baseline_table, plain_balance
-from causurv.results.diagnostics import Diagnostics, influential
-from causurv.results.fitted import Fitted
+from causurv.results.diagnostics import Diagnostics, influential, penalty_tables
 from causurv.results.imputed import Imputations
-from causurv.results.naming import Names, labelled
+from causurv.results.naming import Names, labelled, levels_of
+from causurv.results.record import Record
 from causurv.results.report import assembly, participants, phrases
-from causurv.results.summary import summary_table
+from causurv.results.summary import Measure, summary_table
 from causurv.results.table import is_effect
 from causurv.results.weighting import Weighting, e_values
 from causurv.runtime.output import PathLike, check_destination, named_format, write_atomically
@@ -36,7 +44,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Fitted):
+class Result:
     """Estimates with their uncertainty, the models behind them and what to beware of. Immutable.
 
     Attributes
@@ -49,6 +57,13 @@ class Result(Fitted):
 
     warnings: tuple[Remark, ...] = ()
     notes: tuple[Remark, ...] = ()
+    _record: Record
+    _sample: Sample
+    _table: pd.DataFrame
+    _estimates: Mapping[str, Estimate]
+    _models: Mapping[str, object]
+    # The weights of the subjects, where each is in one arm from baseline.
+    _weighting: Weighting | None = None
     # A pooled result has a part for each imputation. Its fits, and its order of subjects, are the first part's.
     _parts: tuple[Self, ...] = ()
     _imputations: Imputations | None = None
@@ -174,19 +189,144 @@ class Result(Fitted):
     def __setstate__(self, state: dict[str, object]) -> None:
         version1.upgrade(self, state)
 
-    def _characteristics(self) -> Characteristics:
-        """The covariates and each arm's weights, for `baseline()`. A result with no `_weighting` supplies its own."""
-        weighting: Weighting | None = getattr(self, "_weighting", None)
-        if weighting is None:
-            raise InputError(f"baseline() is not available for {self._record.function}. See diagnostics().")
-        return weighting.characteristics(self._sample)
+    # What a question's subclass supplies. Those that raise NotImplementedError have no default.
 
     @property
     def _title(self) -> str:
         raise NotImplementedError
 
-    def _diagnostics(self) -> Diagnostics:
+    def _approach(self) -> str:
+        """What was estimated and how, for the methods paragraph."""
         raise NotImplementedError
+
+    def _figures(self) -> list[Figure]:
+        """The report's plots of the estimates."""
+        return [Figure("The estimates with their intervals.", self.plot)]
+
+    def _preface(self) -> dict[str, pd.DataFrame]:
+        """Tables, by title, that a report shows straight after the finding."""
+        return {}
+
+    def _participants(self) -> dict[str, participants.Group]:
+        """What happened to each arm."""
+        return {}
+
+    def _curve_figures(self, suppress: int | None) -> list[Figure]:
+        """A report's whole curves."""
+        return []
+
+    @property
+    def _names(self) -> Names:
+        """What labels can rename."""
+        raise NotImplementedError
+
+    @property
+    def _arms(self) -> Arms:
+        if self._weighting is None:
+            raise NotImplementedError
+        return self._weighting.baseline.arms
+
+    @property
+    def _compared(self) -> Arms | None:
+        """The arms of the table, or None if its terms are no comparisons of arms."""
+        return self._arms
+
+    @property
+    def _measure(self) -> Measure:
+        """The headings and the scale of `summary()`."""
+        return Measure()
+
+    def _events(self, cause: Label, time: float) -> np.ndarray | None:
+        """Each arm's number of events for `summary()`, if the question has any."""
+        return None
+
+    def _characteristics(self) -> Characteristics:
+        """The covariates and each arm's weights, for `baseline()`."""
+        if self._weighting is None:
+            raise NotImplementedError
+        return self._weighting.characteristics(self._sample)
+
+    def _diagnostics(self) -> Diagnostics:
+        if self._weighting is None:
+            raise NotImplementedError
+        return self._weighting.diagnostics(self._sample, self._horizons).plus(**penalty_tables(self._each_model()))
+
+    def _finish_pooling(self) -> Self:
+        """Pool what a question holds besides its estimates."""
+        return self
+
+    # Helpers.
+
+    @property
+    def _each(self) -> tuple[Self, ...]:
+        """The result of each imputation, or this one alone."""
+        return self._parts or (self,)
+
+    @property
+    def _population(self) -> Population:
+        """Whom the main method's estimates are for."""
+        return EVERYONE if self._weighting is None or self._main == "unadjusted" else self._weighting.population
+
+    @property
+    def _level(self) -> float:
+        return self._record.level
+
+    @property
+    def _main(self) -> str:
+        """The method that the finding quotes: the first that adjusts."""
+        return next((method for method in self._estimates if method != "unadjusted"), "unadjusted")
+
+    @property
+    def _horizons(self) -> np.ndarray:
+        return np.asarray(self._table["time"].unique())
+
+    @property
+    def _inputs(self) -> list[Path]:
+        return [file for file in (self._sample.source, *self._sample.feature_files) if file is not None]
+
+    @property
+    def _unit(self) -> str:
+        return self._sample.time_unit or "time units"
+
+    @property
+    def _time_label(self) -> str:
+        unit = self._sample.time_unit
+        return f"Time ({unit or f'unit of column {in_use().column(self._sample.time_name)}'})"
+
+    def _method(self, method: str | None) -> str:
+        return self._main if method is None else choose("method", method, self._estimates)
+
+    def _cause(self, cause: Label) -> Label:
+        """The label that the user means, or the first."""
+        labels = self._table["cause"].unique().tolist()
+        place = 0 if cause is None else coding.match(cause, labels)
+        if place is None:
+            raise InputError(f"cause={cause!r} is not known. Choose from {listing(labels)}.")
+        return labels[place]
+
+    def _names_of(self, baseline: Baseline, arms: Arms, causes: Iterable[Label] = ()) -> Names:
+        """The names of a comparison of arms with these covariates."""
+        every = dict.fromkeys([*causes, *self._table["cause"].dropna().unique().tolist()])
+        event = self._record.arguments.get("event", "").strip("'\"")
+        features = dict.fromkeys(() if baseline.features is None else baseline.features.names, ())
+        time = {self._sample.time_name: ()}
+        return Names(
+            time | features | levels_of(baseline.frame) | {arms.column: arms.labels}, tuple(every), event, arms
+        )
+
+    def _each_model(self) -> Iterator[tuple[str, int | None, object]]:
+        """Each fitted model with its name and its fold."""
+
+        def walk(name: str, node: object) -> Iterator[tuple[str, int | None, object]]:
+            if isinstance(node, Mapping):
+                for key, child in node.items():
+                    yield from walk(f"{name}, {key}" if name else key, child)
+            elif isinstance(node, list):
+                yield from ((name, fold + 1, model) for fold, model in enumerate(node))
+            else:
+                yield name, None, node
+
+        return walk("", self._models)
 
     def _pooled_diagnostics(self) -> Diagnostics:
         """The means of the parts' tables. Plots of subjects, and curves of cross-validation, are the first part's."""
@@ -197,23 +337,6 @@ class Result(Fitted):
         if "e_values" in tables:
             tables["e_values"] = e_values(self._table)
         return each[0].plus(**tables, **self._imputations.tables())
-
-    def _finish_pooling(self) -> Self:
-        """Pool what a question holds besides its estimates."""
-        return self
-
-    @property
-    def _each(self) -> tuple[Self, ...]:
-        """The result of each imputation, or this one alone."""
-        return self._parts or (self,)
-
-    def _approach(self) -> str:
-        """What was estimated and how, for the methods paragraph."""
-        raise NotImplementedError
-
-    def _figures(self) -> list[Figure]:
-        """The report's plots of the estimates."""
-        return [Figure("The estimates with their intervals.", self.plot)]
 
     def _overview(self) -> Overview:
         record, cluster = self._record, self._sample.cluster
@@ -234,37 +357,22 @@ class Result(Fitted):
         """The part of a report that `reporting` starts from. `extras` are further tables of results, by title."""
         coefficients = self.coefficients()
         fitted_once = len(coefficients) > 0 and coefficients["fold"].isna().all()
-        pooling = self._imputations
+        pooling, assumptions = self._imputations, list(self._assumptions)
+        if self._weighting is not None:
+            assumptions = phrases.assumptions(assumptions, self._population, self._arms)
         return Report(
             overview=self._overview(),
             figures=self._figures(),
             extras=extras,
             preface=self._preface(),
             coefficients=coefficients if fitted_once else None,
-            assumptions=(*self._assumptions, imputed.ASSUMPTION) if pooling else self._assumptions,
+            assumptions=[*assumptions, imputed.ASSUMPTION] if pooling else assumptions,
             approach=f"{self._approach()} {pooling.approach()}" if pooling else self._approach(),
             references=self._references + (imputed.REFERENCES if pooling else ()),
             call=self._record.call,
             seed=self._record.seed,
             versions=self._record.versions,
         )
-
-    def _preface(self) -> dict[str, pd.DataFrame]:
-        """Tables, by title, that a report shows straight after the finding."""
-        return {}
-
-    def _participants(self) -> dict[str, participants.Group]:
-        """What happened to each arm."""
-        return {}
-
-    def _curve_figures(self, suppress: int | None) -> list[Figure]:
-        """A report's whole curves."""
-        return []
-
-    @property
-    def _names(self) -> Names:
-        """What labels can rename."""
-        raise NotImplementedError
 
     def _text(self, most: int | None, *, with_warnings: bool = True) -> str:
         overview = self._overview()

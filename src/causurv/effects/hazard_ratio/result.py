@@ -26,9 +26,10 @@ from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
+from causurv.results.result import Result
 from causurv.results.summary import cohort_events
 from causurv.results.table import arm_pair, arm_places, reversed_rows, tabulate
-from causurv.results.weighted_arms import WeightedArms
+from causurv.results.weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,9 +46,10 @@ REFERENCES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HazardRatioResult(WeightedArms):
+class HazardRatioResult(Result):
     """Each cause's marginal hazard ratio of each arm to the reference, up to the horizon and in periods."""
 
+    _weighting: Weighting
     _cohort: Cohort
     _subdistribution: bool
     _periods: pd.DataFrame
@@ -62,7 +64,7 @@ class HazardRatioResult(WeightedArms):
         """The main method's ratios, in plain words."""
         arms, rows, clauses = self._arms, self._table[self._table["method"] == self._main], []
         for row, arm in zip(rows.itertuples(), arm_places(rows, arms)):
-            event = describe_event(row.cause, len(self._cohort.causes))
+            event = in_use().event(row.cause, len(self._cohort.causes))
             clauses.append(
                 f"{self._noun} of {event} is {number(row.estimate, 3)} "
                 f"({interval(row, self._level)}) for {arms.describe(arm)} against {arms.describe(0)}"
@@ -242,14 +244,6 @@ def noun(causes: int, subdistribution: bool) -> str:
     if causes == 1:
         return "hazard ratio"
     return f"{'subdistribution' if subdistribution else 'cause-specific'} hazard ratio"
-
-
-def describe_event(cause: Label, causes: int) -> str:
-    """A cause, to follow "of"."""
-    name = in_use().cause(cause)
-    if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
-        return name
-    return f"cause {cause}" if causes > 1 else "the event"
 
 
 def approach(kind: str, horizon: str) -> str:

@@ -19,46 +19,36 @@ from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
 from causurv.inference.support import Support
 from causurv.nuisance.choices import require_every_arm
+from causurv.results.curves.traces import Curves
 
 
 @dataclass(frozen=True)
-class CountCurves:
-    """The mean counts at `times`. `fits` are the first repeat's."""
+class CountCurves(Curves[Shared]):
+    """The mean counts at `times`."""
 
     estimator: MeanCount
-    fits: Fits
-    times: np.ndarray
 
-    @property
-    def is_heavy(self) -> bool:
-        """Whether threads help."""
-        return self.estimator.is_heavy
+    @classmethod
+    def of(cls, estimator: MeanCount, fits: Fits, times: np.ndarray) -> "CountCurves":
+        """From the fits that a result keeps."""
+        shared = Shared(estimator, estimator.history.sample.weights, 0)
+        shared.adopt(fits)
+        return cls(estimator, shared, times)
 
-    def solve(
-        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Fits]:
-        """Refit the models, and give each method's values."""
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Shared:
         require_every_arm(self.estimator.baseline.arm, weights)
-        shared = Shared(self.estimator, weights, repeat)
-        return {method: Scores(self._reduced(shared, method, False).values, None) for method in methods}, shared.fits
-
-    def reduced(self, method: str, repeat: int, with_deviations: bool) -> Reduced:
-        """Go by chunks of times, all with the same fits."""
-        shared = Shared(self.estimator, self.estimator.history.sample.weights, repeat)
-        if repeat == 0:
-            shared.adopt(self.fits)
-        return self._reduced(shared, method, with_deviations)
+        return Shared(self.estimator, weights, repeat)
 
     def support(self, method: str) -> Support:
-        """The events and subjects behind each time."""
-        return method_support(self.estimator, self.fits, method, self.times)
+        return method_support(self.estimator, self.fits.fits, method, self.times)
 
-    def _reduced(self, shared: Shared, method: str, with_deviations: bool) -> Reduced:
+    def score(self, method: str, fits: Shared, weights: np.ndarray, with_deviations: bool) -> Reduced:
+        """Go by chunks of times, all with the same fits."""
         estimator = self.estimator
         scorer = _interpolated if METHODS[method][1] in ("pseudo", "stack") else _direct
-        shape = len(shared.weights), 1, estimator.baseline.arms.count
+        shape = len(weights), 1, estimator.baseline.arms.count
         with_units = with_deviations and estimator.observation is not None and method in WEIGHTED
-        score = scorer(shared, method, with_deviations)
+        score = scorer(fits, method, with_deviations)
         return by_chunks(score, self.times, shape, estimator.history.sample.cluster, with_units)
 
 

@@ -30,13 +30,13 @@ from causurv.learners.linear.cox import baseline_increments, relative_hazard
 from causurv.learners.presets import describe
 from causurv.remarks import collect, warn_again
 from causurv.results import imputed
-from causurv.results.curves.traces import Trace, trace, trace_times
-from causurv.results.horizons import CurveResult
-from causurv.results.naming import labelled
+from causurv.results.curves.result import CurveResult
+from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
 from causurv.results.report.phrases import Comparisons, in_words
 from causurv.results.summary import Measure
 from causurv.results.table import comparison_keys, present, symmetric_intervals
+from causurv.results.weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,6 +64,7 @@ _WITH_CENSORING = {"ipw": "inverse probability weighting of the events"}
 class MeanCountResult(CurveResult):
     """The mean number of events per subject under each treatment, by each horizon."""
 
+    _weighting: Weighting
     _estimator: MeanCount
     _fits: Fits
     _plan: Plan
@@ -213,11 +214,15 @@ class MeanCountResult(CurveResult):
         said = approach(self._estimator, self._fits, list(self._estimates), self._main)
         return said + phrases.scope(self._population, self._arms)
 
-    def _trace_times(self) -> np.ndarray:
-        return trace_times(curves.event_times(self._estimator), self._horizons, self._arms.count)
+    @property
+    def _names(self) -> Names:
+        return self._names_of(self._weighting.baseline, self._arms)
 
-    def _trace(self, method: str, times: np.ndarray) -> Trace:
-        return trace(self, self._plan, partial(curves.CountCurves, self._estimator, self._fits), method, times)
+    def _curves(self, times: np.ndarray) -> curves.CountCurves:
+        return curves.CountCurves.of(self._estimator, self._fits, times)
+
+    def _event_times(self) -> np.ndarray:
+        return curves.event_times(self._estimator)
 
     @property
     def _traces_risks(self) -> bool:

@@ -16,6 +16,7 @@ from causurv.inference.estimate import Estimate, Scores
 from causurv.inference.pipeline import Plan
 from causurv.inference.reduction import Reduced, by_chunks, centred_root
 from causurv.inference.support import Support
+from causurv.results.curves.traces import Curves
 from causurv.results.record import Record
 from causurv.runtime.progress import track
 from causurv.runtime.threads import thread_map
@@ -24,30 +25,17 @@ _BLOCK_CELLS = 2**21
 
 
 @dataclass(frozen=True)
-class RiskCurves:
-    """The risks at `times`. `fits` are the first repeat's."""
+class RiskCurves(Curves[RiskFits]):
+    """Each cause's risk at `times`, whatever the fit's estimand."""
 
     estimator: RiskEstimator
-    fits: RiskFits
-    times: np.ndarray
 
-    @property
-    def is_heavy(self) -> bool:
-        """Whether threads help."""
-        return self.estimator.is_heavy
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> RiskFits:
+        return self.estimator.fit(weights, methods, repeat)
 
-    def solve(
-        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], RiskFits]:
-        """Refit the models, and give each method's values."""
-        fits = self.estimator.fit(weights, methods, repeat)
-        return {method: Scores(self._by_blocks(method, fits, weights, False).values, None) for method in methods}, fits
-
-    def reduced(self, method: str, repeat: int, with_deviations: bool) -> Reduced:
+    def score(self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool) -> Reduced:
         """Go by blocks of subjects, unless their deviations pass through the fits, which takes them all at once."""
         estimator, cohort = self.estimator, self.estimator.cohort
-        weights = cohort.sample.weights
-        fits = estimator.fit(weights, [method], repeat) if repeat else self.fits
         if not (with_deviations and estimator.allows_for_fits(method)):
             return self._by_blocks(method, fits, weights, with_deviations)
 
@@ -58,7 +46,6 @@ class RiskCurves:
         return by_chunks(score, self.times, shape, cohort.sample.cluster)
 
     def support(self, method: str) -> Support:
-        """The events and subjects behind each cause and time."""
         cohort = self.estimator.cohort
         return support_of(RISK, cohort, self.times, self.fits.weights(cohort.sample, method))
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,15 +31,14 @@ from causurv.learners import adapters
 from causurv.learners.presets import describe
 from causurv.remarks import warn
 from causurv.results import imputed
-from causurv.results.curves.traces import Trace, trace, trace_times
+from causurv.results.curves.result import CurveResult
 from causurv.results.diagnostics import Diagnostics
-from causurv.results.horizons import CurveResult
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
 from causurv.results.report.phrases import Comparisons, in_words
-from causurv.results.summary import RISK, Measure
+from causurv.results.summary import RISK, Measure, cohort_events
 from causurv.results.table import arm_places, comparison_keys, intervals
-from causurv.results.weighting import e_values
+from causurv.results.weighting import Weighting, e_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,11 +61,11 @@ class IncidenceResult(CurveResult):
     With repeats, the analyses of heterogeneity use the first repeat's folds.
     """
 
+    _weighting: Weighting
     _estimator: RiskEstimator
     _fits: RiskFits
     _regression: Learner
     _importance: dict[int, pd.DataFrame] = field(default_factory=dict)
-    _plan: Plan | None = None
 
     _assumptions = ASSUMPTIONS
     _references = REFERENCES
@@ -236,14 +234,17 @@ class IncidenceResult(CurveResult):
         unit = self._unit if with_unit else None
         return quantity(self._estimator.estimand, cause, len(self._causes), unit)
 
-    def _trace_times(self) -> np.ndarray:
-        drawn = len(self._estimator.cohort.causes) * self._arms.count
-        return trace_times(curves.event_times(self._estimator), self._horizons, drawn)
+    def _events(self, cause: Label, time: float) -> np.ndarray:
+        return cohort_events(self._estimator.cohort, cause, time)
 
-    def _trace(self, method: str, times: np.ndarray) -> Trace:
-        """Each cause's risk, whatever the estimand."""
-        plan = self._plan or curves.recovered_plan(self._record, self._estimates, self._estimator.folds)
-        return trace(self, plan, partial(curves.RiskCurves, self._estimator, self._fits), method, times)
+    def _curves(self, times: np.ndarray) -> curves.RiskCurves:
+        return curves.RiskCurves(self._estimator, self._fits, times)
+
+    def _curve_plan(self) -> Plan:
+        return self._plan or curves.recovered_plan(self._record, self._estimates, self._estimator.folds)
+
+    def _reading_times(self) -> np.ndarray:
+        return curves.event_times(self._estimator)
 
     @property
     def _traced_causes(self) -> list[Label]:
@@ -319,12 +320,7 @@ def quantity(estimand: Estimand, cause: Label, causes: int, unit: str | None) ->
     """What an arm's estimate is, for one of so many causes."""
     label = estimand.noun.capitalize()
     if cause is not None:
-        name = in_use().cause(cause)
-        if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
-            event = name
-        else:
-            event = f"cause {cause}" if causes > 1 else "the event"
-        label += f" {'to' if estimand.integrated else 'of'} {event}"
+        label += f" {'to' if estimand.integrated else 'of'} {in_use().event(cause, causes)}"
     return f"{label} ({unit})" if unit and estimand.integrated else label
 
 

@@ -14,42 +14,32 @@ from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
 from causurv.inference.support import Support
 from causurv.remarks import collect
+from causurv.results.curves.traces import Curves
 
 _CHECKED_TIMES = 12
 
 
 @dataclass(frozen=True)
-class StrategyCurves:
-    """The risks at `times`, which are multiples of the step. `fits` are the first repeat's."""
+class StrategyCurves(Curves[StrategyWeights]):
+    """Each strategy's risks at `times`, which are multiples of the step."""
 
     estimator: StrategyEstimator
-    fits: StrategyWeights
     plain: Followers
     weighted: Followers
-    times: np.ndarray
 
-    @property
-    def is_heavy(self) -> bool:
-        """Whether threads help."""
-        return self.estimator.is_heavy
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> StrategyWeights:
+        return self.estimator.fit(weights, methods, repeat)
 
-    def solve(
-        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], StrategyWeights]:
-        """Refit the models, and give each method's values."""
-        fits = self.estimator.fit(weights, methods, repeat)
-        return {method: self._score(method, fits, weights, False, self.times) for method in methods}, fits
-
-    def reduced(self, method: str, repeat: int, with_deviations: bool) -> Reduced:
-        """Score a few times at once."""
+    def score(self, method: str, fits: StrategyWeights, weights: np.ndarray, with_deviations: bool) -> Reduced:
+        """Deviations are made for a few times at once, to bound their memory."""
         estimator, sample = self.estimator, self.estimator.panel.sample
-        fits = estimator.fit(sample.weights, [method], repeat) if repeat else self.fits
-        score = partial(self._score, method, fits, sample.weights, with_deviations)
+        score = partial(self._score, method, fits, weights, with_deviations)
+        if not with_deviations:
+            return Reduced(score(self.times).values, None)
         shape = len(sample), len(estimator.panel.causes), len(estimator.rules)
         return by_chunks(score, self.times, shape, sample.cluster, with_units=method in WEIGHTED)
 
     def support(self, method: str) -> Support:
-        """The events and subjects behind each cause and time."""
         return support_of(method, self.plain, self.weighted, steps_in(self.times, self.estimator.panel.step))
 
     def _score(

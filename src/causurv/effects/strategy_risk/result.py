@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,9 +20,8 @@ from causurv.inference.pipeline import Plan
 from causurv.input_types import Label
 from causurv.results import imputed
 from causurv.results.balance import Characteristics
-from causurv.results.curves.traces import Trace, trace, trace_times
+from causurv.results.curves.result import CurveResult
 from causurv.results.diagnostics import Diagnostics, exclusions, penalty_tables
-from causurv.results.horizons import ComparedArms
 from causurv.results.naming import Names, levels_of
 from causurv.results.report import participants, phrases
 from causurv.results.report.phrases import Comparisons, in_words
@@ -53,7 +51,7 @@ REFERENCES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StrategyRiskResult(ComparedArms):
+class StrategyRiskResult(CurveResult):
     """Each cause's risk under each strategy, against the first. The column `arm` names the strategy.
 
     Numbers of events and numbers at risk count the subjects who still follow a strategy.
@@ -77,7 +75,7 @@ class StrategyRiskResult(ComparedArms):
             said = [(row.cause, alone(row, arms, level)) for row in rows.itertuples()]
         else:
             said = [(cause, compared(rows, arms, level)) for cause, rows in self._latest()]
-        clauses = [f"risk of {event(cause, len(said))} is {risks}" for cause, risks in said]
+        clauses = [f"risk of {in_use().event(cause, len(said))} is {risks}" for cause, risks in said]
         # Under a condition on an imputed covariate, each imputation has its own followers.
         warned = max((caveat(part._plain, arms, self._panel.step) for part in self._each), key=len)
         return f"{self._opening()} the {'. The '.join(clauses)}.{warned}"
@@ -112,7 +110,7 @@ class StrategyRiskResult(ComparedArms):
         return Names(columns | {arms.column: (*columns.get(arms.column, ()), *arms.labels)}, panel.causes, event, arms)
 
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
-        return "Risk" if cause is None else f"Risk of {event(cause, len(self._panel.causes))}"
+        return "Risk" if cause is None else f"Risk of {in_use().event(cause, len(self._panel.causes))}"
 
     def _events(self, cause: Label, time: float) -> np.ndarray:
         steps = steps_in(np.array([time]), self._panel.step)
@@ -121,12 +119,8 @@ class StrategyRiskResult(ComparedArms):
     def _event_times(self) -> np.ndarray:
         return curves.step_ends(self._panel.step, self._horizons)
 
-    def _trace_times(self) -> np.ndarray:
-        return trace_times(self._event_times(), self._horizons, len(self._panel.causes) * self._arms.count)
-
-    def _trace(self, method: str, times: np.ndarray) -> Trace:
-        at_times = partial(curves.StrategyCurves, self._estimator, self._fits, self._plain, self._weighted)
-        return trace(self, self._plan, at_times, method, times)
+    def _curves(self, times: np.ndarray) -> curves.StrategyCurves:
+        return curves.StrategyCurves(self._estimator, self._fits, times, self._plain, self._weighted)
 
     @imputed.pooled(imputed.mean_counts)
     def _at_risk(self, times: np.ndarray) -> np.ndarray:
@@ -180,14 +174,6 @@ class StrategyRiskResult(ComparedArms):
         adjusted_for = [in_use().column(name) for name in dict.fromkeys(used) if name in panel.frame]
         protocol = protocol_table(panel, self._strategies, self._arms, adjusted_for, list(self._estimates), span)
         return {"The target trial": protocol}
-
-
-def event(cause: Label, causes: int) -> str:
-    """A cause, to follow "risk of"."""
-    name = in_use().cause(cause)
-    if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
-        return name
-    return f"cause {cause}" if causes > 1 else "the event"
 
 
 def compared(comparisons: Comparisons, arms: Arms, level: float) -> str:
@@ -246,7 +232,7 @@ def protocol_table(
     """The target trial, and how it was emulated. `span` is the step and the last horizon in words."""
     (step, horizon), causes, named = span, panel.causes, in_use()
     names = [named.level(arms.column, label) for label in arms.labels]
-    outcomes = " and of ".join(event(cause, len(causes)) for cause in causes)
+    outcomes = " and of ".join(in_use().event(cause, len(causes)) for cause in causes)
     competing = " Each cause competes with the others, and is not treated as censoring." if len(causes) > 1 else ""
     adjusted = f"given {', '.join(adjusted_for)} and past treatment" if adjusted_for else "given past treatment alone"
     against = f", and its difference from and ratio to that under {names[0]}" if len(names) > 1 else ""

@@ -150,6 +150,10 @@ class TreatmentTimingResult(Result):
         return charts.sensitivity(ax, table, f"Starting at time {start:g}", x_label, self._effect_label)
 
     @property
+    def _compared(self) -> None:
+        return None
+
+    @property
     def _measure(self) -> Measure:
         return Measure(f"Effect on {self._outcome} per unit of time on treatment")
 

@@ -1,20 +1,21 @@
 """Whole curves with their covariance, under the fit's own plan of repeats and resamples."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol
-from weakref import WeakKeyDictionary
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from causurv.data.risk_sets import ratio
+from causurv.data.shapes.sample import Sample
 from causurv.errors import choose
 from causurv.inference.estimate import Estimate, Scores, allow_for_large_weights, arm_contrasts, median_rule
 from causurv.inference.pipeline import Estimator, Plan, bootstrap
 from causurv.inference.reduction import Reduced, compressed
 from causurv.inference.support import Support
 from causurv.remarks import collect
-from causurv.results.result import Result
+
+Fitted = TypeVar("Fitted")
 
 _MOST_TIMES, _FEWEST_TIMES = 200, 20
 _MOST_VALUES = 3000
@@ -36,26 +37,37 @@ class Trace:
     compared: Estimate | None = None
 
 
-class Curves(Estimator[object], Protocol):
-    """An estimator whose values are curves. `solve` serves the bootstrap, and gives no deviations."""
+@dataclass(frozen=True)
+class Curves(Generic[Fitted]):
+    """A question's estimator, with its values at `times` in place of the horizons. `fits` are the first repeat's."""
 
-    def reduced(self, method: str, repeat: int, with_deviations: bool) -> Reduced:
-        """A method's curves under the sample's own weights."""
+    estimator: Estimator[object]
+    fits: Fitted
+    times: np.ndarray
+
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Fitted:
+        """Fit the models again, for a resample or a later repeat."""
+        raise NotImplementedError
+
+    def score(self, method: str, fits: Fitted, weights: np.ndarray, with_deviations: bool) -> Reduced:
+        """A method's curves, as causes by times by arms, with a root of their covariance if asked."""
+        raise NotImplementedError
 
     def support(self, method: str) -> Support:
-        """What they rest on."""
+        """The events and subjects behind each cause and time."""
+        raise NotImplementedError
 
+    @property
+    def is_heavy(self) -> bool:
+        """Whether threads help."""
+        return self.estimator.is_heavy
 
-@dataclass
-class _Memory:
-    """What has been worked out for one result at some times. It is never stored with the result."""
-
-    times: np.ndarray
-    traces: dict[str, Trace] = field(default_factory=dict)
-    resampled: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-_remembered: WeakKeyDictionary[Result, _Memory] = WeakKeyDictionary()
+    def solve(
+        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
+    ) -> tuple[dict[str, Scores], Fitted]:
+        """Each method's values under a resample's weights, as `bootstrap` wants them."""
+        fits = self.fit(weights, methods, repeat)
+        return {method: Scores(self.score(method, fits, weights, False).values, None) for method in methods}, fits
 
 
 def trace_times(events: np.ndarray, horizons: np.ndarray, curves: int) -> np.ndarray:
@@ -72,33 +84,42 @@ def trace_times(events: np.ndarray, horizons: np.ndarray, curves: int) -> np.nda
     return np.unique(np.concatenate([[0.0], horizons, events]))
 
 
-def trace(result: Result, plan: Plan, curves: Callable[[np.ndarray], Curves], method: str, times: np.ndarray) -> Trace:
-    """Trace one of the plan's methods, or "unadjusted", at increasing times up to the last horizon."""
-    choose("method", method, list(dict.fromkeys([*plan.variances, "unadjusted"])))
-    times, memory = np.array(times, dtype=float), _remembered.get(result)
-    if memory is None or not np.array_equal(memory.times, times):
-        memory = _remembered[result] = _Memory(times)
-    if method not in memory.traces:
-        # The fit has raised the warnings of its models and resamples.
-        with result._record.running("curve()"), collect():
-            memory.traces[method] = _traced(result, plan, curves(times), method, memory)
-    return memory.traces[method]
+class Tracer:
+    """Traces one fit under its own plan, and remembers what it has worked out at the latest times."""
 
+    def __init__(self, sample: Sample, plan: Plan) -> None:
+        self._sample, self._plan, self._times = sample, plan, np.empty(0)
+        self._traces: dict[str, Trace] = {}
+        self._resampled: dict[str, np.ndarray] = {}
 
-def _traced(result: Result, plan: Plan, curves: Curves, method: str, memory: _Memory) -> Trace:
-    variance = plan.variances.get(method, "influence")
-    if variance == "bootstrap" and not memory.resampled:
-        # All together, as in the fit, where a resample that fails for one method is left out for all.
-        methods = [one for one, kind in plan.variances.items() if kind == "bootstrap"]
-        memory.resampled = bootstrap(curves, result._sample, methods, plan)
-    repeats = range(1 if method == "unadjusted" else plan.repeats)
-    found = [curves.reduced(method, repeat, variance != "bootstrap") for repeat in repeats]
-    scores = [Scores(one.values, memory.resampled.get(method, one.root)) for one in found]
-    support = curves.support(method)
-    compared = _median([arm_contrasts(one, support.events.shape[1]) for one in scores], variance, plan.clusters)
-    if np.ndim(found[0].units):
-        compared = allow_for_large_weights(compared, support.lopsided, np.asarray(found[0].units))
-    return Trace(memory.times, _median(scores, variance, plan.clusters), support, compared)
+    def trace(self, curves: Curves[Any], method: str) -> Trace:
+        """One of the plan's methods, or "unadjusted", at the increasing times of `curves`."""
+        choose("method", method, list(dict.fromkeys([*self._plan.variances, "unadjusted"])))
+        if not np.array_equal(self._times, curves.times):
+            self._times, self._traces, self._resampled = curves.times, {}, {}
+        traces, resampled = self._traces, self._resampled
+        if method not in traces:
+            with collect():  # The fit has raised the warnings of its models and resamples.
+                traces[method] = self._work_out(curves, method, resampled)
+        return traces[method]
+
+    def _work_out(self, curves: Curves[Any], method: str, resampled: dict[str, np.ndarray]) -> Trace:
+        plan, weights = self._plan, self._sample.weights
+        variance = plan.variances.get(method, "influence")
+        if variance == "bootstrap" and not resampled:
+            # All together, as in the fit, where a resample that fails for one method is left out for all.
+            methods = [one for one, kind in plan.variances.items() if kind == "bootstrap"]
+            resampled |= bootstrap(curves, self._sample, methods, plan)
+        found = []
+        for repeat in range(1 if method == "unadjusted" else plan.repeats):
+            fits = curves.fit(weights, [method], repeat) if repeat else curves.fits
+            found.append(curves.score(method, fits, weights, variance != "bootstrap"))
+        scores = [Scores(one.values, resampled.get(method, one.root)) for one in found]
+        support = curves.support(method)
+        compared = _median([arm_contrasts(one, support.events.shape[1]) for one in scores], variance, plan.clusters)
+        if np.ndim(found[0].units):
+            compared = allow_for_large_weights(compared, support.lopsided, np.asarray(found[0].units))
+        return Trace(curves.times, _median(scores, variance, plan.clusters), support, compared)
 
 
 def _median(repeats: Sequence[Scores], variance: str, clusters: float) -> Estimate:

@@ -1,42 +1,46 @@
-"""What can be asked of a fit's whole curves, whatever horizons it was given."""
+"""What users can ask of a fit's whole curves, whatever horizons it was given."""
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from numbers import Real
-from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from causurv.data.columns import coding
-from causurv.data.columns.coding import Arms
 from causurv.display import curves as drawing
 from causurv.display.content import Figure
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, LabelsLike, in_use, shown_count
 from causurv.errors import InputError, listing
+from causurv.inference.pipeline import Plan
 from causurv.input_types import Label
 from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.curves import arm_curves
 from causurv.results.curves.arm_curves import ArmCurves
-from causurv.results.curves.traces import Trace
+from causurv.results.curves.traces import Curves, Trace, Tracer, trace_times
+from causurv.results.horizons import HorizonResult
 from causurv.results.naming import labelled
-from causurv.results.result import Result
 from causurv.results.table import arm_places, comparison_keys
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Each result's traces by method. They are kept apart from it so that they are never stored with it.
-_TRACES: WeakKeyDictionary[Result, dict[str, list[Trace]]] = WeakKeyDictionary()
 _FINER_TIMES = 24
 
 
-class WholeCurves(Result):
-    """A subclass gives `_trace_times`, `_trace`, `_at_risk` and `_arms`, and says what its curves are."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurveResult(HorizonResult):
+    """Arms at each horizon, whose whole curves can also be asked for.
+
+    A subclass supplies `_curves`, `_event_times` and `_at_risk`, and says whether its curves are risks or counts.
+    """
+
+    _plan: Plan | None = None  # None only in a stored risk of version 1.
 
     def curve(self, cause: Label = None, event_free: bool = False) -> pd.DataFrame:
         """Each method's whole curves of risk, or of the mean count, from time 0, in the columns of `bands()`.
@@ -168,18 +172,8 @@ class WholeCurves(Result):
             for cause in causes
         ]
 
-    @property
-    def _arms(self) -> Arms:
-        raise NotImplementedError
-
-    def _require_comparison(self, what: str) -> None:
-        if self._arms.count == 1:
-            raise InputError(f"{what} compares strategies, and this fit has one. Add another to strategies.")
-
-    def _trace_times(self) -> np.ndarray:
-        raise NotImplementedError
-
-    def _trace(self, method: str, times: np.ndarray) -> Trace:
+    def _curves(self, times: np.ndarray) -> Curves[Any]:
+        """The question's estimator, with its values at `times` in place of the horizons."""
         raise NotImplementedError
 
     def _at_risk(self, times: np.ndarray) -> np.ndarray:
@@ -188,7 +182,15 @@ class WholeCurves(Result):
 
     def _event_times(self) -> np.ndarray:
         """Every time at which a curve can step, in order."""
-        return self._trace_times()
+        raise NotImplementedError
+
+    def _reading_times(self) -> np.ndarray:
+        """The times from which those of `curve()` are picked."""
+        return self._event_times()
+
+    def _curve_plan(self) -> Plan:
+        assert self._plan is not None
+        return self._plan
 
     @property
     def _traced_causes(self) -> list[Label]:
@@ -203,6 +205,10 @@ class WholeCurves(Result):
     def _tabulates_risks(self) -> bool:
         """Whether the estimates of `to_frame()` are risks too."""
         return self._traces_risks
+
+    @property
+    def _curves_show_arms(self) -> bool:
+        return self._tabulates_risks or not self._traces_risks
 
     def _cause_place(self, cause: Label) -> int:
         if not self._traces_risks:
@@ -226,17 +232,29 @@ class WholeCurves(Result):
         return [None]
 
     def _event_name(self, place: int | None, named: Labels) -> str:
-        cause = self._traced_causes[place or 0]
-        name = named.cause(cause)
-        if name != str(cause) or (isinstance(cause, str) and cause.lower() not in ("", "yes", "true")):
-            return name
-        return f"cause {cause}" if len(self._traced_causes) > 1 else "the event"
+        return named.event(self._traced_causes[place or 0], len(self._traced_causes))
+
+    def _trace_times(self) -> np.ndarray:
+        return trace_times(self._reading_times(), self._horizons, len(self._traced_causes) * self._arms.count)
+
+    @cached_property
+    def _tracer(self) -> Tracer:
+        return Tracer(self._sample, self._curve_plan())
+
+    @cached_property
+    def _usual_traces(self) -> dict[str, list[Trace]]:
+        return {}
+
+    def _trace(self, method: str, times: np.ndarray) -> Trace:
+        """One method's curves at `times`, in a result that is not pooled."""
+        with self._record.running("curve()"):
+            return self._tracer.trace(self._curves(np.array(times, dtype=float)), method)
 
     def _traces(self, method: str, times: np.ndarray | None = None) -> list[Trace]:
         """Each imputation's trace, at these times or at the usual ones."""
         if times is not None:
             return imputed.ask(self._each, lambda part: part._trace(method, times))
-        known = _TRACES.setdefault(self, {})
+        known = self._usual_traces
         if method not in known:
             known[method] = self._traces(method, np.union1d(0.0, self._each[0]._trace_times()))
         return known[method]
