@@ -39,16 +39,6 @@ def fold_count(
     return int(folds)
 
 
-def warn_if_flexible(method: str, learners: Iterable[Learner | None], instead: str) -> None:
-    """Warn of flexible learners behind a method that is not doubly robust."""
-    if any(map(overfits, learners)):
-        warn(
-            "flexible_learner_bias",
-            f"{method} inherits the bias of flexible learners, which its interval ignores. Report {instead} instead.",
-            method=method,
-        )
-
-
 def note_unused_features(baseline: Baseline, role: str) -> None:
     """Say that a formula replaces the features as well as the covariates."""
     if role in baseline.formulas and baseline.features is not None:

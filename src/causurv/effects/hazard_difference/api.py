@@ -22,6 +22,7 @@ from causurv.effects.hazard_difference.pairs import (
 from causurv.effects.hazard_difference.result import HazardDifferenceResult
 from causurv.errors import InputError, listing
 from causurv.inference.pipeline import Plan, infer
+from causurv.inference.variances import MethodTraits, choose_variances
 from causurv.input_types import (
     Censored,
     CensoringChoice,
@@ -34,7 +35,7 @@ from causurv.input_types import (
 )
 from causurv.learners.linear.base import LinearLearner
 from causurv.learners.presets import overfits, preset
-from causurv.nuisance.choices import fold_count, warn_if_flexible
+from causurv.nuisance.choices import fold_count
 from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model, outcome_models
 from causurv.nuisance.hazards import HazardModel
 from causurv.nuisance.treatment import TreatmentModel
@@ -194,7 +195,8 @@ def answer(request: Request) -> HazardDifferenceResult:
         with remarks.about(pair):
             own = followed(paired(cohort, arm), request.horizon)
             estimators.append(assemble(own, request.models, methods, uncertainty.variance == "martingale"))
-            variances = {method: variance_of(uncertainty.variance, estimators[pair], method) for method in methods}
+            traits = {method: _traits(estimators[pair], method) for method in methods}
+            variances = choose_variances(uncertainty.variance, traits, "balanced")
     pairs = Pairs(estimators, [members(cohort, arm) for arm in others], cohort.causes, remarks)
     plan = Plan.of(uncertainty, variances, cohort.sample, max(one.folds for one in estimators), cohort.baseline.arm)
     estimates, fitted = infer(pairs, cohort.sample, plan)
@@ -268,8 +270,10 @@ def assemble(cohort: Cohort, options: Models, methods: Sequence[str], martingale
     return HazardDifference(cohort, treatment, outcomes, censoring, *settings)
 
 
-def variance_of(asked: str | None, estimator: HazardDifference, method: str) -> str:
-    """Read `variance=` for one method."""
+def _traits(estimator: HazardDifference, method: str) -> MethodTraits:
+    """What decides a method's variance. Says what the methods that are not doubly robust cannot do."""
+    if method in SCORES:
+        return MethodTraits(special="martingale")
     if method == "regression":
         for model in estimator.outcomes:
             _require_plain_treatment(model)
@@ -279,12 +283,10 @@ def variance_of(asked: str | None, estimator: HazardDifference, method: str) -> 
                 "The penalised regression is biased and has no interval. Report a doubly robust method instead.",
                 method=method,
             )
-            return "none"
-    if method == "ipw":
-        warn_if_flexible(method, [estimator.treatment.learner], "balanced")
-    if method not in SCORES and estimator.censoring is not None:
+            return MethodTraits(forced="none")
+    if estimator.censoring is not None:
         note("censoring_model_unused", "Only the doubly robust methods use the censoring model.")
-    return asked if asked is not None and (method in SCORES or asked == "bootstrap") else "influence"
+    return MethodTraits([estimator.treatment.learner] if method == "ipw" else [])
 
 
 def _require_plain_treatment(model: HazardModel) -> None:

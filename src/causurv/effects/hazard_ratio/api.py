@@ -8,13 +8,14 @@ from causurv.data.columns import clock
 from causurv.data.shapes.cohort import read_cohort
 from causurv.data.shapes.horizons import check_size
 from causurv.effects.frame import record, run
-from causurv.effects.hazard_ratio.checks import VARIANCES, review_events, review_times, variance_of
+from causurv.effects.hazard_ratio.checks import VARIANCES, review_events, review_times
 from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, default_horizon, has_grouped_times, targets_of
 from causurv.effects.hazard_ratio.result import HazardRatioResult, LogRatios
 from causurv.effects.risk.checks import check_horizons, review_weights
 from causurv.effects.risk.estimands import RISK
 from causurv.effects.risk.estimator import METHODS, assemble
 from causurv.inference.pipeline import Plan, infer
+from causurv.inference.variances import choose_variances
 from causurv.input_types import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
 from causurv.options import Request
 from causurv.remarks import note
@@ -186,7 +187,7 @@ def answer(request: Request) -> HazardRatioResult:
             "ratio_on_intervals",
             "Event times are heavily tied, so the ratio takes each as an interval, within which hazards are constant.",
         )
-    variances = {method: variance_of(uncertainty.variance, estimator, method) for method in methods}
+    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
     plan = Plan.of(uncertainty, variances, cohort.sample, estimator.folds, cohort.baseline.arm)
     logs, fits = infer(estimator, cohort.sample, plan)
 

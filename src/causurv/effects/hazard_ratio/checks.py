@@ -9,8 +9,6 @@ from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, Target
 from causurv.effects.risk.checks import life_table
 from causurv.errors import InputError, count
 from causurv.inference.estimate import Estimate
-from causurv.input_types import Learner
-from causurv.nuisance.choices import warn_if_flexible
 from causurv.nuisance.coarse_times import review_rounding
 from causurv.remarks import warn
 
@@ -59,19 +57,3 @@ def review_times(estimator: HazardRatioEstimator, cohort: Cohort, horizon: float
         for steps in (coarse.recorded, coarse.actuarial)
     )
     review_rounding(cohort.sample.time_name, logs.std_error[whole], actuarial - recorded)
-
-
-def variance_of(asked: str | None, estimator: HazardRatioEstimator, method: str) -> str:
-    """Read `variance=` for one method."""
-    if estimator.has_influence(method):
-        return asked or "influence"
-    if asked == "influence":
-        raise InputError(
-            f"The hazard ratio by {method} has no influence function here. Leave out variance=, which bootstraps "
-            "that method, or use method='aipw'."
-        )
-    learners: list[Learner | None] = [model.learner for model in estimator.outcomes]
-    if method == "ipw":
-        learners = [estimator.treatment.learner, estimator.censoring.learner]
-    warn_if_flexible(method, learners, "aipw")
-    return "bootstrap"

@@ -12,6 +12,7 @@ from causurv.effects.hazard_ratio.risk_paths import Paths
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import InputError
 from causurv.inference.estimate import Scores, weighted_mean
+from causurv.inference.variances import MethodTraits
 from causurv.learners.training import Response
 from causurv.nuisance.coarse_times import is_coarse
 from causurv.remarks import note, warn
@@ -92,6 +93,12 @@ class HazardRatioEstimator(RiskEstimator):
     def has_influence(self, method: str) -> bool:
         """The other methods' influence would have to allow for their fitted models."""
         return method in ("aipw", "unadjusted")
+
+    def traits(self, method: str) -> MethodTraits:
+        if self.has_influence(method):
+            return MethodTraits()
+        lacking = f"The hazard ratio by {method} has no influence function here."
+        return MethodTraits(super().traits(method).relies_on, lacking)
 
     def score(
         self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool

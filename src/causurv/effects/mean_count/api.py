@@ -22,20 +22,18 @@ from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, allow_for_large_weights, arm_contrasts, contrast_terms
 from causurv.inference.pipeline import Plan, infer
 from causurv.inference.support import warn_of_no_events
+from causurv.inference.variances import choose_variances
 from causurv.input_types import (
     Censored,
     CensoringChoice,
     Data,
     FeatureInput,
     Label,
-    Learner,
     OutcomeChoice,
     Times,
     TreatmentChoice,
 )
-from causurv.learners.presets import overfits
 from causurv.nuisance.censoring_checks import review_closure
-from causurv.nuisance.choices import warn_if_flexible
 from causurv.options import Columns, Request
 from causurv.remarks import note, warn
 from causurv.results.horizons import note_ratios
@@ -284,7 +282,8 @@ def answer(request: Request) -> MeanCountResult:
     warn_of_no_events(unweighted.events, horizons, baseline.arms, None)
 
     estimator = assemble(request.models, methods, history, baseline, horizons)
-    variances = {method: _variance(uncertainty.variance, estimator, method) for method in methods}
+    doubly_robust = "dr_pseudo" if estimator.observation is None else "dr_rate"
+    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, doubly_robust)
     plan = Plan.of(uncertainty, variances, history.sample, max(estimator.folds.values()), baseline.arm)
     estimates, fits = _estimate(estimator, plan)
 
@@ -336,36 +335,6 @@ def _default_horizons(history: EventHistory, baseline: Baseline) -> np.ndarray:
     by_arm = [np.sort(history.followed[baseline.arm == arm]) for arm in range(baseline.arms.count)]
     last = min(times[-int(np.ceil(len(times) / 10))] for times in by_arm)
     return np.unique(rounding.onto_nearest(np.linspace(0, last, 11)[1:], np.unique(history.rows.stop)))
-
-
-def _variance(asked: str | None, estimator: MeanCount, method: str) -> str:
-    """A method's kind of variance: by default the bootstrap, unless flexible learners are cross-fitted."""
-    learners = _learners(estimator, method)
-    if not method.startswith("dr_"):
-        warn_if_flexible(method, learners, "dr_pseudo" if estimator.observation is None else "dr_rate")
-    if not estimator.has_influence(method):
-        if asked == "influence":
-            raise InputError(
-                "g_pseudo has an influence function only with the log-linear model. Use variance='bootstrap'."
-            )
-        return "bootstrap"
-    if asked is not None:
-        return str(asked)
-    cross_fitted = any(map(overfits, learners)) and estimator.folds[method] > 1
-    return "influence" if cross_fitted else "bootstrap"
-
-
-def _learners(estimator: MeanCount, method: str) -> list[Learner | None]:
-    """Those of a method's learners that a user can choose."""
-    treatment, outcome = METHODS[method]
-    learners: list[Learner | None] = []
-    if treatment is not None:
-        learners.append(estimator.treatments[treatment].learner)
-    if outcome in ("pseudo", "stack"):
-        learners.append(estimator.regressors[outcome])
-    if estimator.observation is not None and method in WEIGHTED:
-        learners.append(estimator.observation.dropout.learner)
-    return learners
 
 
 def _estimate(estimator: MeanCount, plan: Plan) -> tuple[dict[str, Estimate], Fits]:

@@ -17,11 +17,20 @@ from causurv.effects.mean_count.augmented import Augmented
 from causurv.effects.mean_count.marginal import Counting, Marginal, Payoffs
 from causurv.effects.mean_count.observation import Observation, ObservationModel, PresenceModel, choose_knots
 from causurv.effects.mean_count.outcome import IntervalFit, IntervalModel, PerHorizon, PseudoFit, RateFit, by_time
-from causurv.effects.mean_count.scores import METHODS, Fits, OutcomeFit, Predictions, adjusted_scores, unadjusted_scores
+from causurv.effects.mean_count.scores import (
+    METHODS,
+    WEIGHTED,
+    Fits,
+    OutcomeFit,
+    Predictions,
+    adjusted_scores,
+    unadjusted_scores,
+)
 from causurv.effects.mean_count.time_cells import Cells
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
+from causurv.inference.variances import MethodTraits
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.forest.ensemble import RegressionForest
@@ -71,6 +80,22 @@ class MeanCount:
     def has_influence(self, method: str) -> bool:
         """Whether the method's influence function is known for these learners."""
         return method != "g_pseudo" or isinstance(self.regressors["pseudo"], PseudoRegression)
+
+    def traits(self, method: str) -> MethodTraits:
+        """What decides a method's variance. The default is the bootstrap, unless flexible learners are cross-fitted."""
+        treatment, outcome = METHODS[method]
+        learners: list[Learner | None] = []
+        if treatment is not None:
+            learners.append(self.treatments[treatment].learner)
+        if outcome in ("pseudo", "stack"):
+            learners.append(self.regressors[outcome])
+        if self.observation is not None and method in WEIGHTED:
+            learners.append(self.observation.dropout.learner)
+        if not self.has_influence(method):
+            return MethodTraits(learners, "g_pseudo has an influence function only with the log-linear model.")
+        cross_fitted = any(map(overfits, learners)) and self.folds[method] > 1
+        relies_on = [] if method.startswith("dr_") else learners
+        return MethodTraits(relies_on, default="influence" if cross_fitted else "bootstrap")
 
     def split(self, method: str, repeat: int) -> Split:
         """The folds of a method."""

@@ -16,10 +16,11 @@ from causurv.effects.risk.checks import (
     support_of,
 )
 from causurv.effects.risk.estimands import RESTRICTED_MEAN, RISK, TIME_LOST, Estimand
-from causurv.effects.risk.estimator import METHODS, VARIANCES, assemble, variance_of
+from causurv.effects.risk.estimator import METHODS, VARIANCES, assemble
 from causurv.effects.risk.result import IncidenceResult
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import Plan, infer
+from causurv.inference.variances import choose_variances
 from causurv.input_types import (
     Censored,
     CensoringChoice,
@@ -477,7 +478,7 @@ def answer(estimand: Estimand, request: Request) -> IncidenceResult:
         note("counted_as_events", counted(request.columns.event, cohort.causes), causes=cohort.causes)
 
     estimator = assemble(estimand, cohort, horizons, request.models, methods, uncertainty.variance == "sandwich")
-    variances = {method: variance_of(uncertainty.variance, estimator, method) for method in methods}
+    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
     plan = Plan.of(uncertainty, variances, sample, estimator.folds, baseline.arm)
     contrast = partial(arm_contrasts, arms=baseline.arms.count)
     estimates, fits = infer(estimator, sample, plan, contrast, lean=estimator.is_large)

@@ -15,10 +15,11 @@ from causurv.effects.risk.scores import Correction, uncentred
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores, weighted_mean
-from causurv.input_types import Label, Learner
+from causurv.inference.variances import MethodTraits
+from causurv.input_types import Label
 from causurv.learners.linear.cox import Cox, NelsonAalen
 from causurv.learners.presets import describe, is_parametric, overfits, preset
-from causurv.nuisance.choices import fold_count, require_every_arm, warn_if_flexible
+from causurv.nuisance.choices import fold_count, require_every_arm
 from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model, outcome_models, outcomes_for_ties
 from causurv.nuisance.hazards import FittedHazard, HazardModel, fit_causes
 from causurv.nuisance.population import EVERYONE
@@ -94,6 +95,21 @@ class RiskEstimator:
     def has_influence(self, method: str) -> bool:
         """Whether the method's influence function is known for these learners."""
         return method != "g_formula" or all(map(is_differentiable, self.outcomes))
+
+    def traits(self, method: str) -> MethodTraits:
+        """What decides a method's variance. The errors of g_formula and ipw allow for their fits where they can."""
+        if method == "g_formula":
+            lacking = "g_formula has an influence function only with unpenalised Cox outcome models."
+            return MethodTraits(
+                [model.learner for model in self.outcomes], None if self.has_influence(method) else lacking
+            )
+        if method == "ipw":
+            treatment = self.treatment.learner
+            allows_for_both = (treatment is None or is_parametric(treatment)) and is_differentiable(self.censoring)
+            return MethodTraits([treatment, self.censoring.learner], takes_weights_as_known=not allows_for_both)
+        if method == "aipw" and self.sandwich:
+            _require_derivatives(self)
+        return MethodTraits(special="sandwich" if method == "aipw" else None)
 
     def allows_for_fits(self, method: str) -> bool:
         """Whether the method's deviations include what passes through its models."""
@@ -251,33 +267,6 @@ def assemble(
     return RiskEstimator(
         estimand, cohort, timeline, treatment, outcomes, censoring, folds, options.random_state, sandwich, ends
     )
-
-
-def variance_of(asked: str | None, estimator: RiskEstimator, method: str) -> str:
-    """Read `variance=` for one method."""
-    learners: list[Learner | None] = [model.learner for model in estimator.outcomes if method == "g_formula"]
-    if method == "ipw":
-        learners = [estimator.treatment.learner, estimator.censoring.learner]
-        fixed = learners[0] is not None and not is_parametric(learners[0])
-        if asked != "bootstrap" and (fixed or not is_differentiable(estimator.censoring)):
-            note(
-                "weights_taken_as_known",
-                "The standard errors of ipw take the weights from these learners as known.",
-                method=method,
-            )
-    warn_if_flexible(method, learners, "aipw")
-    if asked == "sandwich" and method == "aipw":
-        _require_derivatives(estimator)
-    elif asked == "sandwich":  # The other methods' default errors already allow for their fits.
-        asked = None
-    if estimator.has_influence(method):
-        return str(asked or "influence")
-    if asked == "influence":
-        raise InputError(
-            "g_formula has an influence function only with unpenalised Cox outcome models. Use "
-            "variance='bootstrap', or method='aipw'."
-        )
-    return "bootstrap"
 
 
 def _require_derivatives(estimator: RiskEstimator) -> None:

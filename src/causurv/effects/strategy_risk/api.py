@@ -17,6 +17,7 @@ from causurv.effects.strategy_risk.strategies import conditions, read_strategies
 from causurv.effects.strategy_risk.weight_checks import review_weights
 from causurv.inference.estimate import allow_for_large_weights, arm_contrasts
 from causurv.inference.pipeline import Plan, infer
+from causurv.inference.variances import choose_variances
 from causurv.input_types import (
     Censored,
     CensoringChoice,
@@ -197,7 +198,7 @@ def answer(request: Request) -> StrategyRiskResult:
     checks.check_strategies(panel, rules, plain, len(horizons) * len(methods))
 
     estimator = assemble(panel, rules, horizons, request.models, methods)
-    variances = {method: checks.variance_of(uncertainty.variance, estimator, method) for method in methods}
+    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "tmle")
     plan = Plan.of(uncertainty, variances, panel.sample, estimator.folds)
     estimates, fits = infer(estimator, panel.sample, plan, partial(arm_contrasts, arms=arms.count))
     weighted = plain if fits.chances is None else allow_for_starters(Followers.of(panel, rules, fits), estimator, fits)

@@ -15,14 +15,13 @@ import pandas as pd
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.horizons import check_size
 from causurv.data.shapes.panel.decisions import Panel
-from causurv.effects.strategy_risk.estimator import StrategyEstimator, StrategyWeights
+from causurv.effects.strategy_risk.estimator import StrategyWeights
 from causurv.effects.strategy_risk.followers import Followers
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.errors import InputError, count, listing
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import TOLERATED_BIAS, Support, warn_of_no_events
 from causurv.nuisance.bounds import report_trimming
-from causurv.nuisance.choices import warn_if_flexible
 from causurv.remarks import note, warn
 
 _FEWEST, _FEW, _COLLAPSED = 10, 50, 0.1
@@ -48,28 +47,6 @@ def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Followers, esti
                 strategy=second.name,
                 against=first.name,
             )
-
-
-def variance_of(asked: str | None, estimator: StrategyEstimator, method: str) -> str:
-    """Read `variance=` for one method."""
-    if method == "g_formula" and estimator.outcome is not None:
-        warn_if_flexible(method, [estimator.outcome.learner], "tmle")
-    if method == "ipw":
-        warn_if_flexible(method, [one.learner for one in (estimator.treatment, estimator.dropout) if one], "tmle")
-    if method == "ipw" and asked != "bootstrap":
-        note(
-            "weights_taken_as_known",
-            "The standard errors of ipw take the weights as known. variance='bootstrap' allows for their fitting.",
-            method=method,
-        )
-    if estimator.has_influence(method):
-        return asked or "influence"
-    if asked == "influence":
-        raise InputError(
-            f"{method} has no influence function. Leave out variance=, which bootstraps that "
-            "method, or use method='tmle'."
-        )
-    return "bootstrap"
 
 
 def review_followers(panel: Panel, rules: Sequence[Rule], following: Followers) -> None:

@@ -19,6 +19,7 @@ from causurv.errors import InputError, listing
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.inference.support import FEW_EVENTS
+from causurv.inference.variances import MethodTraits
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear.logistic import Logistic
@@ -59,9 +60,14 @@ class StrategyEstimator:
         """Whether a fit spends its time in compiled code, so that threads help."""
         return len(self.panel.arm) > 50_000 or any(map(overfits, self.learners))
 
-    def has_influence(self, method: str) -> bool:
-        """Whether `method` has errors without the bootstrap."""
-        return method != "g_formula"
+    def traits(self, method: str) -> MethodTraits:
+        """What decides a method's variance."""
+        if method == "g_formula":
+            return MethodTraits([self.outcome.learner] if self.outcome else [], "g_formula has no influence function.")
+        if method == "ipw":
+            learners = [model.learner for model in (self.treatment, self.dropout) if model]
+            return MethodTraits(learners, takes_weights_as_known=True)
+        return MethodTraits()
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
@@ -87,7 +93,7 @@ class StrategyEstimator:
         if method in MODELLED:
             assert self.outcome is not None
             sequential = Sequential(self.panel, self.outcome, fits, weights, targeted=method == "tmle")
-            return sequential.scores(self.rules, ends, with_deviations and self.has_influence(method))
+            return sequential.scores(self.rules, ends, with_deviations and method == "tmle")
         if method == "ipw":
             return aalen_johansen(self.panel, fits.by_rule, fits.chance_of_staying, weights, ends, with_deviations)
         return aalen_johansen(self.panel, [own > 0 for own in fits.by_rule], None, weights, ends, with_deviations)
