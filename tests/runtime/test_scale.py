@@ -14,7 +14,7 @@ from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
 from causurv.effects.risk.estimator import RiskEstimator
 from causurv.effects.risk.recursion import Axis, Hazards, sweep
-from causurv.nuisance import overlap
+from causurv.nuisance import balance
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.runtime import memory, progress
 from causurv.simulation.designs import ziersen
@@ -144,11 +144,11 @@ def test_a_result_that_holds_less_for_each_subject_answers_the_same(monkeypatch,
 
 
 def test_imbalance_is_found_in_a_thinned_cohort(monkeypatch):
-    monkeypatch.setattr(overlap, "_ENOUGH_IN_ARM", 1000)
+    monkeypatch.setattr(balance, "_ENOUGH_IN_ARM", 1000)
     rng, arm = np.random.default_rng(0), np.arange(8000) % 2
     columns = np.column_stack([rng.random(8000) < 0.3, rng.random(8000) < 0.3 + 0.2 * arm]).astype(float)
     with pytest.warns(cs.FitWarning, match="leaves 'uneven' further"):
-        overlap.review_balance(Design(columns, ("even", "uneven")), arm, np.full((8000, 2), 0.5), np.ones(8000), None)
+        balance.review_balance(Design(columns, ("even", "uneven")), arm, np.full((8000, 2), 0.5), np.ones(8000), None)
 
 
 def test_a_frame_that_shares_the_design_is_the_same_frame(monkeypatch):

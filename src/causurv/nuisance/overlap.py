@@ -1,26 +1,18 @@
-"""What is said about a fitted treatment model: clipping, overlap, balance and large weights."""
-
-from collections.abc import Iterator
+"""What is said about a fitted treatment model: clipping, overlap and large weights."""
 
 import numpy as np
-from scipy import special
 
-from causurv.data.design.matrix import Design
 from causurv.data.shapes.sample import Baseline
-from causurv.errors import count, listing
+from causurv.errors import count
 from causurv.inference.support import effective_size
+from causurv.nuisance.balance import review_balance
 from causurv.nuisance.bounds import report_trimming
 from causurv.nuisance.population import Population
 from causurv.nuisance.treatment import Propensity
 from causurv.remarks import warn
-from causurv.runtime.threads import slices
 
 _LEAST_UNEXPLAINED = 0.25
 _FEWEST_IN_ARM = 10
-_ALARM = 0.01
-_NOTICEABLE = 0.1
-_BLOCK_ROWS = 2048
-_ENOUGH_IN_ARM = 250_000
 
 
 def review_overlap(
@@ -110,80 +102,3 @@ def _review_large_weights(propensity: Propensity, weights: np.ndarray, remedy: s
                 arm=baseline.arms.labels[arm],
                 effective_size=size,
             )
-
-
-def review_balance(
-    covariates: Design,
-    arm: np.ndarray,
-    chances: np.ndarray,
-    population: np.ndarray,
-    cluster: np.ndarray | None,
-) -> None:
-    """Warn of columns whose weighted mean or spread differs from the control arm's both noticeably and significantly.
-
-    Subjects count by `population` over their chance of their own arm. The test takes the propensities as known,
-    which errs towards silence, and is corrected for the number of comparisons. A huge cohort is thinned at random,
-    to no fewer than about `_ENOUGH_IN_ARM` in its smallest arm.
-    """
-    if (step := int(np.bincount(arm).min()) // _ENOUGH_IN_ARM) > 1:
-        rows = np.flatnonzero(np.random.default_rng(0).random(len(arm)) < 1 / step)
-        covariates, arm, chances, population = covariates.rows(rows), arm[rows], chances[rows], population[rows]
-        cluster = None if cluster is None else cluster[rows]
-    weights, average = population / chances[np.arange(len(arm)), arm], population / population.sum()
-    shares = [weights * (arm == a) / weights[arm == a].sum() for a in range(chances.shape[1])]
-    contrasts = {other: shares[other] - shares[0] for other in range(1, len(shares))}
-    threshold = -special.ndtri(_ALARM / (4 * len(contrasts) * max(len(covariates.names), 1)))
-    found: dict[str, tuple[float, str]] = {}
-    for name, aspect, values in _aspects(covariates, average, list(contrasts.values())):
-        for other, contrast in contrasts.items():
-            gap = contrast @ values
-            if abs(gap) < _NOTICEABLE or name in found:
-                continue
-            terms = contrast * values if cluster is None else np.bincount(cluster, contrast * values)
-            # The expected variance allows for large weights that could have been drawn and were not.
-            expected = (average * values) ** 2 @ (1 / chances[:, 0] + 1 / chances[:, other])
-            if abs(gap) > threshold * np.sqrt(max(terms @ terms, expected)):
-                found[name] = abs(gap), aspect
-    if found:
-        worst = sorted(found, key=found.__getitem__, reverse=True)
-        gap, aspect = found[worst[0]]
-        warn(
-            "imbalance",
-            f"Weighting leaves {listing(worst, 4)} further out of balance than chance explains (the {aspect} of "
-            f"{worst[0]!r} differs by {gap:.2f} standard deviations), so the treatment model is probably wrong. Put "
-            "these in treatment_model, with splines such as bs(x, df=4) or interactions, or try learners='stack'.",
-            columns=worst,
-        )
-
-
-def _aspects(
-    covariates: Design, average: np.ndarray, contrasts: list[np.ndarray]
-) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each column in standard units, and then its square, unless it has only two values."""
-    head, close = covariates.rows(slice(1000)).dense(), _close(covariates, average, contrasts)
-    for place, name in enumerate(covariates.names):
-        has_spread = len(np.unique(head[:, place])) > 2
-        if close[place] and not has_spread:
-            continue
-        values = _standardised(covariates.columns([place]).dense()[:, 0], average)
-        if values is not None:
-            yield name, "mean", values
-            if has_spread and (square := _standardised(values**2, average)) is not None:
-                yield name, "spread", square
-
-
-def _close(covariates: Design, average: np.ndarray, contrasts: list[np.ndarray]) -> np.ndarray:
-    """Which columns' means are well short of a noticeable gap, from one pass over the rows."""
-    origin = covariates.rows(slice(1)).dense().astype(float)
-    sums, squares = np.zeros((1 + len(contrasts), origin.size)), np.zeros(origin.size)
-    for rows in slices(len(average), _BLOCK_ROWS):
-        block = covariates.rows(rows).dense() - origin
-        sums += np.array([share[rows] for share in (average, *contrasts)]) @ block
-        squares += average[rows] @ np.square(block, out=block)
-    return np.asarray((sums[1:] ** 2).max(axis=0) < (0.9 * _NOTICEABLE) ** 2 * (squares - sums[0] ** 2))
-
-
-def _standardised(values: np.ndarray, average: np.ndarray) -> np.ndarray | None:
-    centred = values - average @ values
-    deviation = np.sqrt(average @ centred**2)
-    return np.asarray(centred / deviation) if deviation > 1e-9 * abs(values[0]) and deviation > 0 else None

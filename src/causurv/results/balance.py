@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
-from causurv.data.risk_sets import ratio
 from causurv.data.shapes.sample import Sample
 from causurv.display import text
 from causurv.display.disclosure import threshold
 from causurv.display.labels import Labels, shown_count
 from causurv.inference.support import effective_size
 from causurv.input_types import Column, Label
+from causurv.nuisance.balance import moments, pooled_deviation, standardised
 from causurv.results.imputed import Imputations
 from causurv.results.summary import HIDDEN, arm_names
 
@@ -136,11 +136,12 @@ def covariates(each: Sequence[Characteristics], gaps: Mapping[Column, np.ndarray
         if imputed[0].any():
             before = _mean([_moments(own, levels, weights) for own, weights in zip(values, observed)])
         counts = np.mean([_counts(own, levels, weights) for own, weights in zip(values, observed)], axis=0)
-        difference = ratio(before.mean[1:] - before.mean[0], _pooled_deviation(before))
+        difference = standardised(before.mean[1:] - before.mean[0], pooled_deviation(before.mean, before.variance))
         after, remaining = None, np.full_like(difference, np.nan)
         if first.after is not None:
             after = _mean([_moments(own, levels, one.weighted) for one, own in zip(each, values)])
-            remaining = ratio(after.mean[1::2] - after.mean[::2], _pooled_deviation(completed))
+            deviation = pooled_deviation(completed.mean, completed.variance)
+            remaining = standardised(after.mean[1::2] - after.mean[::2], deviation)
         difference = np.where(np.isnan(before.mean[1:] - before.mean[0]), np.nan, difference)
         missing = np.mean(
             [(np.array(one.before)[:, blank] > 0).sum(axis=1) for one, blank in zip(each, imputed)], axis=0
@@ -192,28 +193,16 @@ def _counts(values: np.ndarray, levels: list[Label] | None, weightings: Sequence
 
 
 def _moments(values: np.ndarray, levels: list[Label] | None, weightings: Sequence[np.ndarray]) -> Moments:
-    rows = []
-    for weights in weightings:
-        share = weights / (weights.sum() or np.nan)
-        if levels is None:
-            centre = values[0] + share @ (values - values[0])
-            mean, variance = np.array([centre]), np.array([share @ (values - centre) ** 2])
-        else:
-            mean = np.bincount(values, share, len(levels)).clip(0, 1)
-            variance = mean * (1 - mean)
-        rows.append((mean, variance, 1 / (share @ share)))
-    return Moments(*map(np.array, zip(*rows)))
+    shares = [weights / (weights.sum() or np.nan) for weights in weightings]
+    size = np.array([1 / (share @ share) for share in shares])
+    if levels is None:
+        return Moments(*moments(values[:, None], weightings), size)
+    mean = np.array([np.bincount(values, share, len(levels)).clip(0, 1) for share in shares])
+    return Moments(mean, mean * (1 - mean), size)
 
 
 def _mean(parts: Sequence[Moments]) -> Moments:
     return Moments(*(np.mean(own, axis=0) for own in zip(*((one.mean, one.variance, one.size) for one in parts))))
-
-
-def _pooled_deviation(moments: Moments) -> np.ndarray:
-    """For each other arm with the reference. What is constant within both is measured by its overall spread."""
-    within = (moments.variance[1:] + moments.variance[0]) / 2
-    between = (moments.mean[1:] - moments.mean[0]) ** 2 / 4
-    return np.asarray(np.sqrt(np.where(within > 1e-12 * between, within, between)))
 
 
 def baseline_table(

@@ -22,6 +22,7 @@ from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import Estimate
 from causurv.inference.support import effective_size
 from causurv.input_types import Label
+from causurv.nuisance.balance import NOTICEABLE
 from causurv.results.naming import Names
 from causurv.results.table import present
 
@@ -48,7 +49,6 @@ TITLES = {
     "magnitudes": "Magnitudes of the nuisance fits (Hou, Bradic and Xu)",
     "influential": "The most influential subjects: how far each moves an estimate, in standard errors",
 }
-_IMBALANCE = 0.1
 T = TypeVar("T")
 
 
@@ -154,11 +154,11 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
     def advice(self) -> list[str]:
         """What the tables suggest trying."""
         balance = self._tables.get("balance")
-        if balance is None or not (left := balance["after"].abs() > _IMBALANCE).any():
+        if balance is None or not (left := balance["after"].abs() > NOTICEABLE).any():
             return []
         worst = balance[left].sort_values("after", key=abs, ascending=False)["covariate"].drop_duplicates()
         return [
-            f"After weighting, a standardised difference above {_IMBALANCE} remains in {count(len(worst), 'column')}: "
+            f"After weighting, a standardised difference above {NOTICEABLE} remains in {count(len(worst), 'column')}: "
             f"{listing(worst, 4)}. Try splines or interactions in treatment_model, or learners='stack'."
         ]
 
@@ -200,7 +200,7 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
             ]
         if balance.empty:
             return plots.axes(ax, "Absolute standardised difference", "", 1)
-        return plots.love(ax, balance.assign(covariate=titles), _IMBALANCE)
+        return plots.love(ax, balance.assign(covariate=titles), NOTICEABLE)
 
     def plot_over_time(
         self, ax: Axes | None = None, *, show: str = "followers", labels: LabelsLike = None, suppress: int | None = None

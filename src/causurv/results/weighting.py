@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from causurv.data.design.matrix import Design
-from causurv.data.risk_sets import ratio
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.plots import Groups
-from causurv.input_types import Label, Matrix
+from causurv.input_types import Label
+from causurv.nuisance.balance import standardised_differences
 from causurv.nuisance.population import EVERYONE, Population
 from causurv.results.balance import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
@@ -108,26 +107,6 @@ def _stacked(by_arm: dict[Label, pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(by_arm.values(), ignore_index=True)
     table.insert(0, "arm", [label for label, rows in by_arm.items() for _ in range(len(rows))])
     return table
-
-
-def standardised_differences(
-    matrix: Matrix, group: np.ndarray, before: np.ndarray, after: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Group 1's mean less group 0's under two weightings, over the pooled deviation of the first."""
-    if not sparse.issparse(matrix):
-        matrix = matrix - matrix[0]
-
-    def means(values: Matrix, weights: np.ndarray) -> np.ndarray:
-        return np.array([(weights * (group == g)) @ values / weights[group == g].sum() for g in (0, 1)])
-
-    plain = means(matrix, before)
-    square = means(matrix * matrix, before)
-    variance = (square - plain**2).mean(axis=0)
-    # A column that is constant in each group is measured by its overall spread.
-    variance = np.where(variance > 1e-12 * square.mean(axis=0), variance, plain.var(axis=0))
-    deviation = np.sqrt(np.where(variance > 1e-12 * square.mean(axis=0), variance, 0))
-    first, second = (ratio(pair[1] - pair[0], deviation).round(12) for pair in (plain, means(matrix, after)))
-    return first, second
 
 
 def e_values(table: pd.DataFrame) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.inference.cross_fitting import Split
 from causurv.inference.support import FEW_EVENTS, Support, effective_size
 from causurv.learners.linear.logistic import Logistic
+from causurv.nuisance.balance import moments, standardised
 from causurv.remarks import collect
 from causurv.results.balance import Characteristics
 from causurv.results.report.participants import Group
@@ -176,7 +177,7 @@ def balance_tables(
     if not design.names:
         return {}
     matrix, sampling = design.dense(), panel.sample.weights[panel.subject]
-    deviation = np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 0)
+    deviation = np.sqrt(moments(matrix, [np.ones(len(matrix))])[1][0])  # One for all decisions, so that they compare.
     overall, over_time = [], []
     for rule, departure in zip(rules, following.departure):
         differences, sizes = [], []
@@ -187,7 +188,7 @@ def balance_tables(
                 continue
             weighted = sampling[kept] * (np.nan if chance is None else 1 / chance[kept])
             means = [own @ matrix[kept] / own.sum() for own in (sampling[kept], weighted)]
-            found = ratio(np.array(means) - sampling[rows] @ matrix[rows] / sampling[rows].sum(), deviation).round(12)
+            found = standardised(np.array(means) - sampling[rows] @ matrix[rows] / sampling[rows].sum(), deviation)
             over_time.append((rule.name, k * panel.step, len(kept), *np.abs(found).max(axis=1)))
             differences.append(found)
             sizes.append(len(kept))

@@ -18,12 +18,12 @@ from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
 from causurv.errors import listing
+from causurv.nuisance.balance import FALSE_ALARM_RATE, NOTICEABLE, in_standard_units
 from causurv.remarks import Remark, collect, warn, warn_again
 
-_NOTICEABLE = 0.1
+_NOTICEABLE_SHORTFALL = 0.1
 _TOTAL_ERRORS = 4.0  # A total is skewed, and is looked at after every decision.
 _FEWEST = 50
-_ALARM = 0.01
 _CERTAIN = 1 - 1e-7
 _SHAPES = "with its thresholds, curves and interactions, as in I(x > 0) or bs(x, df=4)"
 
@@ -87,7 +87,7 @@ def _shortfall(
         total = float(share @ current)
         terms = share * (current - total)
         error = np.linalg.norm(terms if cluster is None else np.bincount(cluster, terms))
-        if abs(total - 1) > max(_NOTICEABLE, _TOTAL_ERRORS * error):
+        if abs(total - 1) > max(_NOTICEABLE_SHORTFALL, _TOTAL_ERRORS * error):
             return _Shortfall(k, total, by_dropout / (total - 1) > 0.5)
         ended[subject[has_event]] = at_exit[has_event]
         survives = ~has_event & ~panel.left_within[rows]
@@ -118,9 +118,7 @@ def _unbalanced(
     for k in range(panel.steps if width else 0):
         rows = panel.rows(k)
         weights = panel.sample.weights[panel.subject[rows]]
-        columns = history.matrix(rows, panel.arm[rows])
-        columns -= (columns @ weights / weights.sum())[:, None]
-        columns *= ratio(1.0, np.sqrt(columns**2 @ weights / weights.sum()).round(12))[:, None]
+        columns = in_standard_units(history.matrix(rows, panel.arm[rows]).T, weights).T
         columns = np.vstack([columns, (columns**2 - 1) / np.sqrt(2)])
         pool, residual, noise = map(np.array, zip(*_residuals(panel, k, rules, following, chances)))
         share = ratio(pool * weights, (pool @ weights)[:, None])
@@ -128,8 +126,8 @@ def _unbalanced(
         to_come = 1 - k / panel.steps
         gap += to_come * (columns @ residual.T - (columns @ share.T) * residual.sum(axis=1))
         variance += to_come**2 * (np.square(columns, out=columns) @ (share**2 * noise).T)
-    threshold = -special.ndtri(_ALARM / (2 * max(gap.size, 1)))
-    size = np.where(np.abs(gap) > np.maximum(_NOTICEABLE, threshold * np.sqrt(variance)), np.abs(gap), 0)
+    threshold = -special.ndtri(FALSE_ALARM_RATE / (2 * max(gap.size, 1)))
+    size = np.where(np.abs(gap) > np.maximum(NOTICEABLE, threshold * np.sqrt(variance)), np.abs(gap), 0)
     found = []
     for mean, spread in zip(size[:width].T, size[width:].T):
         worst = [column for column in np.argsort(-np.maximum(mean, spread)) if mean[column] or spread[column]]

@@ -14,11 +14,11 @@ from causurv.effects.treatment_timing.hazards import design_at
 from causurv.effects.treatment_timing.measurement_age import Freshness
 from causurv.errors import InputError, count
 from causurv.inference.support import effective_size
+from causurv.nuisance.balance import standardised_differences
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.remarks import collect, note, warn
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
-from causurv.results.weighting import standardised_differences
 
 _STARTERS_PER_TERM = 20
 
