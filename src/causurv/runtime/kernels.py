@@ -1,36 +1,38 @@
-"""Compile hot loops with numba, once per installation."""
+"""Compile hot loops with numba, and keep the machine code for as long as what it was compiled from stays the same.
 
+Numba's cache watches only a kernel's own file, though callees and constants from other files are compiled in too. It
+names its files after the kernel, so a digest of those is put in the kernel's name. No private part of numba is used.
+"""
+
+import hashlib
+import inspect
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
-from causurv.runtime.kernel_cache import ContentCache
+Kernel = Callable[..., Any]
 
 _FAST_MATH = ("reassoc", "contract", "nsz")
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
-def kernel(function: Callable[..., object]) -> Dispatcher:
+def kernel(function: Kernel) -> Kernel:
     """Compile `function` on first use, releasing the GIL and caching the machine code if possible."""
     return _compiled(function, "never")
 
 
-def inlined(function: Callable[..., object]) -> Dispatcher:
+def inlined(function: Kernel) -> Kernel:
     """Compile `function` into the kernels that call it, so that their loops can vectorise."""
     return _compiled(function, "always")
-
-
-def _compiled(function: Callable[..., object], inline: str) -> Dispatcher:
-    compiled = numba.njit(inline=inline, fastmath=set(_FAST_MATH), **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # No folder can be written, or there is no source file.
-        compiled._cache = ContentCache(function, repr((_FAST_MATH, _OPTIONS)))
-    return compiled
 
 
 def floats(values: ArrayLike) -> np.ndarray:
@@ -43,19 +45,69 @@ def integers(values: ArrayLike) -> np.ndarray:
     return np.require(values, np.int64, ["C", "W", "E"])
 
 
-class _CompileNotice(event.Listener):
-    """Explain the wait, the first time a kernel is compiled rather than loaded."""
-
-    said = False
-
-    def on_start(self, occasion: event.Event) -> None:
-        module = occasion.data["dispatcher"].py_func.__module__ or ""
-        if not self.said and module.startswith("causurv."):
-            self.said = True
-            print("causurv: compiling numerical code; only the first run waits for this.", file=sys.stderr)
-
-    def on_end(self, occasion: event.Event) -> None:
-        """Stay silent: the result follows."""
+def _compiled(function: Kernel, inline: str) -> Kernel:
+    options = {"inline": inline, "fastmath": set(_FAST_MATH), **_OPTIONS}
+    try:
+        function.__qualname__ += f"_{_digest(function)}"
+        return numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # No folder can be written, or there is no source file.
+        return numba.njit(**options)(function)
 
 
-event.register("numba:compile", _CompileNotice())
+def _digest(function: Kernel) -> str:
+    """Of the options, the kernel's file, and the kernels and constants that the file names."""
+    source = Path(inspect.getfile(function)).read_text(encoding="utf-8")
+    names = sorted(set(re.findall(r"\w+", source)))
+    parts = [repr((_FAST_MATH, _OPTIONS)), source, *_named(function.__globals__, names, ())]
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:12]
+
+
+def _named(scope: Mapping[str, object], names: list[str], within: tuple[ModuleType, ...]) -> Iterator[str]:
+    """Describe what these names stand for. Modules are looked into if they are causurv's or hold kernels."""
+    for value in (scope[name] for name in names if name in scope and not name.startswith("__")):
+        if not isinstance(value, ModuleType):
+            yield from _described(value)
+        elif value not in within and (value.__name__.startswith("causurv.") or _has_kernels(value)):
+            yield from _named(vars(value), names, (*within, value))
+
+
+def _has_kernels(module: ModuleType) -> bool:
+    return any(map(is_jitted, list(vars(module).values())))
+
+
+def _described(value: Any) -> Iterator[str]:
+    if is_jitted(value):
+        yield value.py_func.__qualname__  # This holds its own digest.
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}{value.tobytes().hex()}"
+    elif isinstance(value, tuple):
+        yield repr(getattr(value, "_fields", len(value)))
+        for item in value:
+            yield from _described(item)
+    elif isinstance(value, int | float | complex | str | bytes | np.generic | np.dtype):
+        yield repr(value)
+    elif isinstance(value, type):
+        yield repr((value.__name__, getattr(value, "_fields", None), getattr(value, "_field_defaults", None)))
+
+
+def _explain_the_wait() -> None:
+    """Say so the first time that a kernel is compiled rather than loaded."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        said = False
+
+        def on_start(self, occasion: Any) -> None:
+            with suppress(AttributeError, KeyError):
+                if not self.said and occasion.data["dispatcher"].py_func.__module__.startswith("causurv."):
+                    self.said = True
+                    print("causurv: compiling numerical code; only the first run waits for this.", file=sys.stderr)
+
+        def on_end(self, occasion: Any) -> None:
+            """Stay silent: the result follows."""
+
+    event.register("numba:compile", Notice())
+
+
+with suppress(Exception):  # The notice is a courtesy, for which numba's event API may not break an install.
+    _explain_the_wait()
