@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 
@@ -25,15 +26,31 @@ EXCEPTIONS = {
     "censoring_model": {"treatment_timing"},
 }
 """The functions in which a keyword has a type or a default of its own."""
+OWN_WORDS = {*EXCEPTIONS, "missing", "reference", "start", "treated", "trim", "variance"}
+"""The keywords that each function describes in its own terms."""
 
 
 def test_a_shared_keyword_is_declared_alike():
     descriptions, declared = {}, {}
     for function in FUNCTIONS:
         for keyword in declaration(function)[1]:
-            assert descriptions.setdefault(keyword.name, keyword.description) == keyword.description, function
+            if keyword.name not in OWN_WORDS:
+                assert descriptions.setdefault(keyword.name, keyword.description) == keyword.description, function
             if function not in EXCEPTIONS.get(keyword.name, ()):
-                assert declared.setdefault(keyword.name, keyword) == keyword, function
+                assert declared.setdefault(keyword.name, keyword[:3]) == keyword[:3], function
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_a_docstring_speaks_of_its_own_function_alone(function):
+    subjects = {
+        "timing": {"treatment_timing"},
+        "strateg": {"strategy_risk"},
+        "hazard difference|martingale": {"hazard_difference"},
+        "sandwich": {"risk", "time_lost", "restricted_mean"},
+        "pseudo-obs|counts of events": {"mean_count", "pseudo_observations"},
+    }
+    for words, owners in subjects.items():
+        assert function in owners or not re.search(words, getattr(cs, function).__doc__, re.IGNORECASE)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

@@ -87,9 +87,7 @@ def hazard_difference(
 
     The shift is taken to be the same at all times and for all subjects; `plot()` checks the first. The
     doubly robust methods are "balanced", "risk_set" and "orthogonal", and the comparators "regression",
-    "ipw" and "unadjusted". With `censoring_model=None` censoring must not depend on treatment, given the
-    covariates; `True` models it with the preset's learner. Follow-up ends at `horizon`, or when an arm
-    runs out.
+    "ipw" and "unadjusted".
 
     Parameters
     ----------
@@ -99,14 +97,14 @@ def hazard_difference(
     time
         Column with the time since the start of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says what happened at that time. Its values label the causes. Or a list of 0/1 columns, one for
+        each cause.
     treatment
         Column with the arms.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time at which follow-up is cut. Default: the last at which both arms are at risk.
     censored
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
@@ -115,17 +113,17 @@ def hazard_difference(
     reference
         The control arm, against which the others are compared. Required with three or more arms.
     method
-        An estimator, or several that share their nuisance fits.
+        balanced, risk_set, orthogonal, regression, ipw or unadjusted; or several, which share their fitted models.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of each arm's probability: a formula or, in Python, a learner or known probabilities. With three
+        or more arms those are a dict or a table by label.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The model of each cause's hazard: a formula or, in Python, a hazard learner or a dict of either by cause.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of the hazard of censoring: True for the preset's, a formula, taken as written, or in Python a
+        hazard learner. Default: none, so censoring must not depend on treatment, given the covariates.
     features
         Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
     treatment_features
@@ -135,9 +133,8 @@ def hazard_difference(
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. Default: at
+        most 0.01, and less in a large cohort or a small arm.
     id
         Column that identifies subjects.
     weights
@@ -145,8 +142,8 @@ def hazard_difference(
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: influence (the default), bootstrap, or for the doubly robust methods
+        martingale.
     resamples
         The number of bootstrap resamples.
     level
@@ -154,8 +151,8 @@ def hazard_difference(
     max_times
         Exact up to this many distinct times; above it a grid may be used. None is always exact.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), drop (the subject), or impute (the covariates, by chained
+        equations).
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry

@@ -67,9 +67,8 @@ def hazard_ratio(
     """What hazard ratio a trial of these subjects would report.
 
     The marginal ratio solves Cox's equation on the risk curves of `risk`, whose methods and assumptions it shares.
-    Where hazards are not proportional it is an average over time. There is one horizon, by default the last time at
-    which every arm has a tenth of its subjects at risk, and at least ten. The errors of "g_formula" and "ipw" are
-    bootstrapped, and there is no sandwich variance.
+    Where hazards are not proportional it is an average over time. The errors of "g_formula" and "ipw" are
+    bootstrapped.
 
     Parameters
     ----------
@@ -79,14 +78,15 @@ def hazard_ratio(
     time
         Column with the time since the start of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says what happened at that time. Its values label the causes. Or a list of 0/1 columns, one for
+        each cause.
     treatment
         Column with the arms.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time up to which the ratio is averaged. Default: the last at which every arm has a tenth of its subjects
+        at risk, and at least ten.
     kind
         With competing risks, which hazard is compared: cause_specific, or subdistribution.
     censored
@@ -99,17 +99,17 @@ def hazard_ratio(
     population
         Whom the effect is for: all, treated, control, overlap, or an arm's label.
     method
-        An estimator, or several that share their nuisance fits.
+        aipw, g_formula, ipw or unadjusted; or several, which share their fitted models.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of each arm's probability: a formula or, in Python, a learner or known probabilities. With three
+        or more arms those are a dict or a table by label.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The model of each cause's hazard: a formula or, in Python, a hazard learner or a dict of either by cause.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of the hazard of censoring: a formula, taken as written, or in Python a hazard learner. Default:
+        the preset's, on the treatment and the covariates.
     per_arm
         Fit the outcome models in each arm, instead of with the treatment as a covariate.
     features
@@ -121,9 +121,8 @@ def hazard_ratio(
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. Default: at
+        most 0.01, and less in a large cohort or a small arm.
     id
         Column that identifies subjects.
     weights
@@ -131,8 +130,8 @@ def hazard_ratio(
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: influence or bootstrap. Default: the influence function, for each method
+        that has one.
     resamples
         The number of bootstrap resamples.
     level
@@ -140,8 +139,8 @@ def hazard_ratio(
     max_times
         Exact up to this many distinct times; above it a grid may be used. None is always exact.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), drop (the subject), or impute (the covariates, by chained
+        equations).
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry

@@ -91,8 +91,6 @@ def mean_count(
     All but "g_rate" and "unadjusted" assume that dropout, late entry and gaps are independent of treatment
     and covariates. Where they are not, give "dr_rate" or "ipw" a `censoring_model`; True is the preset's.
     Without `terminal`, death counts as censoring, and the mean is that of a world in which nobody dies.
-    The default variance is the bootstrap, except for cross-fitted flexible learners. The default horizons
-    are ten even times up to the last at which a tenth of each arm is at risk.
 
     Parameters
     ----------
@@ -102,16 +100,16 @@ def mean_count(
     id
         Column that identifies subjects.
     time
-        Column with the time since the start of follow-up.
+        Column with the time of each row's event, or of the end of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says whether an event happened at that time.
     treatment
         Column with the arms.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time, or times, by which events are counted. Default: ten even times up to the last at which a tenth of
+        each arm is at risk.
     censored
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
@@ -122,25 +120,27 @@ def mean_count(
     population
         Whom the effect is for: all, treated, control, overlap, or an arm's label.
     start
-        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+        Column with the start of each row's interval at risk. Gaps between intervals are time not at risk.
     terminal
         Yes-or-no column that marks death on a subject's last row.
     method
-        An estimator, or several that share their nuisance fits.
+        dr_rate, dr_pseudo, dr_stack, g_rate, g_pseudo, ipw or unadjusted; or several, which share their fitted
+        models.
     link
         The link of the rate model: exp, linear or softplus.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of each arm's probability: a formula or, in Python, a learner or known probabilities. With three
+        or more arms those are a dict or a table by label.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The model of the rate of events, or of the pseudo-observations: a formula or, in Python, a regression
+        learner for the pseudo-observations.
     terminal_model
         The Cox model of the terminal event: a formula.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of dropout, late entry and gaps, for dr_rate and ipw: True for the preset's, a formula, taken as
+        written, or in Python a hazard learner. Default: none, so these must not depend on treatment or covariates.
     features
         Further covariates: a dense or sparse matrix with a row per subject, or a Features file.
     treatment_features
@@ -150,23 +150,22 @@ def mean_count(
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. Default: at
+        most 0.01, and less in a large cohort or a small arm.
     weights
         Column of sampling weights.
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: bootstrap or influence. Default: the bootstrap, except for cross-fitted
+        flexible learners.
     resamples
         The number of bootstrap resamples.
     level
         The coverage of intervals and bands.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), drop (the subject), or impute (the covariates, by chained
+        equations).
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry
@@ -226,24 +225,22 @@ def pseudo_observations(
     id
         Column that identifies subjects.
     time
-        Column with the time since the start of follow-up.
+        Column with the time of each row's event, or of the end of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says whether an event happened at that time.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time, or times, by which events are counted.
     censored
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
     start
-        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+        Column with the start of each row's interval at risk. Gaps between intervals are time not at risk.
     terminal
         Yes-or-no column that marks death on a subject's last row.
     weights
         Column of sampling weights.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), or drop (the subject).
     entry
         Column with the date on which follow-up starts. The time columns then hold dates.
     time_unit

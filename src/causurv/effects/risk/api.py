@@ -94,14 +94,14 @@ def risk(
     time
         Column with the time since the start of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says what happened at that time. Its values label the causes. Or a list of 0/1 columns, one for
+        each cause.
     treatment
         Column with the arms.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time, or times, by which the effect is measured.
     censored
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
@@ -112,17 +112,17 @@ def risk(
     population
         Whom the effect is for: all, treated, control, overlap, or an arm's label.
     method
-        An estimator, or several that share their nuisance fits.
+        aipw, g_formula, ipw or unadjusted; or several, which share their fitted models.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of each arm's probability: a formula or, in Python, a learner or known probabilities. With three
+        or more arms those are a dict or a table by label.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The model of each cause's hazard: a formula or, in Python, a hazard learner or a dict of either by cause.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of the hazard of censoring: a formula, taken as written, or in Python a hazard learner. Default:
+        the preset's, on the treatment and the covariates.
     per_arm
         Fit the outcome models in each arm, instead of with the treatment as a covariate.
     features
@@ -134,9 +134,8 @@ def risk(
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. Default: at
+        most 0.01, and less in a large cohort or a small arm.
     id
         Column that identifies subjects.
     weights
@@ -144,8 +143,8 @@ def risk(
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: influence (the default), bootstrap, or sandwich, with which those of aipw
+        also allow for the fitting of its models.
     resamples
         The number of bootstrap resamples.
     level
@@ -153,8 +152,8 @@ def risk(
     max_times
         Exact up to this many distinct times; above it a grid may be used. None is always exact.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), drop (the subject), or impute (the covariates, by chained
+        equations).
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry
@@ -237,14 +236,14 @@ def time_lost(
     time
         Column with the time since the start of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says what happened at that time. Its values label the causes. Or a list of 0/1 columns, one for
+        each cause.
     treatment
         Column with the arms.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time, or times, by which the effect is measured.
     censored
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
@@ -255,17 +254,17 @@ def time_lost(
     population
         Whom the effect is for: all, treated, control, overlap, or an arm's label.
     method
-        An estimator, or several that share their nuisance fits.
+        aipw, g_formula, ipw or unadjusted; or several, which share their fitted models.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of each arm's probability: a formula or, in Python, a learner or known probabilities. With three
+        or more arms those are a dict or a table by label.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The model of each cause's hazard: a formula or, in Python, a hazard learner or a dict of either by cause.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of the hazard of censoring: a formula, taken as written, or in Python a hazard learner. Default:
+        the preset's, on the treatment and the covariates.
     per_arm
         Fit the outcome models in each arm, instead of with the treatment as a covariate.
     features
@@ -277,9 +276,8 @@ def time_lost(
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. Default: at
+        most 0.01, and less in a large cohort or a small arm.
     id
         Column that identifies subjects.
     weights
@@ -287,8 +285,8 @@ def time_lost(
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: influence (the default), bootstrap, or sandwich, with which those of aipw
+        also allow for the fitting of its models.
     resamples
         The number of bootstrap resamples.
     level
@@ -296,8 +294,8 @@ def time_lost(
     max_times
         Exact up to this many distinct times; above it a grid may be used. None is always exact.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), drop (the subject), or impute (the covariates, by chained
+        equations).
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry
@@ -380,14 +378,14 @@ def restricted_mean(
     time
         Column with the time since the start of follow-up.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says what happened at that time. Its values label the causes. Or a list of 0/1 columns, one for
+        each cause.
     treatment
         Column with the arms.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time, or times, by which the effect is measured.
     censored
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
@@ -398,17 +396,17 @@ def restricted_mean(
     population
         Whom the effect is for: all, treated, control, overlap, or an arm's label.
     method
-        An estimator, or several that share their nuisance fits.
+        aipw, g_formula, ipw or unadjusted; or several, which share their fitted models.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of each arm's probability: a formula or, in Python, a learner or known probabilities. With three
+        or more arms those are a dict or a table by label.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The model of each cause's hazard: a formula or, in Python, a hazard learner or a dict of either by cause.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of the hazard of censoring: a formula, taken as written, or in Python a hazard learner. Default:
+        the preset's, on the treatment and the covariates.
     per_arm
         Fit the outcome models in each arm, instead of with the treatment as a covariate.
     features
@@ -420,9 +418,8 @@ def restricted_mean(
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. Default: at
+        most 0.01, and less in a large cohort or a small arm.
     id
         Column that identifies subjects.
     weights
@@ -430,8 +427,8 @@ def restricted_mean(
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: influence (the default), bootstrap, or sandwich, with which those of aipw
+        also allow for the fitting of its models.
     resamples
         The number of bootstrap resamples.
     level
@@ -439,8 +436,8 @@ def restricted_mean(
     max_times
         Exact up to this many distinct times; above it a grid may be used. None is always exact.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a missing value does: raise (an error), drop (the subject), or impute (the covariates, by chained
+        equations).
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry

@@ -84,8 +84,7 @@ def strategy_risk(
     Methods are "tmle", which is right if either the outcome regressions or both the treatment and dropout models
     are; "g_formula", whose errors are bootstrapped; "ipw"; and "unadjusted", which censors subjects when they depart
     from a strategy. Each model is a formula or a learner. Formulas and conditions may use `start`, `lag(x)`,
-    `baseline(x)`, `measured(x)`, `ever_treated`, and `previous` for the treatment at the last decision. Here `trim`
-    is the least chance of having followed a strategy so far without dropping out.
+    `baseline(x)`, `measured(x)`, `ever_treated`, and `previous` for the treatment at the last decision.
 
     With three or more treatments, name the one to start, as in `start_by(3, label)`. A strategy that is a function
     takes the present row and returns a level of the treatment, or None to leave the subject free.
@@ -96,23 +95,23 @@ def strategy_risk(
         A pandas, polars or Arrow table, or the path of a file; or a list of completed tables from multiple
         imputation, whose results are pooled. Never modified.
     event
-        Column that says what happened at that time. Its values label the causes. Estimators with causes also take
-        a list of 0/1 columns, one for each cause.
+        Column that says what happened at that time. Its values label the causes. Or a list of 0/1 columns, one for
+        each cause.
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     step
         The time between decisions about treatment, the first of which is at 0. A horizon is a multiple of it.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time, or times, by which the risk is measured. Each is a multiple of the step.
     strategies
         The rules to compare, with the reference first: never, always, always(label), start_at(t), start_by(t),
         start_when(condition) or observed; in Python also functions, or a dict that names them. Default: never, always.
     start
-        Column with the start of each row's interval at risk. In counts of events, gaps are time not at risk.
+        Column with the time from which a row's treatment and covariates hold.
     time
-        Column with the time since the start of follow-up.
+        Column with the end of each row's interval or, if rows are visits, of the subject's follow-up.
     treatment
-        Column with the arms.
+        Column with the treatment in force on each row.
     treatment_time
         Column with the time at which treatment started; empty or infinite if never.
     id
@@ -121,43 +120,41 @@ def strategy_risk(
         The value of the event column that means no event, or a list of them, with NaN for an empty cell; None if
         nobody is censored.
     treated
-        The treated level. Inferred only for 0/1, true/false and yes/no.
+        The level that means on treatment. Inferred only for 0/1, true/false and yes/no.
     reference
-        The control arm, against which the others are compared. Required with three or more arms.
+        The level that means off treatment. Required with three or more treatments.
     method
-        An estimator, or several that share their nuisance fits.
+        tmle, g_formula, ipw or unadjusted; or several, which share their fitted models.
     learners
         The preset behind models that are not given: parametric, lasso, forest or stack.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of the treatment at each decision: a formula or, in Python, a learner of probabilities.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The regression of the risk on the history at each decision: a formula or, in Python, a learner.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The model of dropping out in each step: a formula, taken as written, or in Python a learner of
+        probabilities.
     folds
         Folds of cross-fitting; 1 is none. Default: none for parametric learners, otherwise 10.
     repeats
         Repeats of cross-fitting with new folds, combined by the median rule.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of having followed a strategy so far, without dropping out, that a weight may use; 0 is
+        off. Default: at most 0.01, and less in a large cohort.
     weights
         Column of sampling weights.
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: influence or bootstrap. Default: the influence function, for each method
+        that has one.
     resamples
         The number of bootstrap resamples.
     level
         The coverage of intervals and bands.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a value missing at time 0 does: raise (an error), drop (the subject), or impute (the covariates, by
+        chained equations). A later measurement that is missing is carried forward.
     imputations
         The number of completed tables that are drawn and pooled, if missing values are imputed.
     entry

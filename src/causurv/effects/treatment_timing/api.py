@@ -71,9 +71,7 @@ def treatment_timing(
     last of them, and in the censoring model `treated`. The methods
     "efficient" and "weighted" are right if the treatment model or the outcome model is, "preliminary"
     needs the first, and "discrete" is for decisions on a schedule. With dropout, all need the censoring
-    model. The default variance is the bootstrap.
-
-    Here `horizon` is one time, each model is a formula, and `trim` floors only the chance of staying uncensored.
+    model.
 
     Parameters
     ----------
@@ -82,7 +80,7 @@ def treatment_timing(
     id
         Column that identifies subjects.
     time
-        Column with the time since the start of follow-up.
+        Column with the time of each visit, since the start of follow-up.
     treatment_time
         Column with the time at which treatment started; empty or infinite if never.
     outcome
@@ -90,43 +88,39 @@ def treatment_timing(
     covariates
         Confounders: a list of columns, which may be empty, or the right-hand side of a formula.
     horizon
-        The time, or times, up to which the effect is measured.
+        The time at which the outcome is measured.
     end
         Column with the end of follow-up. Default: the horizon.
     effect
         Formula of the effect per unit of time on treatment, in start and the covariates at start.
     method
-        An estimator, or several that share their nuisance fits.
+        efficient, weighted, preliminary or discrete; or several, which share their fitted models.
     treatment_model
-        The model of treatment: a formula or, in Python and except for timing, a learner. Arms fixed at baseline
-        also take known probabilities, which with three or more arms are a dict or table by label.
+        The model of starting treatment: a formula.
     outcome_model
-        The model of the outcome: a formula or, in Python and except for timing, a learner. Causes with arms fixed
-        at baseline also take a dict by cause.
+        The linear model of the outcome had treatment never started: a formula.
     censoring_model
-        The model of censoring: a formula, taken as written, or, in Python and except for timing, a learner.
+        The Cox model of dropping out: a formula, taken as written.
     timing_model
         The working model of the effect terms of those not yet treated: a formula.
     steps
         For the discrete method: the number of even intervals. Default: the visits themselves.
     trim
-        The least chance of a treatment, and of staying uncensored, that a weight may use; 0 is off. For strategies
-        it bounds their product so far, and for timing only the second. Default: at most 0.01, and less in a large
-        cohort or a small arm.
+        The least chance of staying uncensored that a weight may use; 0 is off. Default: at most 0.01, and less in a
+        large cohort.
     weights
         Column of sampling weights.
     cluster
         Column of cluster labels, for subjects who are not independent.
     variance
-        Where standard errors come from: influence or bootstrap; also sandwich for aipw, and martingale for hazard
-        differences.
+        Where standard errors come from: bootstrap (the default) or influence.
     resamples
         The number of bootstrap resamples.
     level
         The coverage of intervals and bands.
     missing
-        What a missing value does: raise an error; drop the subject; or, in the estimators with baseline covariates,
-        impute those by chained equations.
+        What a value missing at the first visit does: raise (an error), or drop (the subject). A later measurement
+        that is missing is carried forward.
     entry
         Column with the date on which follow-up starts. The time columns then hold dates.
     time_unit
