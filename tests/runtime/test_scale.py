@@ -13,7 +13,7 @@ from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
 from causurv.effects.risk.estimator import RiskEstimator
-from causurv.effects.risk.recursion import Axis, Hazards, sweep
+from causurv.effects.risk.recursion import TimeAxis, Hazards, sweep
 from causurv.nuisance import balance
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.runtime import memory, progress
@@ -26,7 +26,7 @@ def test_leaps_equal_single_steps(causes, integrated):
     rng, rows, times = np.random.default_rng(0), 700, 90
     table, scale = rng.random((causes + 1, times, 1)) / 40, rng.lognormal(size=(causes + 1, rows))
     table[:, 50] = 0.4  # Chances that sum to more than 1.
-    axis = Axis(np.arange(1.0, times + 1), np.array([0.5, 21.0, 90.0]), np.array([0, 21, 90]), integrated)
+    axis = TimeAxis(np.arange(1.0, times + 1), np.array([0.5, 21.0, 90.0]), np.array([0, 21, 90]), integrated)
     exit = np.sort(rng.choice([0, 33, 34, 77, 90], rows, p=[0.02, 0.2, 0.2, 0.3, 0.28]))
     subjects = rng.random(rows), 1 + rng.random(rows), exit, rng.integers(-1, causes, rows), 0.05
     whole = table * scale[:, None]

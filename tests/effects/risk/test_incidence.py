@@ -158,7 +158,7 @@ def test_flexible_learners_warn_without_cross_fitting_and_the_g_formula_resample
         analyse(folds=1)
     with pytest.warns(cs.FitWarning, match="inherits the bias"):
         assert "5 bootstrap resamples" in str(analyse(method="g_formula", folds=2, resamples=5))
-    with pytest.raises(cs.InputError, match="variance='bootstrap'"):
+    with pytest.raises(cs.InputError, match="Leave out variance=, which bootstraps"):
         analyse(method="g_formula", variance="influence")
 
 
