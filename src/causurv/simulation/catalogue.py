@@ -17,6 +17,7 @@ from causurv.simulation.designs import (
     arms_rates,
     curves,
     hou,
+    missing_baseline,
     populations,
     ratios,
     rava,
@@ -24,11 +25,17 @@ from causurv.simulation.designs import (
     registry,
     registry_counts,
     registry_rates,
+    registry_visits,
     su,
     sustained,
     yang,
     ziersen,
 )
+
+_FAMILIES = (
+    ziersen, rava, hou, su, yang, registry, registry_counts, registry_rates, registry_visits, populations,
+    missing_baseline, arms_rates, curves, ratios, sustained, real_follow_up,
+)  # fmt: skip
 
 
 @cache
@@ -39,9 +46,7 @@ def _catalogue() -> dict[str, Design]:
     published: dict[str, dict[tuple[str, str, str], tuple[float, ...]]] = defaultdict(dict)
     for (name, analysis, method, target), *values in figures.itertuples():
         published[name][analysis, method, target] = tuple(values)
-    papers = ziersen, rava, hou, su, yang
-    others = registry, registry_counts, registry_rates, populations, arms_rates, curves, ratios, sustained
-    found = [design for family in (*papers, *others, real_follow_up) for design in family.designs()]
+    found = [design for family in _FAMILIES for design in family.designs()]
     return {design.name: replace(design, published=published[design.name]) for design in found}
 
 

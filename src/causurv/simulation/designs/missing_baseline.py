@@ -80,13 +80,13 @@ def _risk(threshold: float) -> float:
     return float(1 - np.average((free**_QUARTER).mean(axis=(1, 2)), weights=[1 - _SMOKERS, _SMOKERS]))
 
 
-def design() -> Design:
+def designs() -> list[Design]:
     """Risk at month 6 under three strategies, of which one reads the incomplete marker."""
     risks = dict(zip(_STRATEGIES, map(_risk, (np.inf, -np.inf, 0))))
     truth = {name: {"value": risk, "arm": name, "term": "treated"} for name, risk in risks.items()}
     truth["never"]["term"] = "control"
     truth["always - never"] = {"value": risks["always"] - risks["never"], "arm": "always", "term": "difference"}
-    return Design(
+    design = Design(
         name="strategies-missing",
         description="Strategies, with two confounders often missing at time 0 depending on treatment and outcome",
         generate=_monthly,
@@ -94,3 +94,4 @@ def design() -> Design:
         truth=truth,
         n=2000,
     )
+    return [design]

@@ -11,7 +11,6 @@ from causurv.effects.risk import risk
 from causurv.input_types import Label
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design
-from causurv.simulation.designs import missing_baseline
 from causurv.simulation.designs.keywords import IncidenceKeywords
 
 _X, _MASS = np.polynomial.hermite_e.hermegauss(40)
@@ -179,5 +178,4 @@ def designs() -> list[Design]:
         *map(_population, ("treated", "control", "overlap")),
         missing,
         *map(_skewed_labs, (True, False)),
-        missing_baseline.design(),
     ]

@@ -12,7 +12,6 @@ from causurv.effects.hazard_difference import hazard_difference
 from causurv.effects.treatment_timing import treatment_timing
 from causurv.results.result import Result
 from causurv.simulation.design import Analysis, Design
-from causurv.simulation.designs import registry_visits
 from causurv.simulation.designs.keywords import HazardKeywords, TimingKeywords
 
 _DIFFERENCE, _YEARS = 0.1, 5.0
@@ -149,5 +148,4 @@ def designs() -> list[Design]:
             for name, (description, n, settings, analyses) in hazards.items()
         ),
         timing,
-        *registry_visits.designs(),
     ]
