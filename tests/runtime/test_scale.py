@@ -13,7 +13,7 @@ from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
 from causurv.effects.risk.estimator import RiskEstimator
-from causurv.effects.risk.recursion import TimeAxis, Hazards, sweep
+from causurv.effects.risk.recursion import Hazards, TimeAxis, sweep
 from causurv.nuisance import balance
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.runtime import memory, progress

@@ -48,7 +48,7 @@ class Target:
         return "predictive mean matching" + (f" on {scale}" if scale else "")
 
 
-def equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
+def _equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
     """The predictors, with zero for what is unknown, and the covariates to impute, the least incomplete first."""
     _check_levels(subjects)
     parts: list[np.ndarray] = []
@@ -188,7 +188,7 @@ class Chain:
     @classmethod
     def of(cls, data: pd.DataFrame, subjects: Subjects, seed: int) -> "Chain":
         """Set up the models, and say what is doubtful about them."""
-        return cls(data, subjects, *equations(subjects), seed)
+        return cls(data, subjects, *_equations(subjects), seed)
 
     def missing(self) -> list[tuple[object, int, float, str]]:
         """Each incomplete covariate, its number and share of subjects without a value, and its model."""

@@ -56,9 +56,8 @@ def _from_one_table(data: pd.DataFrame, request: Request) -> list[pd.DataFrame] 
             tables=len(tables),
         )
         return tables
-    if (
-        time := table.find(request.columns.start if request.columns.time is None else request.columns.time)
-    ) is not None:
+    time = table.find(request.columns.start if request.columns.time is None else request.columns.time)
+    if time is not None:
         refuse_unnamed_stack(table, time)
     if len(wide := side_by_side(data)) < 2:
         return None

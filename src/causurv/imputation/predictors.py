@@ -55,10 +55,8 @@ def of_course(courses: Courses, until: np.ndarray) -> np.ndarray:
     for cause in (*range(len(courses.causes)), -1):
         event = last & (courses.ended[subject] == cause)
         columns += [np.bincount(subject, event & (stop <= end)), sum(expected(event, rows, end) for rows in under)]
-    following, before_end = (
-        np.roll(arm, -1),
-        np.nextafter(end, 0),
-    )  # A change at `until` rests on what is measured then.
+    following = np.roll(arm, -1)
+    before_end = np.nextafter(end, 0)  # A change at `until` rests on what is measured then.
     change = ~last & (following != arm)
     for one, rows in enumerate(under):
         changed_to = np.bincount(subject, change & (following == one) & (stop <= before_end))

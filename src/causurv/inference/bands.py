@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from causurv.data.risk_sets import ratio
-from causurv.inference.estimate import band_multiplier
+from causurv.inference.estimate import band_multiplier, correlation_root
 from causurv.inference.support import FEW_EVENTS, Support
 from causurv.runtime.threads import budget
 
@@ -58,9 +58,7 @@ def curve_multiplier(covariance: np.ndarray, level: float, seed: int) -> float:
     """Standard errors to either side for a band about values with this covariance."""
     if not len(covariance) or np.isnan(covariance).any():
         return np.nan
-    scale = ratio(1.0, np.sqrt(np.diag(covariance)))
-    spread, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
-    root = (axes * np.sqrt(np.maximum(spread, 0))) @ axes.T
+    root = correlation_root(covariance)
     normals = _normals(seed, -(-len(root) // 256) * 256)[: len(root)]
     return band_multiplier(np.abs(root @ normals).max(axis=0), level)
 
@@ -71,7 +69,7 @@ def _normals(seed: int, rows: int) -> np.ndarray:
 
 
 def squares_tail(total: float, variances: np.ndarray) -> float:
-    """The chance that the squares of independent centred normals exceed `total`, by Kuonen's saddlepoint."""
+    """P(sum of Z_k^2 > `total`) for independent Z_k ~ N(0, `variances`), by Kuonen's saddlepoint approximation."""
     total, variances = total / variances.max(), np.maximum(variances / variances.max(), 0)
     if total < 1e-12:
         return 1.0

@@ -1,7 +1,7 @@
 """Estimates with their deviations, from which every error, interval, band and test is made.
 
-Deviations are a matrix whose cross-product is the covariance of the estimates. Its rows are subjects'
-influence values over n, their sums in clusters, or centred bootstrap replicates over root (B - 1).
+Deviations are a matrix D with a column for each estimate, such that D'D is the covariance of the estimates. Its rows
+are the subjects' influence values over n, their sums in clusters, or centred bootstrap replicates over root (B - 1).
 
 With G clusters a cluster-robust variance is too small by (G - 1) / G and has about G - 1 degrees of freedom.
 `clusters` is G throughout, one for all values or one for each, and infinity where the normal distribution is used.
@@ -22,13 +22,16 @@ from causurv.runtime.threads import slices
 TERMS = ("control", "treated", "difference", "ratio")
 _BAND_DRAWS = 20_000
 _BLOCK_ROWS = 8192
-MANY = 100
-_FEWEST = 2.0
+_MANY_CLUSTERS = 100
+_FEWEST_CLUSTERS = 2.0
 _FEWEST_UNITS = 8.0  # Fewer come from a lack of events, which the arms' scales already allow for.
 
 
 class Scores(NamedTuple):
-    """Values, and for each subject its weight times their derivative in that weight, if that is known."""
+    """Estimates, and their deviations by subject if those are known.
+
+    A subject's deviation is its influence value over n: its weight times the estimate's derivative in that weight.
+    """
 
     values: np.ndarray
     deviations: np.ndarray | None
@@ -38,9 +41,9 @@ class Scores(NamedTuple):
 class Estimate:
     """One method's values. `deviations` give the errors; `by_subject` are the influence values over n.
 
-    `clusters` is their effective number if they are few; see `inference.clusters`. `df` are each value's degrees
-    of freedom if it is pooled over imputations. With a `layout`, `by_subject` has only the arms' columns, and
-    that matrix makes the values' columns of them; read them with `influence`.
+    `variance` names where the deviations came from. `clusters` is G, and `df` are the degrees of freedom after
+    imputation. To save memory in a large cohort, `by_subject` may hold only the arms' columns, and `layout` is then
+    the matrix that turns those into the columns of all values. `influence` reads either form.
     """
 
     values: np.ndarray
@@ -99,8 +102,9 @@ def weighted_mean(
     *,
     overwrite: bool = False,
 ) -> Scores:
-    """The mean of uncentred influence values, a row per subject, or their sum over that of `members`.
+    """The weighted mean of `values`, which are uncentred influence values with a row per subject.
 
+    For a population other than everyone, it is their weighted sum over the weighted sum of `members`.
     With `overwrite` the deviations take the memory of `values`.
     """
     total = weights.sum() if members is None else weights @ members
@@ -131,15 +135,16 @@ def arm_contrasts(scores: Scores, arms: int) -> Scores:
     values = _laid_out(by_arm, quotient).ravel()
     if scores.deviations is None:
         return Scores(values, None)
-    moves = scores.deviations.reshape(len(scores.deviations), -1, arms)
-    deviations = np.empty((*moves.shape[:-1], 3 * arms - 2))
-    for rows in slices(len(moves), _BLOCK_ROWS):
-        own = moves[rows]
+    by_subject = scores.deviations.reshape(len(scores.deviations), -1, arms)
+    deviations = np.empty((*by_subject.shape[:-1], 3 * arms - 2))
+    for rows in slices(len(by_subject), _BLOCK_ROWS):
+        own = by_subject[rows]
         deviations[rows] = _laid_out(own, ratio(own[..., 1:] - quotient * own[..., :1], control))
-    return Scores(values, deviations.reshape(len(moves), -1))
+    return Scores(values, deviations.reshape(len(by_subject), -1))
 
 
 def _laid_out(by_arm: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """The arms, their differences from the first and these ratios, in the order of `contrast_terms`."""
     found = np.empty((*by_arm.shape[:-1], 3 * by_arm.shape[-1] - 2))
     found[..., 0], found[..., 1::3] = by_arm[..., 0], by_arm[..., 1:]
     found[..., 2::3], found[..., 3::3] = by_arm[..., 1:] - by_arm[..., :1], ratios
@@ -149,7 +154,7 @@ def _laid_out(by_arm: np.ndarray, ratios: np.ndarray) -> np.ndarray:
 def allow_for_large_weights(
     estimate: Estimate, lopsided: np.ndarray | None = None, units: np.ndarray | None = None
 ) -> Estimate:
-    """A few subjects with large weights can make most of the variance, which is then uncertain.
+    """Lower the degrees of freedom where a few subjects with large weights make most of the variance.
 
     The limits of `lopsided` arms (see `Support`) allow for that already. `units` are the subjects' `dominant_units`,
     if the estimate has only a root of their covariance.
@@ -184,12 +189,21 @@ def median_rule(repeats: Sequence[Estimate]) -> Estimate:
     return Estimate(values, deviations, by_subject, first.variance, first.clusters)
 
 
+def correlation_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric square root of the correlation matrix, which turns independent normal draws into z-scores."""
+    _, variances, axes = _principal_axes(covariance)
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
+
+
+def _principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One over each standard error, and the eigenvalues and eigenvectors of the correlation matrix."""
+    scale = ratio(1.0, np.sqrt(np.diag(covariance)))
+    return scale, *np.linalg.eigh(covariance * np.outer(scale, scale))
+
+
 def largest_z(covariance: np.ndarray, seed: int) -> np.ndarray:
     """Draws of the largest absolute z-score of a normal vector with this covariance."""
-    scale = ratio(1.0, np.sqrt(np.diag(covariance)))
-    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    rng = np.random.default_rng([seed, 2])
+    root, rng = correlation_root(covariance), np.random.default_rng([seed, 2])
     return np.concatenate(
         [np.abs(rng.standard_normal((_BAND_DRAWS // 10, len(root))) @ root).max(axis=1) for _ in range(10)]
     )
@@ -204,11 +218,10 @@ def wald_test(
     values: np.ndarray, covariance: np.ndarray, clusters: np.ndarray | float = math.inf, df: np.ndarray | None = None
 ) -> tuple[float, int, float]:
     """The chi-squared statistic, degrees of freedom and p-value of all `values` being zero."""
-    scale = ratio(1.0, np.sqrt(np.diag(covariance)))
-    spread, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+    scale, spread, axes = _principal_axes(covariance)
     kept = spread > 1e-10
     statistic = float((((values * scale) @ axes[:, kept]) ** 2 / spread[kept]).sum())
-    return statistic, int(kept.sum()), joint(statistic, max(int(kept.sum()), 1), clusters, df)
+    return statistic, int(kept.sum()), _joint_p_value(statistic, max(int(kept.sum()), 1), clusters, df)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -227,18 +240,18 @@ def effective_clusters(cluster: np.ndarray | None, weights: np.ndarray, arm: np.
     totals = [np.bincount(cluster, group) for group in groups]
     fewest = min(total.sum() ** 2 / (total**2).sum() for total in totals)
     is_trivial = np.count_nonzero(np.bincount(cluster)) == len(cluster)
-    return math.inf if is_trivial or fewest >= MANY else max(float(fewest), _FEWEST)
+    return math.inf if is_trivial or fewest >= _MANY_CLUSTERS else max(float(fewest), _FEWEST_CLUSTERS)
 
 
 def dominant_units(deviations: np.ndarray) -> np.ndarray:
-    """For each column, the G that Satterthwaite's rule gives a variance made mostly of a few large terms."""
+    """For each estimate, how many subjects or clusters its variance in effect rests on: G by Satterthwaite's rule."""
     squares = deviations**2
     total, fourth = squares.sum(axis=0), (squares**2).sum(axis=0)
     return np.where(fourth > 0, np.maximum(2 * total**2 / np.maximum(fourth, 1e-300), _FEWEST_UNITS), np.inf)
 
 
 def widened(z: np.ndarray | float, clusters: np.ndarray | float, df: np.ndarray | float | None = None) -> np.ndarray:
-    """The number of standard errors that leaves the tail which `z` leaves of a normal distribution."""
+    """The normal quantile `z` as a quantile of Student's t, with the correction for few clusters."""
     df = clusters - 1 if df is None else df
     student = -special.stdtrit(np.minimum(df, 1e9), special.ndtr(-np.asarray(z)))
     return np.asarray(np.where(np.isinf(df), z, student) * _inflation(clusters))
@@ -250,7 +263,9 @@ def two_sided(z: np.ndarray, clusters: np.ndarray | float, df: np.ndarray | floa
     return 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(np.minimum(df, 1e9), below))
 
 
-def joint(statistic: float, tested: int, clusters: np.ndarray | float, df: np.ndarray | float | None = None) -> float:
+def _joint_p_value(
+    statistic: float, tested: int, clusters: np.ndarray | float, df: np.ndarray | float | None = None
+) -> float:
     """The p-value of a Wald statistic of `tested` values: chi-squared, or Hotelling's on the fewest `df`."""
     fewest = float(np.min(clusters))
     free = fewest - 1 if df is None else float(np.min(df))

@@ -43,6 +43,13 @@ def rubin(parts: Sequence[Estimate], logged: np.ndarray | bool = False) -> Estim
     return Estimate(values, root_of(total) * np.where(logged, values, 1.0), None, first.variance, clusters, df)
 
 
+def rubin_with_ratios(parts: Sequence[Estimate], is_ratio: np.ndarray) -> Estimate:
+    """`rubin`, with ratios as logarithms. One that is not positive in every part becomes 0, which tables leave out."""
+    positive = np.all([one.values > 0 for one in parts], axis=0)
+    found = rubin(parts, is_ratio & positive)
+    return replace(found, values=np.where(is_ratio & ~positive, 0.0, found.values))
+
+
 def compact(estimate: Estimate) -> Estimate:
     """The same values and covariance, without a row for each subject."""
     deviations = None if estimate.deviations is None else compressed(estimate.deviations)

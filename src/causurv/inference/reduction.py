@@ -1,4 +1,7 @@
-"""The covariance of many estimates as a small root, made without holding subjects by estimates."""
+"""The covariance of many estimates, made without holding a matrix of subjects by estimates.
+
+A root R of a covariance has R'R equal to it, and no more rows than columns, so it stands in for the deviations.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -86,7 +89,10 @@ def by_chunks(
 
 
 def _folded(deviations: np.ndarray, rows: int) -> np.ndarray:
-    """Sum the units into `rows` with fixed random signs, then restore each time's own covariance."""
+    """Shrink the deviations to `rows` rows by adding up subjects with fixed random signs (a count sketch).
+
+    Each time's columns are then transformed to have exactly their true covariance.
+    """
     units, causes, times, arms = deviations.shape
     if units == rows:
         return deviations

@@ -132,11 +132,9 @@ class Support:
         correlation = np.clip(ratio(covariance, error[:, 0] * error[:, 1]), -1, 1)
         correlation *= (self.events > 0).all(axis=1) & (error[:, :2] > 1e-12 * np.abs(high - low)).all(axis=1)
 
-        def combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            return np.asarray(np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0)))
-
         difference = values[:, 1] - values[:, 0]
-        return difference - combined(below[:, 1], above[:, 0]), difference + combined(above[:, 1], below[:, 0])
+        down, up = mover(below[:, 1], above[:, 0], correlation), mover(above[:, 1], below[:, 0], correlation)
+        return difference - down, difference + up
 
     def contrast_z(self, values: np.ndarray, error: np.ndarray, *, log: bool = False) -> np.ndarray:
         """The multiplier at which `contrast_limits` reach zero, so that a p-value agrees with its interval."""
@@ -149,8 +147,13 @@ class Support:
         return short
 
 
+def mover(first: np.ndarray, second: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """A difference's distance to one of its limits, from each arm's distance to its own (Zou and Donner's MOVER)."""
+    return np.asarray(np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0)))
+
+
 def _wilson(share: np.ndarray, size: np.ndarray, multiplier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shares from which this one is so many of their own binomial errors away."""
+    """Wilson's score interval for a proportion among `size` subjects."""
     pull = multiplier**2 / np.maximum(size, 1)
     margin = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return (share + pull / 2 - margin) / (1 + pull), (share + pull / 2 + margin) / (1 + pull)

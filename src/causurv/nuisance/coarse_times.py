@@ -30,7 +30,10 @@ _SPREAD = (
 
 
 def is_coarse(response: Response, weights: np.ndarray, models: Sequence[HazardModel]) -> bool:
-    """Copies of one row do not count as tied, so that whole weights and repeated rows get the same answer."""
+    """Whether events are so tied that Breslow's approximation would bias a Cox model.
+
+    Copies of one row do not count as tied, so that whole weights and repeated rows get the same answer.
+    """
     failed = np.flatnonzero((response.values != 0) & (weights > 0))
     if runs(np.sort(response.stop[failed])).all():
         return False
@@ -43,18 +46,21 @@ def is_coarse(response: Response, weights: np.ndarray, models: Sequence[HazardMo
 
     if not holds(np.bincount(slot) > 1):
         return False
-    mark = sum(_mark(model.design.observed(model.arm))[failed] + model.arm[failed] for model in models)
-    mark = np.asarray(mark)
-    return holds(np.bincount(slot, ~np.isclose(mark, mark[first][slot], rtol=1e-13, atol=0)) > 0)
+    hashes = sum(_row_hash(model.design.observed(model.arm))[failed] + model.arm[failed] for model in models)
+    hashes = np.asarray(hashes)
+    return holds(np.bincount(slot, ~np.isclose(hashes, hashes[first][slot], rtol=1e-13, atol=0)) > 0)
 
 
-def _mark(design: Design) -> np.ndarray:
+def _row_hash(design: Design) -> np.ndarray:
     """A number for each row that tells different rows apart."""
     return design.times(np.random.default_rng(0).uniform(1, 2, len(design.names)))
 
 
 def are_heavily_tied(events: int, times: int) -> bool:
-    """Whether so many events at so many distinct times are more than chance ties."""
+    """Whether so many events at so few distinct times suggest that the times were rounded.
+
+    This is a looser test than `is_coarse`: it only lets `review_rounding` measure what rounding could do.
+    """
     return events >= _EVENTS_PER_TIME * max(times, 1)
 
 
@@ -85,7 +91,7 @@ class LifeTable:
     def shifts(self, horizons: np.ndarray, integrated: bool) -> tuple[np.ndarray, np.ndarray]:
         """What the other reading adds through the dropouts, and through the events, as kinds by horizons by arms.
 
-        An event at s pays horizon - s if `integrated`, else 1.
+        An event at time s counts as horizon - s if `integrated`, as in time lost, and otherwise as 1.
         """
         ends, starts = self.times[:, None], np.append(0, self.times[:-1])[:, None]
         reached = np.where(ends <= horizons, 1, ratio(np.maximum(horizons - starts, 0), ends - starts))

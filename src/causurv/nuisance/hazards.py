@@ -42,8 +42,8 @@ class HazardModel:
         learner, design = self.learner, self.design
         if not isinstance(learner, LinearLearner) or learner.penalty is None or learner.unpenalized is not None:
             return self
-        free = [c for c in design.treatment_columns() if design.added or len(design.encoder.sources[c]) == 1]
-        return replace(self, learner=clone(learner).set_params(unpenalized=free))
+        unpenalised = [c for c in design.treatment_columns() if design.added or len(design.encoder.sources[c]) == 1]
+        return replace(self, learner=clone(learner).set_params(unpenalized=unpenalised))
 
     def fit(self, weights: np.ndarray, split: Split) -> "FittedHazard":
         """Fit a model for each fold."""
@@ -123,9 +123,10 @@ def hazard_deviations(
     times: np.ndarray,
     by_log_jumps: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """Subjects' effects on statistics through the unpenalised fits of all causes, or of censoring.
+    """What fitting unpenalised Cox models, of all causes or of censoring, adds to the subjects' deviations.
 
-    Each model has a gradient and derivatives in its jumps; see `CoxDeviations`.
+    For each model, `gradients` has the estimates' derivatives in its coefficients, and `by_log_jumps` those in the
+    logarithm of its baseline hazard's jump at each of `times`.
     """
     models = [one.cox(fold, arm) for one in fitted]
     trainings = (one.training(fold, arm, weights) for one in fitted)
@@ -145,18 +146,18 @@ def censoring_response(time: np.ndarray, failed: np.ndarray) -> Response:
 
 
 def fit_causes(models: Sequence[HazardModel], weights: np.ndarray, split: Split) -> list[FittedHazard]:
-    """A fit of each cause's model."""
+    """A fit of each cause's model. On grouped times the causes share one likelihood, and are fitted together."""
     first = models[0]
     if len(models) == 1 or not first.is_grouped:
         return [model.fit(weights, split) for model in models]
-    free = is_parametric(first.learner)
-    fitted = [_blank(model, split) if free else _penalised(model, models, weights, split) for model in models]
+    unpenalised = is_parametric(first.learner)
+    fitted = [_unfitted(model, split) if unpenalised else _penalised(model, models, weights, split) for model in models]
     for fold in range(split.count):
         require_every_arm(first.arm, split.training(fold, weights))
         for arm in range(first.design.arms.count if first.per_arm else 1):
             learners = [one.cox(fold, arm) for one in fitted]
             trainings = [one.training(fold, arm, weights) for one in fitted]
-            if free:
+            if unpenalised:
                 cluster = trainings[0].codes(first.cluster, "cluster")
                 fit_together(learners, trainings, cluster, [model.name for model in models])
             else:
@@ -164,7 +165,7 @@ def fit_causes(models: Sequence[HazardModel], weights: np.ndarray, split: Split)
     return fitted
 
 
-def _blank(model: HazardModel, split: Split) -> FittedHazard:
+def _unfitted(model: HazardModel, split: Split) -> FittedHazard:
     by_arm: tuple[list[Learner], ...] = tuple(
         [GroupedCox() for _ in range(split.count)] for _ in range(model.design.arms.count)
     )

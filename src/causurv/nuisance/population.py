@@ -1,4 +1,4 @@
-"""Whom an effect is for, as a tilt h(p) of the covariates by their chances p of each arm.
+"""Whom an effect is for. A subject counts by h(p), the tilting function of its chances p of each arm.
 
 With s = h + sum_b (dh / dp_b) (1(A = b) - p_b), an arm's estimate is sum[s V + h (phi - V)] / sum[s], where V is the
 outcome models' value and phi the doubly robust one for the whole cohort.

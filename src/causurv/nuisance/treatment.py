@@ -192,7 +192,7 @@ class Propensity:
     unclipped: np.ndarray | None = None
 
     def inverse(self) -> np.ndarray:
-        """The population's tilt, which is 1 for everyone, over each subject's chance of the treatment it had."""
+        """Each subject's inverse probability weight, h / P(its own arm). See `Population` for h."""
         return self.model.population.weights(self.model.baseline.arm, self.chances)
 
     def logit_slopes(self) -> np.ndarray:
@@ -207,8 +207,9 @@ class Propensity:
         return np.asarray(by_log_chance - by_log_chance.sum(axis=1, keepdims=True) * fitted)[:, 1:]
 
     def deviations(self, weights: np.ndarray, by_log_inverse: np.ndarray) -> np.ndarray | float:
-        """Subjects' effects on statistics through a logistic fit, given their derivatives in log(`inverse`).
+        """What fitting the logistic model adds to each subject's deviation from some estimates: the sandwich's term.
 
+        `by_log_inverse` has the estimates' derivatives in the logarithm of each subject's `inverse`.
         With any other learner the probabilities count as known.
         """
         model = self.model
@@ -228,7 +229,7 @@ class Propensity:
         return deviations
 
     def membership_deviations(self, weights: np.ndarray, modelled: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-        """Subjects' effects on `estimates` through the fit's say in who belongs to the overlap population.
+        """What fitting the model adds to the deviations by deciding who belongs to the overlap population.
 
         `modelled` has the part of each subject's values that is in proportion to its membership.
         """

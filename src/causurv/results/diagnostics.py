@@ -52,7 +52,7 @@ TITLES = {
 T = TypeVar("T")
 
 
-class View(NamedTuple):
+class _PlotOverTime(NamedTuple):
     """Two columns of a table, with their names in the legend."""
 
     table: str
@@ -61,26 +61,26 @@ class View(NamedTuple):
     caption: str
 
 
-VIEWS = {
-    "followers": View(
+_PLOTS_OVER_TIME = {
+    "followers": _PlotOverTime(
         "followers",
         {"subjects": "Followers", "effective_size": "Effective size"},
         "Subjects",
         "Those who still follow each strategy, and their effective number after weighting.",
     ),
-    "weights": View(
+    "weights": _PlotOverTime(
         "followers",
         {"mean_weight": "Mean", "largest_weight": "Largest"},
         "Weight",
         "The followers' weights at each decision.",
     ),
-    "balance": View(
+    "balance": _PlotOverTime(
         "balance_over_time",
         {"after": "After weighting", "before": "Before weighting"},
         "Largest standardised difference",
         "Those who keep to a strategy at each decision, against all who had kept to it until then.",
     ),
-    "observed": View(
+    "observed": _PlotOverTime(
         "observed",
         {"estimate": "Estimate", "data": "Data"},
         "Risk with no intervention",
@@ -90,9 +90,9 @@ VIEWS = {
 }
 
 
-def draw(ax: Axes | None, show: str, rows: pd.DataFrame, time_label: str, suppress: int | None) -> Axes:
-    """Draw one of `VIEWS` from its table, without the times at which fewer than `suppress` subjects follow."""
-    view = VIEWS[show]
+def _draw_over_time(ax: Axes | None, show: str, rows: pd.DataFrame, time_label: str, suppress: int | None) -> Axes:
+    """Draw the plot that `show` names, without the times at which fewer than `suppress` subjects follow."""
+    view = _PLOTS_OVER_TIME[show]
     if suppress and "subjects" in rows:
         rows = rows[rows["subjects"] >= suppress]
     if suppress and show == "followers":
@@ -109,7 +109,7 @@ def draw(ax: Axes | None, show: str, rows: pd.DataFrame, time_label: str, suppre
     return ax
 
 
-def thinned(table: pd.DataFrame) -> pd.DataFrame:
+def _thinned(table: pd.DataFrame) -> pd.DataFrame:
     """Evenly spaced times, few enough that a report shows every group's."""
     times = np.unique(table["time"])
     most = max(MOST_ROWS // int(table["time"].value_counts().max()), 2)
@@ -209,11 +209,11 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
 
         `suppress` leaves out the decisions with fewer followers than that.
         """
-        view = VIEWS[choose("show", show, VIEWS)]
+        view = _PLOTS_OVER_TIME[choose("show", show, _PLOTS_OVER_TIME)]
         if "followers" not in self:
             raise InputError("plot_over_time() is for strategy_risk, whose treatment is decided again at each step.")
         rows = _needed(self._relabelled(labels)._tables.get(view.table), "models with covariates")
-        return draw(ax, show, rows, self._time_label, disclosure.threshold(suppress))
+        return _draw_over_time(ax, show, rows, self._time_label, disclosure.threshold(suppress))
 
     def plot_cross_validation(
         self, ax: Axes | None = None, *, model: str | None = None, labels: LabelsLike = None
@@ -254,7 +254,7 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
         """The plots that these tables allow."""
         figures = [
             Figure(view.caption, partial(self.plot_over_time, show=show, suppress=suppress))
-            for show, view in VIEWS.items()
+            for show, view in _PLOTS_OVER_TIME.items()
             if view.table in self
         ]
         if self._chances is not None:
@@ -276,8 +276,8 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
     def _reported(self, suppress: int | None) -> dict[str, pd.DataFrame]:
         """A report's tables, by title. It may be handed on, so it does not say who the influential subjects are."""
         tables = {name: table for name, table in self.items() if name != "cross_validation"}
-        for name in {view.table for view in VIEWS.values()} & tables.keys():
-            tables[name] = thinned(tables[name])
+        for name in {view.table for view in _PLOTS_OVER_TIME.values()} & tables.keys():
+            tables[name] = _thinned(tables[name])
         if "influential" in tables:
             sizes = tables["influential"]["shift"].abs()
             shifts = {"largest shift": [sizes.max()], f"mean of the largest {len(sizes)}": [sizes.mean()]}

@@ -317,16 +317,16 @@ class Result:
     def _each_model(self) -> Iterator[tuple[str, int | None, object]]:
         """Each fitted model with its name and its fold."""
 
-        def walk(name: str, node: object) -> Iterator[tuple[str, int | None, object]]:
+        def flatten(name: str, node: object) -> Iterator[tuple[str, int | None, object]]:
             if isinstance(node, Mapping):
                 for key, child in node.items():
-                    yield from walk(f"{name}, {key}" if name else key, child)
+                    yield from flatten(f"{name}, {key}" if name else key, child)
             elif isinstance(node, list):
                 yield from ((name, fold + 1, model) for fold, model in enumerate(node))
             else:
                 yield name, None, node
 
-        return walk("", self._models)
+        return flatten("", self._models)
 
     def _pooled_diagnostics(self) -> Diagnostics:
         """The means of the parts' tables. Plots of subjects, and curves of cross-validation, are the first part's."""

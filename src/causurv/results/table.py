@@ -1,7 +1,6 @@
 """The table of estimates: making it, checking it, and the difference and ratio of any two of its arms."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import TERMS, Estimate, Scores, arm_contrasts, contrast_terms, two_sided, widened
-from causurv.inference.pooling import rubin
+from causurv.inference.pooling import rubin_with_ratios
 from causurv.inference.support import FEW_EVENTS, Support
 from causurv.input_types import Label
 from causurv.remarks import warn
@@ -115,12 +114,12 @@ def _limits(
     if support.events.shape[1] == 1:
         low, high = support.arm_limits(values[:, None], error[:, None], multiplier)
         return low[:, 0], high[:, 0]
-    places, support = _places(term), support.pairs()
+    places, support = _comparison_rows(term), support.pairs()
     arms = places[:, :2]
     for arm, rows in enumerate(arms.T):
         lows, highs = support.arm_limits(values[arms], error[arms], multiplier[rows])
         low[rows], high[rows] = lows[:, arm], highs[:, arm]
-    for rows, sparse, log in _recovered(term, values, support):
+    for rows, sparse, log in _needing_mover(term, values, support):
         found = support.contrast_limits(values[arms], error[places], multiplier[rows], log=log)
         low[rows[sparse]], high[rows[sparse]] = (np.exp(side[sparse]) if log else side[sparse] for side in found)
     return low, high
@@ -133,24 +132,27 @@ def _z_scores(term: np.ndarray, values: np.ndarray, error: np.ndarray, support: 
     with np.errstate(divide="ignore", invalid="ignore"):
         z = np.where((distance == 0) & (error == 0), 0, distance * scale / error)
     if support is not None:
-        places, support = _places(term), support.pairs()
-        for rows, sparse, log in _recovered(term, values, support):
+        places, support = _comparison_rows(term), support.pairs()
+        for rows, sparse, log in _needing_mover(term, values, support):
             z[rows[sparse]] = support.contrast_z(values[places[:, :2]], error[places], log=log)[sparse]
     return np.where((term == "control") | (term == "treated"), np.nan, z)
 
 
-def _places(term: np.ndarray) -> np.ndarray:
+def _comparison_rows(term: np.ndarray) -> np.ndarray:
     """The rows of the control, the treated and their difference, for each comparison."""
     control, treated = np.flatnonzero(term == "control"), np.flatnonzero(term == "treated")
     return np.column_stack([control[np.searchsorted(control, treated) - 1], treated, treated + 1])
 
 
-def _recovered(term: np.ndarray, values: np.ndarray, support: Support) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-    """The contrasts that take their limits from the arms': their rows, which of them, and whether they are ratios.
+def _needing_mover(
+    term: np.ndarray, values: np.ndarray, support: Support
+) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+    """The contrasts whose limits come from the arms' own, by MOVER, because an arm has few events.
 
+    Yields the rows of all differences or all ratios, a mask of those that need it, and whether they are ratios.
     A ratio's log scale already suits few events, but not a restricted mean near its horizon or a risk near 1.
     """
-    places = _places(term)
+    places = _comparison_rows(term)
     sparse = support.is_sparse(values[places[:, :2]])
     if sparse.any():
         yield places[:, 2], sparse, False
@@ -172,7 +174,7 @@ def tabulate(
     for method, estimate in estimates.items():
         rows, support = np.ones(len(keys), dtype=bool), None if supports is None else supports[method]
         if support is not None:
-            arms, ratios = _places(keys["term"].to_numpy())[:, :2], np.flatnonzero(keys["term"] == "ratio")
+            arms, ratios = _comparison_rows(keys["term"].to_numpy())[:, :2], np.flatnonzero(keys["term"] == "ratio")
             settled = estimate.std_error[ratios] < _WIDEST_LOG_ERROR * estimate.values[ratios]
             seen = support.falling | (support.pairs().events > 0).all(axis=1)
             rows[ratios] = seen & (estimate.values[arms] > 0).all(axis=1) & settled
@@ -222,8 +224,9 @@ def contrast_table(
             support = (
                 None if supports is None else {method: supports[method].by_arm(lambda own: own[:, [against, arm]])}
             )
-            each = [_compared(found[method], _arm_columns(own, method, arms, pair)) for own, found in parts]
-            tables.append(tabulate(keys, {method: _pooled(each)}, level, support)[0])
+            each = [_with_contrasts(found[method], _arm_columns(own, method, arms, pair)) for own, found in parts]
+            pooled = rubin_with_ratios(each, (keys["term"] == "ratio").to_numpy())
+            tables.append(tabulate(keys, {method: pooled}, level, support)[0])
         rows = pd.concat(tables)
         rows = rows[rows["term"].isin(_CONTRASTS)]
     return rows.assign(arm=[arms.labels[arm]] * len(rows))[table.columns].reset_index(drop=True)
@@ -235,15 +238,7 @@ def _arm_columns(table: pd.DataFrame, method: str, arms: Arms, pair: tuple[int, 
     return np.flatnonzero(~terms.isin(_CONTRASTS)).reshape(-1, arms.count)[:, [pair[1], pair[0]]]
 
 
-def _pooled(each: Sequence[Estimate]) -> Estimate:
-    """A ratio that is not positive in every imputation becomes 0, which `tabulate` leaves out."""
-    is_ratio = np.resize(np.array(TERMS) == "ratio", len(each[0].values))
-    positive = np.all([one.values > 0 for one in each], axis=0)
-    found = rubin(each, is_ratio & positive)
-    return replace(found, values=np.where(is_ratio & ~positive, 0.0, found.values))
-
-
-def _compared(estimate: Estimate, columns: np.ndarray) -> Estimate:
+def _with_contrasts(estimate: Estimate, columns: np.ndarray) -> Estimate:
     """Pairs of values with their difference and ratio, which have the degrees of freedom of the one with fewer."""
     chosen = estimate.select(columns.ravel())
     scores = arm_contrasts(Scores(chosen.values, chosen.deviations), 2)

@@ -10,8 +10,8 @@ from scipy import special
 from causurv.data.risk_sets import ratio
 from causurv.inference.bands import BandSupport, curve_multiplier, monotone, squares_tail
 from causurv.inference.estimate import Estimate, Scores, arm_contrasts, contrast_terms, two_sided, widened
-from causurv.inference.pooling import rubin
-from causurv.inference.support import FEW_EVENTS, Support
+from causurv.inference.pooling import rubin_with_ratios
+from causurv.inference.support import FEW_EVENTS, Support, mover
 from causurv.results.curves.traces import Trace
 from causurv.results.table import limits, present, tabulate
 
@@ -22,7 +22,11 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class ArmCurves:
-    """`estimate` is laid out as `arm_contrasts` does it, time by time, and has not been projected."""
+    """One method's curves of one cause, or of a sum of causes, pooled over any imputations.
+
+    `estimate` is laid out time by time, as `arm_contrasts` does it. A doubly robust curve can leave its range or dip,
+    so what is shown is its projection onto the monotone curves in range.
+    """
 
     times: np.ndarray
     estimate: Estimate
@@ -30,16 +34,12 @@ class ArmCurves:
 
     @classmethod
     def of(cls, traces: Sequence[Trace], causes: Sequence[int], *, falling: bool = False) -> "ArmCurves":
-        """The sum of these causes, or one less it if `falling`, pooled over the traces of the imputations."""
+        """The sum of these causes, or one minus that sum if `falling`, pooled over the traces of the imputations."""
         times, arms = traces[0].times, traces[0].support.events.shape[1]
         parts = [_compared(trace, causes, falling) for trace in traces]
         is_ratio = np.tile(np.array(contrast_terms(arms)) == "ratio", len(times))
-        positive = np.all([part.values > 0 for part in parts], axis=0)
-        estimate = rubin(parts, is_ratio & positive)
-        estimate = replace(estimate, values=np.where(is_ratio & ~positive, 0.0, estimate.values))
-
         support = Support.mean([trace.support for trace in traces])
-        return cls(times, estimate, support.of_causes(causes, len(times), falling=falling))
+        return cls(times, rubin_with_ratios(parts, is_ratio), support.of_causes(causes, len(times), falling=falling))
 
     @property
     def columns(self) -> np.ndarray:
@@ -133,7 +133,7 @@ def _compared(trace: Trace, causes: Sequence[int], falling: bool) -> Estimate:
     return Estimate(scores.values, scores.deviations, None, estimate.variance, clusters)
 
 
-def agreement(curves: ArmCurves) -> tuple[float, float]:
+def equality_test(curves: ArmCurves) -> tuple[float, float]:
     """The arms' squared distance from their mean curve, over what chance alone would give, and its p-value.
 
     Times count by their events, and arms by their effective sizes. An arm with few events is given at least the
@@ -150,9 +150,10 @@ def agreement(curves: ArmCurves) -> tuple[float, float]:
     def distances(by_arm: np.ndarray) -> np.ndarray:
         return np.asarray(((by_arm - (by_arm @ share)[..., None]) * weight).reshape(len(by_arm), -1))
 
-    moves = [estimate.deviations.reshape(-1, *size.shape)]
-    own = events @ (moves[0] ** 2).sum(axis=0)
+    deviations = [estimate.deviations.reshape(-1, *size.shape)]
+    own = events @ (deviations[0] ** 2).sum(axis=0)
     mean = curves.values @ share
+    # Deviations whose cross-product is one subject's binomial covariance, F(min(s, t)) - F(s) F(t).
     bridge = np.tri(len(mean)).T - mean
     bridge = np.vstack(
         [bridge * np.sqrt(np.maximum(np.diff(mean, prepend=0), 0))[:, None], -mean * abs(1 - mean[-1]) ** 0.5]
@@ -161,8 +162,8 @@ def agreement(curves: ArmCurves) -> tuple[float, float]:
         binomial = bridge / np.sqrt(size[:, arm])
         expected = events @ (binomial**2).sum(axis=0)
         if expected > own[arm]:
-            moves.append(binomial[:, :, None] * (np.arange(len(share)) == arm) * np.sqrt(1 - own[arm] / expected))
-    variances = np.linalg.svd(distances(np.concatenate(moves)), compute_uv=False) ** 2
+            deviations.append(binomial[:, :, None] * (np.arange(len(share)) == arm) * np.sqrt(1 - own[arm] / expected))
+    variances = np.linalg.svd(distances(np.concatenate(deviations)), compute_uv=False) ** 2
     if not variances.any():
         return 0.0, 1.0
     total = float((distances(estimate.values.reshape(1, *size.shape)) ** 2).sum())
@@ -202,6 +203,9 @@ def quantile_rows(curves: ArmCurves, p: float, level: float) -> list[dict[str, o
     correlation = ratio(covariance[0], np.sqrt(covariance[0, 0] * np.diag(covariance)))
     below, above = estimate - low, high - estimate
 
+    def margin(first: np.ndarray, second: np.ndarray, arm: int) -> float:
+        return np.inf if np.isinf(first) or np.isinf(second) else float(mover(first, second, correlation[arm]))
+
     def row(arm: int, term: str, value: float, least: float, most: float) -> dict[str, object]:
         note = f"not reached by {end:g}" if np.isnan(value) else None
         if note is None and (np.isinf(least) or np.isinf(most)):
@@ -211,19 +215,12 @@ def quantile_rows(curves: ArmCurves, p: float, level: float) -> list[dict[str, o
     rows = [row(0, "control", estimate[0], low[0], high[0])]
     for arm in range(1, len(estimate)):
         difference = estimate[arm] - estimate[0]
-        least = difference - _margin(below[arm], above[0], correlation[arm])
-        most = difference + _margin(above[arm], below[0], correlation[arm])
+        least, most = difference - margin(below[arm], above[0], arm), difference + margin(above[arm], below[0], arm)
         rows += [
             row(arm, "treated", estimate[arm], low[arm], high[arm]),
             row(arm, "difference", difference, least, most),
         ]
     return rows
-
-
-def _margin(first: float, second: float, correlation: float) -> float:
-    if np.isinf(first) or np.isinf(second):
-        return np.inf
-    return float(np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0)))
 
 
 def numbers_needed(table: pd.DataFrame) -> pd.DataFrame:

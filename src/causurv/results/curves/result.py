@@ -112,7 +112,7 @@ class CurveResult(HorizonResult):
         for method in self._estimates:
             for place, cause in enumerate(self._traced_causes):
                 curves = self._arm_curves(method, place)
-                rows.append((method, cause, curves.times[-1], *arm_curves.agreement(curves)))
+                rows.append((method, cause, curves.times[-1], *arm_curves.equality_test(curves)))
         return pd.DataFrame(rows, columns=["method", "cause", "time", "statistic", "p_value"])
 
     def quantile(self, p: float = 0.5, *, cause: Label = None) -> pd.DataFrame:
