@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import pandas as pd
 import pytest
@@ -53,3 +54,9 @@ def test_the_manual_builds_with_every_public_name(tmp_path):
         for name in set(module.__all__) - {"datasets", "simulation"}:
             assert f'id="{module.__name__}.{name}"' in reference
     assert "{parameters}" not in reference
+
+
+def test_the_version_is_the_same_wherever_it_is_written():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.findall(r"^## (.+)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == version
