@@ -14,6 +14,11 @@ def runs(ordered: np.ndarray) -> np.ndarray:
     return opens
 
 
+def last_marked(marked: np.ndarray) -> np.ndarray:
+    """For each row, the last marked row at or before it, or 0. Indexing with this carries values forward."""
+    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
+
+
 def in_order(times: np.ndarray) -> np.ndarray | slice:
     """The rows by time, keeping ties as they are. Rows that are in order already need no copy."""
     return slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
@@ -33,8 +38,8 @@ def by_subject(subject: np.ndarray, time: np.ndarray, *within: np.ndarray) -> np
 def sorting(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An order that sorts times which are in no order, and the sorted times.
 
-    Sorting numbers is several times faster than sorting their places. So each place takes over the last bits of
-    its time, and a second sort has only the few that this puts out of order left to do.
+    `np.sort` is several times faster than `np.argsort`. So each row's position is written into the last bits of its
+    time, and those numbers are sorted. A second sort corrects the few times that differed only in those bits.
     """
     places = np.uint64(2 ** len(times).bit_length() - 1)
     keys = np.ascontiguousarray(times, dtype=float).view(np.uint64) & ~places
@@ -50,7 +55,7 @@ def sorting(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def reached(times: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """How many of the sorted `times` are at or before each key.
 
-    Among many times a whole search misses the cache at most steps, so a table of even stretches narrows it first.
+    A binary search of many times mostly misses the cache, so a look-up table of equal stretches narrows it first.
     """
     if min(len(times), len(keys)) < _CACHED_TIMES or not 1e-200 < times[-1] - times[0] < np.inf:
         return np.asarray(np.searchsorted(times, keys, "right"))

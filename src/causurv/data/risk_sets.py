@@ -10,7 +10,7 @@ from causurv.runtime.kernels import floats, integers, kernel
 
 @dataclass(frozen=True)
 class RiskSets:
-    """Row i is at risk at the times with position `entry[i] <= k < exit[i]`, of `size` in all."""
+    """The risk sets at `size` sorted times: row i is at risk at the k-th time if `entry[i] <= k < exit[i]`."""
 
     size: int
     exit: np.ndarray

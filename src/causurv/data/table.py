@@ -3,7 +3,7 @@
 import difflib
 import os
 import unicodedata
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
 from causurv.input_types import Column, Label
-from causurv.remarks import note, warn
 
-# Of mice, SAS, SPSS, Stata's mi and Stata's ice.
+# The columns that number completed tables in mice, SAS, SPSS, Stata's mi and Stata's ice.
 _NUMBERINGS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
-# Arrow's own errors derive from these.
+# What a conversion to pandas can raise. Arrow's own errors derive from these.
 _FAILURES = (ValueError, TypeError, NotImplementedError, OverflowError)
 
 
@@ -29,7 +28,7 @@ def fold(label: object) -> str:
 
 @dataclass(frozen=True, repr=False)
 class CauseColumns:
-    """The name of an event column that was made from a 0/1 column for each cause. It answers to their names.
+    """The name of an event column that was made from a 0/1 column for each cause. Their names find it too.
 
     It holds 0 for no event, and otherwise the place of the cause among `names`, counted from 1.
     """
@@ -123,66 +122,6 @@ class Table:
         frame = pd.DataFrame({column: _plain(self.frame[column]) for column in used}, self.frame.index, copy=False)
         return replace(self, frame=frame)
 
-    def complete(
-        self,
-        gaps: pd.DataFrame,
-        missing: str,
-        subject: Column,
-        advice: Mapping[Column, str],
-        imputable: Collection[Column] = (),
-    ) -> tuple["Table", np.ndarray, int]:
-        """Refuse or drop the subjects with a gap. Returns the table, its rows and the number dropped.
-
-        `advice` is for the columns whose blanks can mean something, so that dropping them would be a bias.
-        `imputable` are the columns that `missing="impute"` would have filled before this.
-        """
-        incomplete = gaps.to_numpy().any(axis=1)
-        if not incomplete.any():
-            if missing == "impute":
-                note("nothing_imputed", "No covariate is missing at baseline, so nothing was imputed.")
-            return self, np.arange(len(incomplete)), 0
-        where = ", ".join(f"{name!r} ({count(int(n), 'row')})" for name, n in gaps.sum().items() if n)
-        caution = "".join(f"{text} " for name, text in advice.items() if name in gaps and gaps[name].any())
-        if missing == "impute":
-            raise InputError(
-                f"Missing values in {where}. {caution}missing='impute' fills in baseline covariates only, never "
-                "times, events, treatment, weights, ids or clusters. Fill those in, or remove those subjects from "
-                "the data."
-            )
-        if empty := [name for name in imputable if name in gaps and gaps[name].all()]:
-            raise InputError(
-                f"Missing values in {where}. Column {empty[0]!r} is empty in every row, so there is nothing to impute "
-                "from. Leave it out of the call, or check the export."
-            )
-        if missing == "raise" and all(name in imputable for name in gaps.columns[gaps.any()]):
-            raise InputError(
-                f"Missing values in {where}. {caution}Impute them with missing='impute' (--missing impute), or leave "
-                "those subjects out with missing='drop' (--missing drop), which can bias the estimates."
-            )
-        if missing == "raise":
-            remedy = f"{caution}Dropping such subjects biases the estimates. If the values are unknown, fill"
-            raise InputError(
-                f"Missing values in {where}. {remedy if caution else 'Fill'} them in, or leave those subjects out "
-                "with missing='drop' (--missing drop)."
-            )
-        dropped = int(incomplete.sum())
-        if subject is not None:
-            ids = self.frame[subject]
-            affected = ids[incomplete].unique()
-            incomplete, dropped = ids.isin(affected).to_numpy(), len(affected)
-        if incomplete.all():
-            raise InputError(
-                f"Every subject has a missing value: {where}. {caution or 'Leave out the emptiest column.'}".strip()
-            )
-        warn(
-            "subjects_dropped",
-            f"Dropped {count(dropped, 'subject')} with missing values in {where}. {caution}The estimates describe "
-            "the remaining subjects; impute the values if those differ from the rest.",
-            subjects=dropped,
-        )
-        kept = np.flatnonzero(~incomplete)
-        return self.take(kept), kept, dropped
-
 
 def is_list(data: object) -> bool:
     """Whether `data` is several tables."""
@@ -212,7 +151,39 @@ def as_pandas(data: object) -> pd.DataFrame:
         return data
     if not hasattr(data, "to_pandas"):
         raise InputError(f"data is a {type(data).__name__}. Give a pandas, polars or Arrow table, or a file's path.")
-    return converted(data)
+    return _converted(data)
+
+
+def _converted(table: Any) -> pd.DataFrame:
+    """A polars or Arrow table in pandas: all at once, or else column by column."""
+    names = getattr(table, "column_names", None) or getattr(table, "columns", None)
+    try:
+        frame = table.to_pandas()
+    except _FAILURES:
+        if names is None:
+            raise
+        columns = table.get_columns() if hasattr(table, "get_columns") else table.columns
+        return pd.concat([_converted_column(one) for one in columns], axis=1).set_axis(names, axis=1)
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"data is a {type(table).__name__}, which is one column. Give the whole table.")
+    return frame
+
+
+@dataclass(frozen=True)
+class _Unreadable:
+    """Fills a column whose values have no Python form, so that it is refused only if it is used."""
+
+    kind: str
+
+
+def _converted_column(column: Any) -> pd.Series:
+    """A polars or Arrow column. Types that pandas lacks, such as 128-bit integers, become Python's own values."""
+    is_arrow = hasattr(column, "to_pylist")
+    with suppress(*_FAILURES):
+        return column.to_pandas()
+    with suppress(*_FAILURES):
+        return pd.Series(column.to_pylist() if is_arrow else column.to_list(), dtype=object)
+    return pd.Series([_Unreadable(str(column.type if is_arrow else column.dtype))] * len(column))
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -220,8 +191,12 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         import pyarrow as pa
 
-        column = converted_column(pa.array(column)).set_axis(column.index).rename(column.name)
-    refuse_unreadable(column)
+        column = _converted_column(pa.array(column)).set_axis(column.index).rename(column.name)
+    if column.dtype == object and len(column) and isinstance(first := column.iloc[0], _Unreadable):
+        raise InputError(
+            f"Column {column.name!r} has the type {first.kind}, with values that pandas cannot hold. Cast it to "
+            "numbers, text or ordinary dates."
+        )
     if isinstance(column.dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -254,44 +229,3 @@ def _composed(labels: Iterable[Label]) -> dict[str, str]:
         for label in labels
         if isinstance(label, str) and not unicodedata.is_normalized("NFC", label)
     }
-
-
-@dataclass(frozen=True)
-class _Unreadable:
-    """Fills a column whose values have no Python form."""
-
-    kind: str
-
-
-def converted(table: Any) -> pd.DataFrame:
-    """The whole table at once, or else column by column."""
-    names = getattr(table, "column_names", None) or getattr(table, "columns", None)
-    try:
-        frame = table.to_pandas()
-    except _FAILURES:
-        if names is None:
-            raise
-        columns = table.get_columns() if hasattr(table, "get_columns") else table.columns
-        return pd.concat([converted_column(one) for one in columns], axis=1).set_axis(names, axis=1)
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"data is a {type(table).__name__}, which is one column. Give the whole table.")
-    return frame
-
-
-def converted_column(column: Any) -> pd.Series:
-    """A polars or Arrow column. Types that pandas lacks, such as 128-bit integers, become Python's own values."""
-    is_arrow = hasattr(column, "to_pylist")
-    with suppress(*_FAILURES):
-        return column.to_pandas()
-    with suppress(*_FAILURES):
-        return pd.Series(column.to_pylist() if is_arrow else column.to_list(), dtype=object)
-    return pd.Series([_Unreadable(str(column.type if is_arrow else column.dtype))] * len(column))
-
-
-def refuse_unreadable(column: pd.Series) -> None:
-    """Call this on a column that is about to be used."""
-    if column.dtype == object and len(column) and isinstance(first := column.iloc[0], _Unreadable):
-        raise InputError(
-            f"Column {column.name!r} has the type {first.kind}, with values that pandas cannot hold. Cast it to "
-            "numbers, text or ordinary dates."
-        )

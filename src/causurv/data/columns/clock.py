@@ -56,7 +56,7 @@ class Clock:
             times[below] = rounding.onto(times[below], np.zeros(1), rounding.precision(times) * np.nanmax(times))
             coding.numbers(pd.Series(times, name=name), role, negative=False)
         if is_plain:
-            sentinels.review(times, name, role)
+            sentinels.warn_of_codes(times, name, role)
         times[infinite] = np.inf
         return times
 

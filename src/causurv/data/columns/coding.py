@@ -1,4 +1,8 @@
-"""Turn single columns into numbers, arms and categories, and tell numbers that were left as text from categories."""
+"""Turn single columns into numbers, arms and categories.
+
+Text becomes categories, unless it is really a measurement that was written as "<5", "12 mg" or "(3.1)". Such numbers
+are called decorated here. They are refused, since each would become a category of its own.
+"""
 
 import re
 import unicodedata
@@ -17,17 +21,19 @@ from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Label
 from causurv.remarks import warn
 
-ValueLabels = Mapping[Label, str]
+ValueLabels = Mapping[Label, str]  # The label of each code, as in a Stata or SPSS file. Called `named` throughout.
+# How the report or plot that is being made names an arm, from its column and level.
+ARM_NAMES: ContextVar[Callable[[Column, Label], str] | None] = ContextVar("arm_names", default=None)
 _YES_NO = ({"0": 0, "1": 1}, {"false": 0, "true": 1}, {"no": 0, "yes": 1})
 _FEW_NUMBERS = 20  # Up to this many can be doses, grades or bands.
 _FEW_WORDS = 10  # More, and the numbers among them are codes too.
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+)*|\.\d+)([eE][-+]?\d+)?")
 _SIGNS = r"[-+<>=~*%#$'\"\s\u2212\u2013\u2264\u2265\u2248\u00b1\u20ac\u00a3\u00a5\u2030\u2020]*"
-_DRESSED = re.compile(
+_DECORATED = re.compile(
     rf"{_SIGNS}(?P<bracket>\()?{_SIGNS}(?P<digits>\d+([.,]\d+|[ '\u2019]\d{{3}})*|[.,]\d+)([eE][-+]?\d+)?"
     rf"{_SIGNS}(?(bracket)\)){_SIGNS}(?P<unit>[(\[]?[/\u00b0]?[^\W\d].*)?"
 )
-_CODE = re.compile(r"\d+[A-Z]\d*")  # A ward or a plot, as 12A or 1988F4.
+_LETTERED_CODE = re.compile(r"\d+[A-Z]\d*")  # A ward or a plot, as 12A or 1988F4.
 _NUMERIC_CODE = re.compile(r"\d+|\d{3}\.\d{1,2}")  # A site, or a diagnosis in ICD-9.
 _REMEDIES = {
     r"^[<>\u2264\u2265]": "For a value beyond a limit choose a number, such as the limit or half of it.",
@@ -101,7 +107,7 @@ def _spelling(label: object) -> str:
 
 
 def truth(labels: list[Label], named: ValueLabels) -> list[int] | None:
-    """0 or 1 for each label, if they, or else their codes, are 0/1, true/false or yes/no."""
+    """0 or 1 for each label if the labels, or else their codes, are 0/1, true/false or yes/no. Otherwise None."""
     codes = {_spelling(label): code for code, label in named.items()}
     as_labels = [named.get(label, label) for label in labels]
     for reading in (as_labels, [codes.get(_spelling(label), label) for label in as_labels]):
@@ -120,9 +126,6 @@ def indicator(column: pd.Series, role: str, named: ValueLabels) -> np.ndarray:
             f"Column {column.name!r} ({role}) holds {listing(labels)}. Recode it as 0/1, true/false or yes/no."
         )
     return np.array([*meanings, 0], dtype=bool)[codes]
-
-
-ARM_NAMES: ContextVar[Callable[[Column, Label], str] | None] = ContextVar("arm_names", default=None)
 
 
 @dataclass(frozen=True)
@@ -191,7 +194,7 @@ def covariate(column: pd.Series, *, categorical: bool = False) -> np.ndarray | p
         if categorical:
             _check_levels(column, len(np.unique(values)))
         else:
-            sentinels.review(values, column.name, "covariate")
+            sentinels.warn_of_codes(values, column.name, "covariate")
         return values
     if pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date", "timedelta64", "timedelta"):
         raise InputError(
@@ -199,9 +202,30 @@ def covariate(column: pd.Series, *, categorical: bool = False) -> np.ndarray | p
         )
     codes, labels = levels(column)
     if not categorical:
-        check_covariate(column, codes, labels)
+        _check_numbers_as_text(column, codes, labels)
     _check_levels(column, len(labels))
     return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
+
+
+def groups(values: pd.Series) -> tuple[np.ndarray, list[Label]]:
+    """Group codes and labels. A number with many values is cut at its quartiles."""
+    if values.isna().any():
+        raise InputError(f"The subgroups {values.name!r} have missing values. Give those subjects a label.")
+    if is_numeric(values) and values.nunique() > 10:
+        sentinels.warn_of_codes(values.to_numpy(dtype=float), values.name, "subgroups")
+        quartile = pd.qcut(values, 4, labels=False, duplicates="drop")
+        ranges = values.groupby(quartile).agg(["min", "max"])
+        return levels(quartile)[0], [f"{low:.4g} to {high:.4g}" for low, high in ranges.to_numpy()]
+    codes, labels = levels(values)
+    texts = [str(label).strip() for label in labels]
+    is_number = _reads_as_number(texts)
+    decorated = [text for text, one in zip(texts, is_number) if one and not _NUMBER.fullmatch(text)]
+    if decorated and is_number.sum() > _FEW_NUMBERS:
+        raise InputError(
+            f"The subgroups {values.name!r} are {is_number.sum():,} different numbers, some written as "
+            f"{listing(decorated)}. {_remedy(decorated)} Or give each subject the name of its group."
+        )
+    return codes, labels
 
 
 def _check_levels(column: pd.Series, distinct: int) -> None:
@@ -213,32 +237,18 @@ def _check_levels(column: pd.Series, distinct: int) -> None:
         )
 
 
-def groups(values: pd.Series) -> tuple[np.ndarray, list[Label]]:
-    """Group codes and labels. A number with many values is cut at its quartiles."""
-    if values.isna().any():
-        raise InputError(f"The subgroups {values.name!r} have missing values. Give those subjects a label.")
-    if is_numeric(values) and values.nunique() > 10:
-        sentinels.review(values.to_numpy(dtype=float), values.name, "subgroups")
-        quartile = pd.qcut(values, 4, labels=False, duplicates="drop")
-        ranges = values.groupby(quartile).agg(["min", "max"])
-        return levels(quartile)[0], [f"{low:.4g} to {high:.4g}" for low, high in ranges.to_numpy()]
-    codes, labels = levels(values)
-    check_subgroups(values.name, labels)
-    return codes, labels
-
-
-def check_covariate(column: pd.Series, codes: np.ndarray, labels: list[Label]) -> None:
+def _check_numbers_as_text(column: pd.Series, codes: np.ndarray, labels: list[Label]) -> None:
     """Refuse to make a category of each number. `codes` are the rows' positions in `labels`."""
     texts = [str(label).strip() for label in labels]
     plain = np.array([_NUMBER.fullmatch(text) is not None for text in texts], dtype=bool)
-    dressed = _dressed(texts) & ~plain
+    decorated = _reads_as_number(texts) & ~plain
     words = [label for label, is_plain in zip(labels, plain) if not is_plain]
-    numbers, is_declared = (plain | dressed).sum(), isinstance(column.dtype, pd.CategoricalDtype)
-    is_measured = numbers > _FEW_NUMBERS and len(labels) - numbers <= max(_FEW_WORDS, numbers / 10)
+    numeric, is_declared = (plain | decorated).sum(), isinstance(column.dtype, pd.CategoricalDtype)
+    is_measurement = numeric > _FEW_NUMBERS and len(labels) - numeric <= max(_FEW_WORDS, numeric / 10)
     opening = f"Column {column.name!r} (covariate)"
     otherwise = f"If these are categories, write C({column.name}) in a formula."
-    if is_declared and not (is_measured and dressed.any()):
-        if is_measured and not all(_NUMERIC_CODE.fullmatch(text) for text, one in zip(texts, plain) if one):
+    if is_declared and not (is_measurement and decorated.any()):
+        if is_measurement and not all(_NUMERIC_CODE.fullmatch(text) for text, one in zip(texts, plain) if one):
             warn(
                 "numbers_as_categories",
                 f"{opening} is stored as {len(labels):,} categories, such as {listing(labels, 3)}, and was analysed "
@@ -249,11 +259,11 @@ def check_covariate(column: pd.Series, codes: np.ndarray, labels: list[Label]) -
         return
     is_graded = plain.sum() <= 10 and all(re.search(r"\d", str(word)) for word in words)  # 0, 1-2, 3+
     is_mostly_plain = plain[codes].sum() > len(codes) / 2
-    if words and (is_measured or (is_mostly_plain and not is_graded)):
-        holds = "is mostly numbers" if is_mostly_plain else f"has {numbers:,} different numbers"
+    if words and (is_measurement or (is_mostly_plain and not is_graded)):
+        holds = "is mostly numbers" if is_mostly_plain else f"has {numeric:,} different numbers"
         raise InputError(
             f"{opening} {holds}, but {count((~plain[codes]).sum(), 'row')} of it hold {listing(words)}. "
-            f"{_remedy([text for text, one in zip(texts, dressed) if one])} {otherwise}"
+            f"{_remedy([text for text, one in zip(texts, decorated) if one])} {otherwise}"
         )
     if not words and len(labels) > _FEW_NUMBERS:
         raise InputError(
@@ -261,30 +271,19 @@ def check_covariate(column: pd.Series, codes: np.ndarray, labels: list[Label]) -
         )
 
 
-def check_subgroups(name: Column, labels: list[Label]) -> None:
-    """Refuse to make a subgroup of each number, where some are written as <5 or 12 mg."""
-    texts = [str(label).strip() for label in labels]
-    is_number = _dressed(texts)
-    dressed = [text for text, one in zip(texts, is_number) if one and not _NUMBER.fullmatch(text)]
-    if dressed and is_number.sum() > _FEW_NUMBERS:
-        raise InputError(
-            f"The subgroups {name!r} are {is_number.sum():,} different numbers, some written as {listing(dressed)}. "
-            f"{_remedy(dressed)} Or give each subject the name of its group."
-        )
-
-
-def _dressed(texts: list[str]) -> np.ndarray:
-    """Which are one number, with any signs or brackets, or with a unit. A word after a few numbers only is no unit."""
+def _reads_as_number(texts: list[str]) -> np.ndarray:
+    """Marks the plain and the decorated numbers. A word counts as a unit only if it follows three or more of them."""
     found = [
-        None if _CODE.fullmatch(text) else _DRESSED.fullmatch(unicodedata.normalize("NFKC", text)) for text in texts
+        None if _LETTERED_CODE.fullmatch(text) else _DECORATED.fullmatch(unicodedata.normalize("NFKC", text))
+        for text in texts
     ]
     units = Counter(one["unit"] for one in found if one)
     return np.array([bool(one and (not one["unit"] or units[one["unit"]] > 2)) for one in found], dtype=bool)
 
 
-def _remedy(dressed: list[str]) -> str:
-    """A value beyond a limit, or with a sign or unit, is known: to mark it as missing would be a bias."""
-    fitting = [remedy for form, remedy in _REMEDIES.items() if any(re.search(form, text) for text in dressed)]
-    if dressed and not fitting:
+def _remedy(decorated: list[str]) -> str:
+    """Advice on decorated numbers. Their values are known, so marking them as missing would bias the estimates."""
+    fitting = [remedy for form, remedy in _REMEDIES.items() if any(re.search(form, text) for text in decorated)]
+    if decorated and not fitting:
         return "Write them as plain numbers."
     return " ".join(fitting) or "Correct those cells or mark them as missing (--na)."

@@ -36,7 +36,7 @@ class EventColumn:
     def gaps(self, table: Table) -> pd.DataFrame:
         """The table's missing cells, of which a blank that means no event is not one."""
         gaps = table.frame.isna()
-        if any(map(_is_blank, self._values)):
+        if any(map(_is_blank, _listed(self.censored))):
             gaps[self.name] = False
         return gaps
 
@@ -51,8 +51,8 @@ class EventColumn:
             return _read_causes(table.frame[self.name], self.name.names)
         column, named = table.frame[self.name], table.value_labels.get(self.name, {})
         codes, labels = coding.levels(column)
-        blanks = [-1] if self.has_blanks else []
-        found = [blanks if _is_blank(value) else coding.matches(value, labels, named) for value in self._values]
+        given, blanks = _listed(self.censored), [-1] if self.has_blanks else []
+        found = [blanks if _is_blank(value) else coding.matches(value, labels, named) for value in given]
         censoring = {place for places in found for place in places}
         kept = [place for place in range(len(labels)) if place not in censoring]
         causes = tuple(labels[place] for place in kept)
@@ -76,7 +76,7 @@ class EventColumn:
                 f"Column {self.name!r} (event) has no events: every row is {self.censored!r}, the censored value. "
                 "Check censored= and the column."
             )
-        if absent := [value for value, places in zip(self._values, found) if not places]:
+        if absent := [value for value, places in zip(given, found) if not places]:
             warn(
                 "censored_value_absent",
                 f"No row of column {self.name!r} (event) has {listing(absent)}, given in censored=. "
@@ -84,52 +84,38 @@ class EventColumn:
                 column=self.name,
                 values=absent,
             )
-        self._review([labels[place] for place in sorted(censoring - {-1})], causes, named)
+        self._warn_of_coding([labels[place] for place in sorted(censoring - {-1})], causes, named)
         cause = np.full(len(labels) + 1, -1)  # The last is for blanks, whose code is -1.
         cause[kept] = np.arange(len(kept))
         if coding.is_numeric(column):
             explained = [place for place in censoring - {-1} if abs(cast(float, labels[place])) >= 9]
-            sentinels.review(column.to_numpy(float, na_value=np.nan)[~np.isin(codes, explained)], self.name, "event")
+            sentinels.warn_of_codes(
+                column.to_numpy(float, na_value=np.nan)[~np.isin(codes, explained)], self.name, "event"
+            )
         return cause[codes], causes
 
-    @property
-    def _values(self) -> list[Label]:
-        return _listed(self.censored)
-
-    def _review(self, censoring: list[Label], causes: tuple[Label, ...], named: coding.ValueLabels) -> None:
+    def _warn_of_coding(self, censoring: list[Label], causes: tuple[Label, ...], named: coding.ValueLabels) -> None:
         """Warn where the column's name or labels contradict what was counted."""
-        counted = f"Column {self.name!r} (event) had {listing(causes)} counted as events"
+        opening = f"Column {self.name!r} (event) had {listing(causes)} counted as events"
         is_flag = _CENSORING_FLAG.fullmatch(fold(self.name)) is not None
         zero = [cause for cause in causes if coding.truth([cause], named) == [0]]
+        fields = {"column": self.name, "causes": causes}
         if _says_no_event(causes, named):
-            warn(
-                "event_labelled_as_none",
-                f"{counted}, though a label among them says no event. List all values for no event in censored=.",
-                column=self.name,
-                causes=causes,
-            )
+            doubt = "though a label among them says no event. List all values for no event in censored=."
+            warn("event_labelled_as_none", f"{opening}, {doubt}", **fields)
         elif is_flag and censoring and coding.truth(censoring, named) == [0] and not _says_no_event(censoring, named):
             warn(
                 "event_named_as_censoring",
-                f"{counted}, but it is named like a censoring flag, in which {censoring[0]!r} is the event. If so, "
+                f"{opening}, but it is named like a censoring flag, in which {censoring[0]!r} is the event. If so, "
                 f"give censored={list(causes)!r} (--censored). If not, rename the column.",
-                column=self.name,
-                causes=causes,
+                **fields,
             )
         elif is_flag and zero and len(causes) > 1:
-            warn(
-                "zero_counted_as_event",
-                f"{counted}. If only {zero[0]!r} is the event, list all the other values in censored=.",
-                column=self.name,
-                causes=causes,
-            )
-        elif zero and not censoring and self._values and not is_flag:
-            warn(
-                "zero_counted_as_event",
-                f"{counted}. If {zero[0]!r} means no event, as a blank does, list both in censored=.",
-                column=self.name,
-                causes=causes,
-            )
+            doubt = f"If only {zero[0]!r} is the event, list all the other values in censored=."
+            warn("zero_counted_as_event", f"{opening}. {doubt}", **fields)
+        elif zero and not censoring and _listed(self.censored) and not is_flag:
+            doubt = f"If {zero[0]!r} means no event, as a blank does, list both in censored=."
+            warn("zero_counted_as_event", f"{opening}. {doubt}", **fields)
 
 
 def has_cause_columns(event: object) -> bool:

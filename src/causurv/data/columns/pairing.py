@@ -25,8 +25,8 @@ def keys(ids: Iterable[Label]) -> pd.Index:
 class Roster:
     """The user's table before anyone is left out: each row's index label and subject, and each subject's id.
 
-    Subjects are numbered by first appearance. The methods return a row of the other object for each of the
-    `wanted` subjects.
+    Subjects are numbered by first appearance. The methods take the index or ids of something else, such as features,
+    and return its row for each of the `wanted` subjects. `role` is the keyword under which it was given.
     """
 
     index: pd.Index
@@ -45,34 +45,39 @@ class Roster:
         return cls(table.labels, subject, pd.Index(distinct, name=id))
 
     def rows(
-        self, index: pd.Index | None, marks: np.ndarray, wanted: np.ndarray, role: str, table: Table | None = None
+        self,
+        index: pd.Index | None,
+        fingerprints: np.ndarray,
+        wanted: np.ndarray,
+        role: str,
+        table: Table | None = None,
     ) -> np.ndarray:
-        """Pair by a pandas `index`, or by position if there is none. `marks` differ where the rows do."""
+        """Pair by a pandas `index`, or else by position. `fingerprints` has a number per row, equal for equal rows."""
         subjects = int(self.subject.max()) + 1
         if index is None:
-            if len(marks) == subjects:
+            if len(fingerprints) == subjects:
                 return wanted
-            if len(marks) != len(self.subject):
+            if len(fingerprints) != len(self.subject):
                 raise InputError(
-                    f"{role} has {len(marks):,} rows but the data has {subjects:,} subjects. "
+                    f"{role} has {len(fingerprints):,} rows but the data has {subjects:,} subjects. "
                     f"Give one row for each of the {subjects:,}, in the data's order."
                 )
-            return self._per_subject(np.arange(len(marks)), marks, wanted, role)
+            return self._per_subject(np.arange(len(fingerprints)), fingerprints, wanted, role)
         if index.name is not None and (ids := self._named(index.name, table)) is not None:
             if index.is_unique:
                 return self._look_up(index, ids, wanted, role)
             if keys(index).equals(keys(ids)[self.subject]):
-                return self._per_subject(np.arange(len(marks)), marks, wanted, role)
+                return self._per_subject(np.arange(len(fingerprints)), fingerprints, wanted, role)
             raise InputError(f"{role} repeats the subjects {listing(index[index.duplicated()])}. Give each one row.")
         foreign = index.name is not None and index.name != self.index.name
         if index.equals(self.index) and not (foreign and _is_default(index)):
-            return self._per_subject(np.arange(len(marks)), marks, wanted, role)
+            return self._per_subject(np.arange(len(fingerprints)), fingerprints, wanted, role)
         if foreign:
             raise InputError(
                 f"{role} is indexed by {index.name!r}, which is not known to identify the data's subjects. Name "
                 f"that column with id=, {_BY_POSITION}."
             )
-        rows = self._by_unnamed(index, marks, wanted, role)
+        rows = self._by_unnamed(index, fingerprints, wanted, role)
         if len(index) == subjects and (rows != wanted).any() and (_is_default(index) or _is_default(self.index)):
             warn(
                 "paired_by_index",
@@ -117,7 +122,7 @@ class Roster:
             )
         return np.asarray(rows)
 
-    def _by_unnamed(self, index: pd.Index, marks: np.ndarray, wanted: np.ndarray, role: str) -> np.ndarray:
+    def _by_unnamed(self, index: pd.Index, fingerprints: np.ndarray, wanted: np.ndarray, role: str) -> np.ndarray:
         """An index with no name can hold the table's index labels or its ids."""
         readings = []
         if index.is_unique and self.index.is_unique and index.nlevels == self.index.nlevels:
@@ -125,7 +130,7 @@ class Roster:
             all_used = (by_row >= 0).sum() == len(index)
             # A table that was filtered and then renumbered has lost its link to a longer object.
             if (all_used or not _is_default(self.index)) and np.isin(wanted, self.subject[by_row >= 0]).all():
-                readings.append(self._per_subject(by_row, marks, wanted, role))
+                readings.append(self._per_subject(by_row, fingerprints, wanted, role))
                 if all_used and len(index) == len(self.index):
                     return readings[0]
         if self.ids is not None and (known := keys(index)).is_unique:
@@ -140,13 +145,13 @@ class Roster:
             )
         return readings[0]
 
-    def _per_subject(self, by_row: np.ndarray, marks: np.ndarray, wanted: np.ndarray, role: str) -> np.ndarray:
-        """Reduce a row for each of the table's rows, or -1, to a row for each subject."""
+    def _per_subject(self, by_row: np.ndarray, fingerprints: np.ndarray, wanted: np.ndarray, role: str) -> np.ndarray:
+        """`by_row` has the paired row for each of the table's rows, or -1. A subject's must agree; take its first."""
         paired = (by_row >= 0) & np.isin(self.subject, wanted)
         subject, by_row = self.subject[paired], by_row[paired]
         rows = np.full(len(self.subject), -1)
         rows[subject[::-1]] = by_row[::-1]
-        if not np.allclose(marks[by_row], marks[rows[subject]], rtol=1e-12, atol=0, equal_nan=True):
+        if not np.allclose(fingerprints[by_row], fingerprints[rows[subject]], rtol=1e-12, atol=0, equal_nan=True):
             raise InputError(f"{role} changes between the rows of a subject. Give each subject its baseline value.")
         return np.asarray(rows[wanted])
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from causurv.data.ordering import runs
 
-_DOUBLE, _SINGLE = 1e-12, 2e-7
-# Relative tolerances, widest first, each with the number of gaps that must show it. The widest of each
-# precision allow for a difference of large numbers, such as two ages.
+_DOUBLE, _SINGLE = 1e-12, 2e-7  # The relative error of times stored in double and in single precision.
+# Relative tolerances, widest first, each with the fewest gaps that must lie within it before it is used. The wide
+# ones are for times that were computed as a difference of large numbers, such as two ages.
 _DOUBLE_TIERS = ((1e-9, 4), (1e-11, 4), (_DOUBLE, 1), (1e-14, 1))
 _SINGLE_TIERS = ((1e-5, 4), (2e-6, 4), (_SINGLE, 1))
-_JUST_ABOVE = 30
+_JUST_ABOVE = 30  # Gaps of up to this many tolerances count as just above it.
 
 
 def precision(*columns: np.ndarray) -> float:

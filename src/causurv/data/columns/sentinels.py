@@ -12,7 +12,7 @@ _CODE = re.compile(r"9+(\.9+)?|9+[678]|88+|77+")
 _MOST_CODES = 4
 
 
-def review(values: np.ndarray, name: Column, role: str) -> None:
+def warn_of_codes(values: np.ndarray, name: Column, role: str) -> None:
     """Warn of a spike at a code such as -99 or 9999, far from the other values."""
     if len(values) == 0 or not (_is_code(np.fmin.reduce(values)) or _is_code(np.fmax.reduce(values))):
         return
@@ -40,16 +40,16 @@ def review(values: np.ndarray, name: Column, role: str) -> None:
         )
 
 
-def review_matrix(matrix: Matrix, names: tuple[str, ...], role: str) -> None:
-    """Review the first few columns that end in a code."""
+def warn_of_codes_in_matrix(matrix: Matrix, names: tuple[str, ...], role: str) -> None:
+    """The same for the first few columns whose least or greatest value looks like a code."""
     ends = np.array([end.toarray().ravel() if sparse.issparse(end) else end for end in (matrix.min(0), matrix.max(0))])
     codes = [value for value in np.unique(ends[np.abs(ends) >= 9]) if _is_code(value)]
     for place in np.flatnonzero(np.isin(ends, codes).any(axis=0))[:20]:
         column = matrix[:, [place]]
         if isinstance(column, np.ndarray):
-            review(column.ravel(), names[place], role)
+            warn_of_codes(column.ravel(), names[place], role)
         elif np.abs(ends[:, place]).max() > 9:  # Sparse counts reach 9 by chance.
-            review(column.toarray().ravel(), names[place], role)
+            warn_of_codes(column.toarray().ravel(), names[place], role)
 
 
 def _is_code(value: float) -> bool:

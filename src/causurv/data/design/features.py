@@ -1,4 +1,4 @@
-"""Wide covariates: building a feature matrix from codes, storing it, and pairing `features=` with the subjects."""
+"""`features=`: a wide matrix of covariates, how it is built from codes and stored, and its pairing with subjects."""
 
 import io
 import os
@@ -23,7 +23,7 @@ from causurv.remarks import warn
 from causurv.runtime.output import PathLike, write_atomically
 from causurv.runtime.signatures import checked_keywords
 
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Features:
         matrix, buffer = sparse.csr_array(self.matrix), io.BytesIO()
         np.savez_compressed(
             buffer,
-            causurv_features_version=FORMAT_VERSION,
+            causurv_features_version=_FORMAT_VERSION,
             format="csr",
             shape=matrix.shape,
             data=matrix.data,
@@ -79,7 +79,7 @@ class Features:
             matrix.check_format()
             with np.load(file, allow_pickle=False) as stored:
                 if "causurv_features_version" not in stored:
-                    return cls(matrix, numbered(matrix.shape[1]), _sources=(file,))
+                    return cls(matrix, _default_names(matrix.shape[1]), _sources=(file,))
                 version = int(stored["causurv_features_version"])
                 names, subjects, column = (stored[key].tolist() for key in ("names", "subjects", "id"))
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -87,7 +87,7 @@ class Features:
                 f"Cannot read features from {str(path)!r} ({error}). Write the file with 'causurv codes' "
                 "or scipy.sparse.save_npz."
             ) from None
-        if version > FORMAT_VERSION:
+        if version > _FORMAT_VERSION:
             raise InputError(f"{str(path)!r} was written by a newer causurv. Upgrade to open it.")
         return cls(matrix, tuple(names), subjects or None, column or None, _sources=(file,))
 
@@ -151,57 +151,7 @@ def code_matrix(
 
 def as_design(matrix: object, role: str = "X") -> Design:
     """Check a table, array or sparse matrix of numbers."""
-    if isinstance(matrix, Design):
-        return matrix
-    return finite_design(numeric_design(matrix, role), role)
-
-
-def numeric_design(matrix: object, role: str) -> Design:
-    """Like `as_design`, but cells may still be missing."""
-    if isinstance(matrix, Design):
-        return matrix
-    names = getattr(matrix, "column_names", None) or getattr(matrix, "columns", None)
-    try:
-        if isinstance(matrix, pd.DataFrame) and names is not None and len(names) and hasattr(matrix, "sparse"):
-            matrix = matrix.sparse.to_coo()
-        if sparse.issparse(matrix):
-            values = sparse.csr_array(matrix, dtype=float, copy=True)
-            values.sum_duplicates()
-        else:
-            values = np.require(matrix, float, ["C", "E"])
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{role} must hold only numbers ({error}). Encode categories as 0/1 columns.") from None
-    if values.ndim != 2 or values.shape[1] > limits.FEATURE_COLUMNS:
-        raise InputError(
-            f"{role} has shape {values.shape}. Give a row per subject and at most {limits.FEATURE_COLUMNS:,} columns."
-        )
-    return Design(values, numbered(values.shape[1]) if names is None else tuple(map(str, names)))
-
-
-def finite_design(design: Design, role: str) -> Design:
-    """Refuse missing and infinite cells."""
-    values, names = design.matrix, design.names
-    broken = ~np.isfinite(values.data if sparse.issparse(values) else values)
-    if broken.any():
-        columns = np.unique(values.indices[broken] if sparse.issparse(values) else np.nonzero(broken)[1])
-        raise InputError(
-            f"{role} has NaN or infinite values in the columns {listing(names[c] for c in columns)}. "
-            "Fill them in, with 0 where a code is absent."
-        )
-    return design
-
-
-def _is_archive(file: Path) -> bool:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            return {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist())
-    except (OSError, zipfile.BadZipFile):
-        return False
-
-
-def numbered(columns: int) -> tuple[str, ...]:
-    """The names of columns that have none."""
-    return tuple(f"feature_{column}" for column in range(columns))
+    return matrix if isinstance(matrix, Design) else _finite(_numeric(matrix, role), role)
 
 
 def files_of(given: object) -> tuple[Path, ...]:
@@ -223,24 +173,24 @@ def paired_features(
         given = Features.load(given)
     if not isinstance(given, Features):
         given = _from_table(given, None if roster.ids is None else roster.ids.name)
-    design = numeric_design(given.matrix, role)
+    design = _numeric(given.matrix, role)
     names = design.names if given.names is None else tuple(map(str, given.names))
     if len(names) != len(design.names) or (given.subjects is not None and len(given.subjects) != len(design)):
         raise InputError(f"{role} has shape {design.matrix.shape}, which its names or subjects do not match.")
     if given.subjects is None:
-        with np.errstate(all="ignore"):
-            marks = design.matrix @ np.random.default_rng(0).uniform(1, 2, len(names))
-        rows = roster.rows(index_of(given.matrix), marks, wanted, role, table)
+        with np.errstate(all="ignore"):  # A random projection tells unequal rows apart.
+            fingerprints = design.matrix @ np.random.default_rng(0).uniform(1, 2, len(names))
+        rows = roster.rows(index_of(given.matrix), fingerprints, wanted, role, table)
     else:
         rows = roster.rows_by_id(given.subjects, given.id, wanted, role, table)
-    design = finite_design(Design(design.matrix[rows], names), role)
-    sentinels.review_matrix(design.matrix, names, role)
+    design = _finite(Design(design.matrix[rows], names), role)
+    sentinels.warn_of_codes_in_matrix(design.matrix, names, role)
     return design
 
 
 def in_fitted_order(design: Design, fitted: tuple[str, ...]) -> Design:
     """Pair new features' columns with a fit's by name, if both have names."""
-    if design.names in (fitted, numbered(len(design.names))) or fitted == numbered(len(fitted)):
+    if design.names in (fitted, _default_names(len(design.names))) or fitted == _default_names(len(fitted)):
         return design
     places = {name: place for place, name in enumerate(design.names)}
     if absent := [name for name in fitted if name not in places]:
@@ -258,3 +208,50 @@ def _from_table(given: FeatureInput, id: Column) -> Features:
     table = Table.of(given)
     column = table.resolve(id, "id")
     return Features(table.frame.drop(columns=column).set_axis(pd.Index(table.frame[column], name=id)), None)
+
+
+def _numeric(matrix: object, role: str) -> Design:
+    """Like `as_design`, but cells may still be missing."""
+    if isinstance(matrix, Design):
+        return matrix
+    names = getattr(matrix, "column_names", None) or getattr(matrix, "columns", None)
+    try:
+        if isinstance(matrix, pd.DataFrame) and names is not None and len(names) and hasattr(matrix, "sparse"):
+            matrix = matrix.sparse.to_coo()
+        if sparse.issparse(matrix):
+            values = sparse.csr_array(matrix, dtype=float, copy=True)
+            values.sum_duplicates()
+        else:
+            values = np.require(matrix, float, ["C", "E"])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{role} must hold only numbers ({error}). Encode categories as 0/1 columns.") from None
+    if values.ndim != 2 or values.shape[1] > limits.FEATURE_COLUMNS:
+        raise InputError(
+            f"{role} has shape {values.shape}. Give a row per subject and at most {limits.FEATURE_COLUMNS:,} columns."
+        )
+    return Design(values, _default_names(values.shape[1]) if names is None else tuple(map(str, names)))
+
+
+def _finite(design: Design, role: str) -> Design:
+    """Refuse missing and infinite cells."""
+    values, names = design.matrix, design.names
+    broken = ~np.isfinite(values.data if sparse.issparse(values) else values)
+    if broken.any():
+        columns = np.unique(values.indices[broken] if sparse.issparse(values) else np.nonzero(broken)[1])
+        raise InputError(
+            f"{role} has NaN or infinite values in the columns {listing(names[c] for c in columns)}. "
+            "Fill them in, with 0 where a code is absent."
+        )
+    return design
+
+
+def _is_archive(file: Path) -> bool:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _default_names(columns: int) -> tuple[str, ...]:
+    return tuple(f"feature_{column}" for column in range(columns))

@@ -14,7 +14,6 @@ from causurv.data.columns import coding
 from causurv.data.formulas.factors import SUMMARY, Factors, evaluating, whole_column_error
 from causurv.data.formulas.spelling import CONTEXT, alias, restore
 from causurv.data.formulas.terms import Terms
-from causurv.data.limits import UNPENALISED_COLUMNS, check_size
 from causurv.data.table import Table
 from causurv.errors import InputError, count, listing
 from causurv.input_types import Column
@@ -22,6 +21,8 @@ from causurv.remarks import warn
 
 if TYPE_CHECKING:
     from formulaic import Formula, ModelSpec
+
+_Packer = Callable[[int, Iterable[np.ndarray], tuple[str, ...]], "Design"]
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,8 @@ class Design:
         """The matrix as an array, for learners that need one."""
         if not sparse.issparse(matrix := self.matrix):
             return np.asarray(matrix)
-        check_size(*matrix.shape)
+        limits.check_size(*matrix.shape)
         return np.asarray(matrix.toarray())
-
-
-Packer = Callable[[int, Iterable[np.ndarray], tuple[str, ...]], Design]
 
 
 def covariate_frame(
@@ -84,12 +82,12 @@ def covariate_frame(
     coded = {}
     for name in columns:
         column = table.frame[name]
-        flags = _flags(column) if narrow and len(column) >= limits.MANY_ROWS and name not in categorical else None
+        flags = _as_bytes(column) if narrow and len(column) >= limits.MANY_ROWS and name not in categorical else None
         coded[name] = coding.covariate(column, categorical=name in categorical) if flags is None else flags
     return pd.DataFrame(coded, index=table.frame.index, copy=False)
 
 
-def _flags(column: pd.Series) -> np.ndarray | None:
+def _as_bytes(column: pd.Series) -> np.ndarray | None:
     """A column of zeros and ones in a byte a cell, or None for any other."""
     if not coding.is_numeric(column) or column.hasnans:
         return None
@@ -102,7 +100,8 @@ def _flags(column: pd.Series) -> np.ndarray | None:
 class Encoder:
     """Terms together with what was learnt from the data to encode them: levels, knots and centres.
 
-    `strata` are the columns that strata() makes.
+    `names` are the design's columns, `sources` the data's columns behind each, and `strata` the positions of those
+    that strata() makes. `spec` and `factors` are None if the terms are a list of names and not a formula.
     """
 
     terms: Terms
@@ -116,13 +115,13 @@ class Encoder:
     def __call__(self, frame: pd.DataFrame, changed: Column = None) -> Design:
         """Encode rows of a covariate frame. If they are the fitted rows, name the column that has `changed`."""
         if self.spec is None:
-            return Design(_listed(frame, self.terms.columns, len(self.names)), self.names)
+            return Design(_dummy_coded(frame, self.terms.columns, len(self.names)), self.names)
         if self.factors is None and re.search(rf"\b{SUMMARY}\(", self.terms.formula or ""):
             raise whole_column_error(str(self.terms.formula))  # A stored result that has not kept its summaries.
-        typed, factors = _typed(self.terms, frame), self.factors or Factors(self.terms, {})
+        variables, factors = _variables(self.terms, frame), self.factors or Factors(self.terms, {})
         with evaluating(self.terms, factors.aliases):
-            factors.check(typed, changed)
-            full = np.asarray(_evaluate(self.spec, typed, factors), dtype=float)
+            factors.check(variables, changed)
+            full = np.asarray(_evaluate(self.spec, variables, factors), dtype=float)
         return _checked(full[:, len(self.spec.column_names) - len(self.names) :], self)
 
     def encode_new(self, table: Table) -> Design:
@@ -150,11 +149,11 @@ class Encoder:
 
 
 def encode(
-    terms: Terms, frame: pd.DataFrame, *, intercept: bool = False, pack: Packer | None = None
+    terms: Terms, frame: pd.DataFrame, *, intercept: bool = False, pack: _Packer | None = None
 ) -> tuple[Design, Encoder]:
     """Build the design of `terms` on a covariate frame, and the means to build it again.
 
-    `pack` makes the design of listed columns of many rows, from their length, their values and their names.
+    `pack` is `PackedDesign.of_columns`, which is used if the terms are a list of names and the rows are many.
     """
     levels = {name: frame[name].cat.categories for name in terms.columns if frame[name].dtype == "category"}
     if single := [name for name, found in levels.items() if len(found) == 1]:
@@ -169,18 +168,18 @@ def encode(
         for name in terms.columns:
             labels = [f"{name}[T.{level}]" for level in levels[name][1:]] if name in levels else [f"{name}"]
             named += [(label, frozenset([name])) for label in labels]
-        check_size(len(frame), len(named))
-        if terms.unpenalised and len(named) > UNPENALISED_COLUMNS:
+        limits.check_size(len(frame), len(named))
+        if terms.unpenalised and len(named) > limits.UNPENALISED_COLUMNS:
             constant = sum(np.ptp(frame[name].to_numpy()) == 0 for name in terms.columns if name not in levels)
-            check_size(len(frame), len(named) - constant, unpenalised=True)
+            limits.check_size(len(frame), len(named) - constant, unpenalised=True)
         encoder = Encoder(terms, levels, tuple(n for n, _ in named), tuple(source for _, source in named))
         if pack and named and len(frame) >= limits.MANY_ROWS:
-            return pack(len(frame), _each_listed(frame, terms.columns), encoder.names), encoder
+            return pack(len(frame), _dummy_coded_columns(frame, terms.columns), encoder.names), encoder
         return encoder(frame), encoder
 
-    typed, factors = _typed(terms, frame), Factors(terms, dict(terms.aliases))
+    variables, factors = _variables(terms, frame), Factors(terms, dict(terms.aliases))
     with evaluating(terms, factors.aliases):
-        full = _evaluate(factors.learn(typed), typed, factors)
+        full = _evaluate(factors.learn(variables), variables, factors)
         spec, matrix = full.model_spec, np.asarray(full, dtype=float)
     first = int(not intercept and spec.column_names[:1] == ("Intercept",))
     owners = [term.factors for term, found in spec.term_indices.items() for _ in found][first:]
@@ -196,7 +195,7 @@ def encode(
     return _checked(matrix[:, first:], encoder), encoder
 
 
-def _listed(frame: pd.DataFrame, columns: list[Column], width: int) -> np.ndarray:
+def _dummy_coded(frame: pd.DataFrame, columns: list[Column], width: int) -> np.ndarray:
     matrix = np.empty((len(frame), width))
     place = 0
     for name in columns:
@@ -210,7 +209,7 @@ def _listed(frame: pd.DataFrame, columns: list[Column], width: int) -> np.ndarra
     return matrix
 
 
-def _each_listed(frame: pd.DataFrame, columns: list[Column]) -> Iterator[np.ndarray]:
+def _dummy_coded_columns(frame: pd.DataFrame, columns: list[Column]) -> Iterator[np.ndarray]:
     for name in columns:
         column = frame[name]
         if column.dtype == "category":
@@ -220,17 +219,17 @@ def _each_listed(frame: pd.DataFrame, columns: list[Column]) -> Iterator[np.ndar
             yield column.to_numpy()
 
 
-def _typed(terms: Terms, frame: pd.DataFrame) -> pd.DataFrame:
+def _variables(terms: Terms, frame: pd.DataFrame) -> pd.DataFrame:
     """The variables of a formula. Narrow columns are widened, since arithmetic on them would overflow."""
     columns = {name: frame[column] for name, column in terms.variables.items()}
     widened = {name: one.astype(float) if one.dtype == np.int8 else one for name, one in columns.items()}
     return pd.DataFrame(widened, index=frame.index)
 
 
-def _evaluate(spec: "Formula | ModelSpec", typed: pd.DataFrame, factors: Factors) -> Any:
+def _evaluate(spec: "Formula | ModelSpec", variables: pd.DataFrame, factors: Factors) -> Any:
     from formulaic import model_matrix
 
-    return model_matrix(spec, typed, context=CONTEXT | factors.constants, output="numpy", na_action="ignore")
+    return model_matrix(spec, variables, context=CONTEXT | factors.constants, output="numpy", na_action="ignore")
 
 
 def _checked(matrix: np.ndarray, encoder: Encoder) -> Design:

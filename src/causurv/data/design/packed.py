@@ -1,4 +1,4 @@
-"""Designs of many rows, with a bit for each cell of a 0/1 column."""
+"""A design of many rows that keeps each 0/1 cell in one bit, and the sums over its rows that regressions need."""
 
 from collections.abc import Iterable
 from typing import Self
@@ -11,17 +11,18 @@ from causurv.runtime.threads import slices
 
 _BLOCK_ROWS = 4096
 # For each byte: its bits, how many of them are set, and the places of those.
-BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
-_COUNT = BITS.sum(axis=1).astype(np.uint64)
-_PLACES = np.argsort(1 - BITS, axis=1, kind="stable")
-_TILE = 128
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+_SET_COUNT = _BITS.sum(axis=1).astype(np.uint64)
+_SET_PLACES = np.argsort(1 - _BITS, axis=1, kind="stable")
+_TILE_ROWS = 128
 
 
 class PackedDesign(Design):
     """A dense design whose `matrix` is built anew whenever it is asked for.
 
-    A stored row is a one, then `numbers`, then `bits`. Column j is at `places[j]` in it, and is stored as one minus
-    itself if `flipped[j]`, so that most bits are 0.
+    A stored row is 1 for the intercept, then its `numbers`, then its `bits`. Column j of the design is at `places[j]`
+    in it, and is stored as one minus itself if `flipped[j]`, so that most bits are 0. The `stored_` methods work on
+    stored rows, with `centre` subtracted from their numbers.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class PackedDesign(Design):
 
     @classmethod
     def of_columns(cls, rows: int, columns: Iterable[np.ndarray], names: tuple[str, ...]) -> "PackedDesign":
-        """Pack the columns of one byte a cell, which must be 0/1."""
+        """The design of these columns. Those with a one-byte type must be 0/1, and are packed."""
         numbers: list[np.ndarray] = []
         packed: list[np.ndarray] = []
         binary, flipped = np.zeros(len(names), bool), np.zeros(len(names), bool)
@@ -96,7 +97,7 @@ class PackedDesign(Design):
         return PackedDesign(self.numbers, self.bits, self.places[chosen], self.flipped[chosen], names)
 
     def behind(self, indicators: np.ndarray, names: tuple[str, ...]) -> "PackedDesign":
-        """These columns behind some true-or-false ones. The numbers are shared."""
+        """This design with boolean `indicators` as its first columns. The numbers are not copied."""
         bits = np.zeros((len(self), self.bits.shape[1] + (len(names) + 7) // 8), np.uint8)
         bits[:, : self.bits.shape[1]] = self.bits
         for place, column in enumerate(indicators.T):
@@ -127,22 +128,22 @@ class PackedDesign(Design):
         return centre, np.where(is_number, 0, self.flipped - origin)
 
     def stored_products(self, centre: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """Each stored row, with its numbers centred, times `coef`."""
-        by_byte = coef[1 + len(centre) :].reshape(-1, 8) @ BITS.T
-        return np.asarray(products(self.numbers, self.bits, centre, floats(coef), floats(by_byte)))
+        """Each stored row times `coef`."""
+        by_byte = coef[1 + len(centre) :].reshape(-1, 8) @ _BITS.T
+        return np.asarray(_products(self.numbers, self.bits, centre, floats(coef), floats(by_byte)))
 
     def stored_totals(self, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of the stored rows, with their numbers centred."""
-        front, by_byte = totals(self.numbers, self.bits, centre, floats(weights))
-        return np.append(front, by_byte @ BITS)
+        """The weighted sum of the stored rows."""
+        leading, by_byte = _totals(self.numbers, self.bits, centre, floats(weights))
+        return np.append(leading, by_byte @ _BITS)
 
     def stored_rows(self, centre: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The stored rows as floats, with their numbers centred, each times its factor."""
-        return np.asarray(scaled_rows(self.numbers, self.bits, centre, floats(factors)))
+        """The stored rows as floats, each times its factor."""
+        return np.asarray(_scaled_rows(self.numbers, self.bits, centre, floats(factors)))
 
     def stored_gram(self, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of their outer products."""
-        lower = lower_gram(self.numbers, self.bits, centre, floats(weights))
+        """The weighted sum of the stored rows' outer products."""
+        lower = _lower_gram(self.numbers, self.bits, centre, floats(weights))
         return np.asarray(lower + np.tril(lower, -1).T)
 
 
@@ -157,7 +158,7 @@ def ranges(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def products(
+def _products(
     numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, coef: np.ndarray, by_byte: np.ndarray
 ) -> np.ndarray:
     """Each row times `coef`. `by_byte` has the product with every value of each byte."""
@@ -173,10 +174,10 @@ def products(
 
 
 @kernel
-def totals(
+def _totals(
     numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted sums of the one and the numbers, and the weight on every value of each byte."""
+    """The weighted sums of the intercept and the numbers, and the total weight on every value of each byte."""
     sums, by_byte = np.zeros(1 + len(centre)), np.zeros((bits.shape[1], 256))
     for i in range(len(numbers)):
         weight = weights[i]
@@ -189,18 +190,18 @@ def totals(
 
 
 @kernel
-def lower_gram(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _lower_gram(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The lower triangle of the weighted sum of the rows' outer products."""
-    front = 1 + len(centre)
-    width = front + 8 * bits.shape[1]
+    leading = 1 + len(centre)
+    width = leading + 8 * bits.shape[1]
     gram, ones = np.zeros((width, width)), np.empty(width + 8, np.uint64)
-    plain, weighted = np.ones((front, _TILE)), np.empty((front, _TILE))
-    for first in range(0, len(numbers), _TILE):
-        own, own_bits, own_weights = numbers[first : first + _TILE], bits[first:], weights[first:]
-        for c in range(1, front):  # By columns, so that their products vectorise.
+    plain, weighted = np.ones((leading, _TILE_ROWS)), np.empty((leading, _TILE_ROWS))
+    for first in range(0, len(numbers), _TILE_ROWS):
+        own, own_bits, own_weights = numbers[first : first + _TILE_ROWS], bits[first:], weights[first:]
+        for c in range(1, leading):  # By columns, so that their products vectorise.
             for i in range(len(own)):
                 plain[c, i] = own[i, c - 1] - centre[c - 1]
-        for c in range(front):
+        for c in range(leading):
             for i in range(len(own)):
                 weighted[c, i] = own_weights[i] * plain[c, i]
             for d in range(c + 1):
@@ -212,11 +213,11 @@ def lower_gram(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weight
             weight, held = own_weights[i], np.uint64(0)
             for b in range(bits.shape[1]):
                 for k in range(8):
-                    ones[held + np.uint64(k)] = front + 8 * b + _PLACES[own_bits[i, b], k]
-                held += _COUNT[own_bits[i, b]]
+                    ones[held + np.uint64(k)] = leading + 8 * b + _SET_PLACES[own_bits[i, b], k]
+                held += _SET_COUNT[own_bits[i, b]]
             for j in range(np.int64(held)):
                 one = ones[j]
-                for c in range(front):
+                for c in range(leading):
                     gram[one, c] += weighted[c, i]
                 for k in range(j + 1):
                     gram[one, ones[k]] += weight
@@ -227,8 +228,8 @@ def lower_gram(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weight
 def tail_means(
     numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray, at: np.ndarray, later: np.ndarray
 ) -> np.ndarray:
-    """The weighted mean of the rows from each of the increasing `at` on. `later` is the sum beyond these rows."""
-    front, running = 1 + len(centre), later.copy()
+    """The weighted mean row of each risk set, which is the rows from `at[k]` on. `later` sums all later blocks."""
+    leading, running = 1 + len(centre), later.copy()
     means, place = np.empty((len(at), len(later))), len(at) - 1
     for i in range(len(numbers) - 1, -1, -1):
         weight = weights[i]
@@ -237,7 +238,7 @@ def tail_means(
             running[1 + c] += weight * (numbers[i, c] - centre[c])
         for b in range(bits.shape[1]):
             for k in range(8):
-                running[front + 8 * b + k] += weight * BITS[bits[i, b], k]
+                running[leading + 8 * b + k] += weight * _BITS[bits[i, b], k]
         if place >= 0 and at[place] == i:
             share = 1 / running[0]
             for c in range(len(running)):
@@ -247,10 +248,10 @@ def tail_means(
 
 
 @kernel
-def scaled_rows(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def _scaled_rows(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Each row in full, times its factor."""
-    front = 1 + len(centre)
-    rows = np.empty((len(numbers), front + 8 * bits.shape[1]))
+    leading = 1 + len(centre)
+    rows = np.empty((len(numbers), leading + 8 * bits.shape[1]))
     for i in range(len(numbers)):
         factor = factors[i]
         rows[i, 0] = factor
@@ -258,7 +259,7 @@ def scaled_rows(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, facto
             rows[i, 1 + c] = factor * (numbers[i, c] - centre[c])
         for b in range(bits.shape[1]):
             for k in range(8):
-                rows[i, front + 8 * b + k] = factor * BITS[bits[i, b], k]
+                rows[i, leading + 8 * b + k] = factor * _BITS[bits[i, b], k]
     return rows
 
 
@@ -272,7 +273,11 @@ def centre_scores(
     jumps: np.ndarray,
     before: np.ndarray,
 ) -> None:
-    """Centre Cox scores in their risk sets. `before` has the last mean, and the sum of means times jumps, so far."""
+    """Add to row i's Cox score `weighted[i] * sum(jump * mean) - events[i] * mean`, in place.
+
+    The sum is over the risk sets that start at or before the row (`at`), and the last mean is that of the latest.
+    `before` has that mean and that sum from the earlier blocks of rows.
+    """
     mean, exposure, place = before[0].copy(), before[1].copy(), 0
     for i in range(len(scores)):
         if place < len(at) and at[place] == i:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from causurv.data.files import delimited, encodings, sources, typed_formats, workbooks
-from causurv.data.files.cells import Dialect, tidy
+from causurv.data.files.cells import CellOptions, tidy
 from causurv.data.files.missing import Missing
 from causurv.errors import InputError
 from causurv.runtime.signatures import checked_keywords
@@ -58,7 +58,7 @@ def read(
         raise InputError(f"skip={skip!r} cannot be used. Give the number of lines above the header.")
     if encoding:
         encodings.check(encoding)
-    dialect = Dialect(decimal, Missing(_listed(na), decimal), _listed(text))
+    options = CellOptions(decimal, Missing(_listed(na), decimal), _listed(text))
     source = "Standard input" if path == "-" else os.fspath(path)
     content, name = sources.load(os.fspath(path))
     try:
@@ -66,7 +66,7 @@ def read(
         if kind == "text":
             cells = delimited.read(content, sep, encoding, skip)
         elif kind == "workbook":
-            cells = workbooks.read(content, sheet, skip, dialect)
+            cells = workbooks.read(content, sheet, skip, options)
         elif kind == "arrow":
             cells = typed_formats.arrow(content, encoding)
         elif kind == "r":
@@ -75,7 +75,7 @@ def read(
             cells = r_tables.read(content, encoding, sheet)
         else:
             cells = typed_formats.statistical(content, kind, Path(name).expanduser(), encoding, sheet)
-        frame = tidy(cells, dialect)
+        frame = tidy(cells, options)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     if path != "-":

@@ -14,8 +14,8 @@ Array: TypeAlias = pa.Array | pa.ChunkedArray
 _GROUPS = "[ '\u2019\u00a0\u202f]"
 _INFINITY = "^[-+]?[iI]nf(inity)?$"
 _NUMERIC = rf"{_INFINITY}|^[-+\x{{2212}}]?([0-9.,]|{_GROUPS})*[0-9][.,]?([eE][-+]?[0-9]+)?$"
-# What a code (250.01, 1.10) or a list (1,2) does not look like.
-_MEASURED = {
+# For each decimal mark, the spellings that cannot be a code (250.01, 1.10) or a list (1,2).
+_SURELY_A_NUMBER = {
     ".": rf"^[-+\x{{2212}}]|[eE]|^0?\.|\.[0-9]{{4}}|(,|{_GROUPS}).*\.",
     ",": rf"^[-+\x{{2212}}]|[eE]|^0?,|,0|^[0-9]{{2,}},[0-9]$|^[0-9]{{1,2}},[0-9]{{4}}|(\.|{_GROUPS}).*,",
 }
@@ -48,7 +48,7 @@ def _head(column: Array) -> Array:
     return (column.drop_null() if column.null_count else column)[:1000]
 
 
-def narrowed(column: Array) -> Array:
+def from_full_width(column: Array) -> Array:
     """Numbers typed in East Asian full-width characters as ordinary ones. Other text is unchanged."""
     if not pc.any(pc.match_substring_regex(_head(column), "[\uff10-\uff19]")).as_py():
         return column
@@ -112,7 +112,7 @@ def _clues(columns: list[tuple[str, Array]]) -> tuple[dict[str, list[_Clue]], li
         mixed = all(len(cells) for cells in only.values())
         for mark, cells in only.items():
             if len(cells):
-                measured = mixed or pc.any(pc.match_substring_regex(cells, _MEASURED[mark])).as_py()
+                measured = mixed or pc.any(pc.match_substring_regex(cells, _SURELY_A_NUMBER[mark])).as_py()
                 proofs[mark].append(_Clue(name, cells[0].as_py(), measured))
         if not any(len(cells) for cells in only.values()):
             doubts.append(_Clue(name, marked[0].as_py()))
@@ -142,7 +142,7 @@ def as_numbers(column: Array, name: str, mark: str) -> Array:
             return column
     if pa.types.is_integer(numbers.type):
         padded = pc.any(pc.and_(pc.starts_with(plain, "0"), pc.not_equal(numbers, 0))).as_py()
-        if padded and not pc.any(pc.match_substring(plain, ".")).as_py() and _merged(plain, numbers):
+        if padded and not pc.any(pc.match_substring(plain, ".")).as_py() and _merges_cells(plain, numbers):
             return column  # Ids such as 007 and 7 are different ids.
     elif (pc.max(pc.abs(numbers)).as_py() or 0) > 2**53 and pc.all(pc.utf8_is_digit(plain)).as_py():
         return column
@@ -160,7 +160,7 @@ def _cast(column: Array) -> Array:
     return numbers.cast(pa.int64()) if (pc.max(pc.abs(numbers)).as_py() or 0) <= 2**53 else numbers
 
 
-def _merged(cells: Array, numbers: Array) -> bool:
+def _merges_cells(cells: Array, numbers: Array) -> bool:
     return bool(pc.count_distinct(numbers).as_py() < pc.count_distinct(cells).as_py())
 
 
@@ -169,9 +169,11 @@ def _are_ids(cells: Array, numbers: Array, name: str) -> bool:
     if _ID_NAME.search(name):
         if pa.types.is_integer(numbers.type) and pc.all(pc.ascii_is_decimal(cells)).as_py():
             return False
-        return _merged(pc.replace_substring_regex(cells, r"\.0*$", ""), numbers)
+        return _merges_cells(pc.replace_substring_regex(cells, r"\.0*$", ""), numbers)
     two_counters = r"^[0-9]+\.[1-9][0-9]*$"
-    if not (_all_match(_head(cells), two_counters) and _all_match(cells, two_counters) and _merged(cells, numbers)):
+    if not (
+        _all_match(_head(cells), two_counters) and _all_match(cells, two_counters) and _merges_cells(cells, numbers)
+    ):
         return False
     distinct = pc.unique(cells.drop_null())
     counted_past_nine = all(pc.any(pc.ends_with(distinct, end)).as_py() for end in (".9", ".10"))

@@ -16,7 +16,7 @@ from causurv.data.files import encodings
 from causurv.errors import InputError
 
 _HEADER = struct.Struct(">ii")  # Of a string: its flags, and its length or -1 for NA.
-_FLAGS_AT = 12
+_FLAGS_AT = 12  # The bit at which a string's encoding flags begin.
 _COMPILED = {kind.value for kind in BYTECODE_SPECIAL_SET}
 _HAS_ATTRIBUTES = 1 << 9
 _PASSED_OVER = (RObjectType.RAW.value, 250, 252)  # Bytes, base R's namespace, and the value of an unset variable.
@@ -84,10 +84,14 @@ class Value:
         is_compact = self.stored.info.type is RObjectType.ALTREP
         return dict(self._pairs(self.stored.value[2] if is_compact else self.stored.attributes))
 
+    def attribute(self, name: str) -> pa.Array | None:
+        """The `cells` of an attribute, if the object has it."""
+        found = self.attributes.get(name)
+        return None if found is None else found.cells()
+
     def words(self, attribute: str) -> list[str]:
         """An attribute that is text, such as the class; empty if there is none."""
-        found = self.attributes.get(attribute)
-        cells = None if found is None else found.cells()
+        cells = self.attribute(attribute)
         if cells is None or not pa.types.is_large_string(cells.type):
             return []
         return [word or "" for word in cells.to_pylist()]

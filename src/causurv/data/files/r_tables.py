@@ -35,9 +35,8 @@ def read(content: bytes, encoding: str | None, sheet: str | int | None) -> Cells
             "column in R, as with unlist() or as.POSIXct().",
             columns=unread,
         )
-    row_names = table.attributes.get("row.names")
-    if row_names is not None and (cells := row_names.cells()) is not None and is_text(cells):
-        found.append(("row.names", cells, row_names))
+    if (cells := table.attribute("row.names")) is not None and is_text(cells):
+        found.append(("row.names", cells, table.attributes["row.names"]))
     if len({len(cells) for _, cells, _ in found}) > 1:
         raise InputError(DAMAGED.format("its columns differ in length"))
     labels = {place: _value_labels(cells, column) for place, (_, cells, column) in enumerate(found)}
@@ -123,18 +122,16 @@ def _zone(column: Value) -> str:
 
 def _without_spss_codes(cells: pa.Array, column: Value) -> pa.Array:
     """haven keeps the values that an SPSS file declares missing, and R treats them as NA."""
-    given = {name: value.cells() for name, value in column.attributes.items() if name in ("na_values", "na_range")}
-    if (codes := given.get("na_values")) is not None:
+    if (codes := column.attribute("na_values")) is not None:
         cells = blanked(cells, pc.is_in(cells, codes.cast(cells.type)))
-    if (ends := given.get("na_range")) is not None:
+    if (ends := column.attribute("na_range")) is not None:
         cells = blanked(cells, pc.and_(pc.greater_equal(cells, ends[0]), pc.less_equal(cells, ends[1])))
     return cells
 
 
 def _parts(name: str, cells: pa.Array, column: Value) -> Iterator[tuple[str, pa.Array]]:
     """A column, or each column of a matrix such as Surv() makes, named as write.csv names them."""
-    shape = column.attributes.get("dim")
-    sizes = None if shape is None else shape.cells()
+    sizes = column.attribute("dim")
     rows = len(cells) if sizes is None else sizes[0].as_py()
     if rows == len(cells):
         yield name, cells
@@ -148,8 +145,6 @@ def _parts(name: str, cells: pa.Array, column: Value) -> Iterator[tuple[str, pa.
 
 def _value_labels(cells: pa.Array, column: Value) -> dict[Code, str]:
     """Those that haven keeps from a Stata, SPSS or SAS file."""
-    labels = column.attributes.get("labels")
-    codes = None if labels is None else labels.cells()
-    if labels is None or codes is None or pa.types.is_dictionary(cells.type):
+    if (codes := column.attribute("labels")) is None or pa.types.is_dictionary(cells.type):
         return {}
-    return usable(dict(zip(codes.to_pylist(), labels.words("names"))), cells)
+    return usable(dict(zip(codes.to_pylist(), column.attributes["labels"].words("names"))), cells)

@@ -21,7 +21,7 @@ from causurv.errors import InputError, listing
 
 DAMAGED = "the file cannot be read ({}). It may be damaged or locked with a password; export it again."
 _KEPT_UNMEASURED = 2**28
-_PACKED: dict[bytes, Callable[..., BufferedIOBase]] = {
+_DECOMPRESSORS: dict[bytes, Callable[..., BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
@@ -49,8 +49,10 @@ def load(path: str) -> tuple[bytes, str]:
     except OSError as error:
         raise InputError(f"Cannot open {path!r}: {error.strerror}. Check the name and the folder.") from None
     try:
-        if unpack := next((unpack for signature, unpack in _PACKED.items() if content.startswith(signature)), None):
-            return _bounded(lambda: unpack(io.BytesIO(content))), str(Path(path).with_suffix(""))
+        if unpack := next(
+            (unpack for signature, unpack in _DECOMPRESSORS.items() if content.startswith(signature)), None
+        ):
+            return _read_within_limit(lambda: unpack(io.BytesIO(content))), str(Path(path).with_suffix(""))
         if content.startswith(b"PK\x03\x04"):
             return _unzip(content, path)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
@@ -78,10 +80,10 @@ def _unzip(content: bytes, path: str) -> tuple[bytes, str]:
             return content, path
         if len(names) != 1:
             raise InputError(f"{path!r} holds the files {listing(names)}. Unpack it and give one of them.")
-        return _bounded(lambda: archive.open(names[0])), names[0]
+        return _read_within_limit(lambda: archive.open(names[0])), names[0]
 
 
-def _bounded(opened: Callable[[], BufferedIOBase | IO[bytes]]) -> bytes:
+def _read_within_limit(opened: Callable[[], BufferedIOBase | IO[bytes]]) -> bytes:
     """A stream's bytes. A large one is measured before any of it is kept."""
     with opened() as stream:
         chunks, size = [], 0

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causurv.data.formulas.spelling import CONTEXT, QUOTED, Speller, restore
+from causurv.data.formulas.spelling import CONTEXT, QUOTED, Translator, restore
 from causurv.data.formulas.terms import Terms
 from causurv.data.formulas.typed_columns import TypedRows, Usage, each_row, plain, truth
 from causurv.data.table import Table
@@ -21,8 +21,7 @@ from causurv.remarks import warn
 _LOGIC = re.compile(rf"{QUOTED}|(?P<sign>&&?|\|\|?|!(?!=)|~|%in%)")
 _WORDS = {"&": " and ", "|": " or ", "!": " not ", "~": " not ", "%": " in "}
 _SAMPLED = 500
-
-Evaluation = Callable[[Table, Usage], pd.Series | None]
+_Evaluation = Callable[[Table, Usage], pd.Series | None]
 
 
 def as_term(condition: str, is_column: Callable[[str], bool]) -> str:
@@ -30,7 +29,7 @@ def as_term(condition: str, is_column: Callable[[str], bool]) -> str:
     worded = _LOGIC.sub(lambda found: _WORDS[found["sign"][0]] if found["sign"] else found[0], condition)
     term = f"I(({worded.strip()}))"
     try:
-        ast.parse(Speller(is_column)(term), mode="eval")
+        ast.parse(Translator(is_column)(term), mode="eval")
     except SyntaxError:
         raise InputError(
             f"The condition {condition!r} cannot be read. Write one such as level > 0.5, stage == 2 or "
@@ -43,7 +42,7 @@ def holds(terms: Terms, table: Table) -> np.ndarray:
     """Whether a written condition holds in each row of a table of typed columns."""
     from formulaic.transforms import TRANSFORMS
 
-    subject = f"The condition {terms.formula!r}"
+    opening = f"The condition {terms.formula!r}"
     tree = _Elementwise().visit(ast.parse(terms.code or "", mode="eval"))
     code = compile(ast.fix_missing_locations(tree), "<condition>", "eval")
 
@@ -55,46 +54,46 @@ def holds(terms: Terms, table: Table) -> np.ndarray:
             with np.errstate(all="ignore"):
                 return pd.Series(np.broadcast_to(_boolean(eval(code, scope)), len(rows)))
         except InputError as error:
-            raise InputError(f"{subject}: {error}") from None
+            raise InputError(f"{opening}: {error}") from None
         except Exception as error:  # A condition is the user's Python and can raise anything.
-            raise InputError(f"{subject} cannot be evaluated: {restore(str(error), dict(terms.aliases))}") from None
+            raise InputError(f"{opening} cannot be evaluated: {restore(str(error), dict(terms.aliases))}") from None
 
     found = evaluate(table, usage := Usage())
     if usage.alphabetical:
-        raise InputError(_unordered(subject, table, usage))
-    _review(subject, evaluate, table, found, usage)
+        raise InputError(_unordered_message(opening, table, usage))
+    _check_answers(opening, evaluate, table, found, usage)
     if not found.any():
         warn(
             "condition_constant",
-            f"{subject} never holds, so nobody is told to start. {_range_of(table, usage)}",
+            f"{opening} never holds, so nobody is told to start. {_range_of(table, usage)}",
             condition=terms.formula,
         )
     return np.asarray(found)
 
 
-def answers(function: RowFunction, subject: str, table: Table, first: int) -> pd.Series:
+def answers(function: RowFunction, opening: str, table: Table, first: int) -> pd.Series:
     """A function's answer for each row. It gets the whole table, or else one row at a time.
 
-    The `first` rows are those of time 0, and `subject` opens each message.
+    The `first` rows are those of time 0, and each message starts with `opening`.
     """
-    evaluate: Evaluation = partial(_at_once, function)
+    evaluate: _Evaluation = partial(_at_once, function)
     if (found := evaluate(table, usage := Usage())) is None:
-        evaluate = partial(_row_by_row, function, subject)
-        found = _row_by_row(function, subject, table, usage := Usage())
-    _review(subject, evaluate, table, found, usage)
+        evaluate = partial(_row_by_row, function, opening)
+        found = _row_by_row(function, opening, table, usage := Usage())
+    _check_answers(opening, evaluate, table, found, usage)
     if usage.alphabetical:
-        warn("condition_on_unordered_levels", _unordered(subject, table, usage))
+        warn("condition_on_unordered_levels", _unordered_message(opening, table, usage))
     for name in usage.read:
         if blank := int(table.frame[name].iloc[:first].isna().sum()):
             warn(
                 "condition_on_missing_value",
-                f"{subject} reads {name!r}, which is missing at time 0 for {count(blank, 'subject')}. Until it is "
+                f"{opening} reads {name!r}, which is missing at time 0 for {count(blank, 'subject')}. Until it is "
                 "measured, comparisons with it are false. Fill it in, or list it in covariates and give missing=.",
                 column=name,
                 subjects=blank,
             )
     if usage.read and found.nunique(dropna=False) == 1:
-        warn("condition_constant", f"{subject} returned {listing(found[:1])} in every row. {_range_of(table, usage)}")
+        warn("condition_constant", f"{opening} returned {listing(found[:1])} in every row. {_range_of(table, usage)}")
     return found
 
 
@@ -110,7 +109,7 @@ def _at_once(function: RowFunction, table: Table, usage: Usage) -> pd.Series | N
     return pd.Series(found) if isinstance(found, np.ndarray) and found.shape == (len(index),) else None
 
 
-def _row_by_row(function: RowFunction, subject: str, table: Table, usage: Usage) -> pd.Series:
+def _row_by_row(function: RowFunction, opening: str, table: Table, usage: Usage) -> pd.Series:
     found = []
     for row in each_row(table, usage):
         try:
@@ -118,29 +117,29 @@ def _row_by_row(function: RowFunction, subject: str, table: Table, usage: Usage)
             found.append(answer.item() if isinstance(answer, np.ndarray) else plain(answer))
             hash(found[-1])
         except InputError as error:
-            raise InputError(f"{subject}: {error}") from None
+            raise InputError(f"{opening}: {error}") from None
         except Exception as error:
             raise InputError(
-                f"{subject} failed with {error!r}. It must return one level of the treatment or None, from a row "
+                f"{opening} failed with {error!r}. It must return one level of the treatment or None, from a row "
                 f"that has {listing(table.frame.columns, 20)}."
             ) from error
     return pd.Series(found, dtype=object)
 
 
-def _review(subject: str, evaluate: Evaluation, table: Table, found: pd.Series, usage: Usage) -> None:
+def _check_answers(opening: str, evaluate: _Evaluation, table: Table, found: pd.Series, usage: Usage) -> None:
     """Refuse or warn of levels that do not exist, and of answers that depend on other rows."""
-    _check_row_by_row(subject, evaluate, table, found)
+    _check_row_by_row(opening, evaluate, table, found)
     for name, values in usage.unknown.items():
-        said = (
-            f"{subject} names {listing(values)}, which is not a level of column {name!r}. Choose from "
+        message = (
+            f"{opening} names {listing(values)}, which is not a level of column {name!r}. Choose from "
             f"{listing(table.frame[name].cat.categories, 12)}."
         )
         if found.nunique(dropna=False) == 1:
-            raise InputError(said)
-        warn("condition_level_unknown", said, column=name, values=values)
+            raise InputError(message)
+        warn("condition_level_unknown", message, column=name, values=values)
 
 
-def _check_row_by_row(subject: str, evaluate: Evaluation, table: Table, found: pd.Series) -> None:
+def _check_row_by_row(opening: str, evaluate: _Evaluation, table: Table, found: pd.Series) -> None:
     """Ask again of some rows: in another order, and among only those that had the same answer."""
 
     def asked(rows: np.ndarray) -> np.ndarray:
@@ -149,7 +148,7 @@ def _check_row_by_row(subject: str, evaluate: Evaluation, table: Table, found: p
             answer = evaluate(table.take(rows), Usage())
         except InputError:
             answer = None
-        return np.empty(0) if answer is None else _spelt(answer)
+        return np.empty(0) if answer is None else _comparable(answer)
 
     random, codes = np.random.default_rng(0), pd.factorize(found, use_na_sentinel=False)[0]
     groups = [np.flatnonzero(codes == code) for code in range(min(codes.max() + 1, 12))]
@@ -161,27 +160,27 @@ def _check_row_by_row(subject: str, evaluate: Evaluation, table: Table, found: p
             return  # A rule that draws lots cannot be checked.
         if not np.array_equal(ordered[order], asked(rows[order])):
             raise InputError(
-                f"{subject} depends on the order of the rows, as diff(), shift() and cumsum() do, so it reads other "
+                f"{opening} depends on the order of the rows, as diff(), shift() and cumsum() do, so it reads other "
                 "subjects' values or later ones. For the subject's own past, write a condition with lag(x) or "
                 "baseline(x), as in start_when(x - lag(x) > 1), or compute a column."
             )
-    if not all(np.array_equal(asked(own), _spelt(found.iloc[own])) for own in groups):
+    if not all(np.array_equal(asked(own), _comparable(found.iloc[own])) for own in groups):
         warn(
             "condition_across_rows",
-            f"{subject} depends on other rows, as a mean or a rank does, so it uses other subjects' values and later "
+            f"{opening} depends on other rows, as a mean or a rank does, so it uses other subjects' values and later "
             "ones. The intervals take it as a fixed rule. Write the threshold as a number.",
         )
 
 
-def _spelt(answers: pd.Series) -> np.ndarray:
+def _comparable(found: pd.Series) -> np.ndarray:
     """Answers that can be compared whatever their type, with one value for all that is missing."""
-    return np.asarray(answers.astype(object).where(answers.notna(), None))
+    return np.asarray(found.astype(object).where(found.notna(), None))
 
 
-def _unordered(subject: str, table: Table, usage: Usage) -> str:
+def _unordered_message(opening: str, table: Table, usage: Usage) -> str:
     name = next(iter(usage.alphabetical))
     return (
-        f"{subject} ranks the levels of column {name!r}, which have no order but the alphabet's: "
+        f"{opening} ranks the levels of column {name!r}, which have no order but the alphabet's: "
         f"{listing(sorted(map(str, table.frame[name].cat.categories)), 12)}. List the levels that you mean, as in "
         f"{name} in ['a', 'b'], or make the column an ordered category."
     )
@@ -232,24 +231,20 @@ class _Elementwise(ast.NodeTransformer):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         function = "_and_" if isinstance(node.op, ast.And) else "_or_"
-        return reduce(lambda left, right: _call(function, left, right), map(self._visited, node.values))
+        return reduce(lambda left, right: _call(function, left, right), map(self.visit, node.values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not):
-            return _call("_not_", self._visited(node.operand))
+            return _call("_not_", self.visit(node.operand))
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = (_call("_number_", self._visited(side)) for side in (node.left, node.right))
+        left, right = (_call("_number_", self.visit(side)) for side in (node.left, node.right))
         return ast.BinOp(left, node.op, right)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [self._visited(side) for side in (node.left, *node.comparators)]
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
         return reduce(lambda left, right: _call("_and_", left, right), map(_compared, sides, node.ops, sides[1:]))
-
-    def _visited(self, node: ast.expr) -> ast.expr:
-        visited: ast.expr = self.visit(node)
-        return visited
 
 
 def _compared(left: ast.expr, comparison: ast.cmpop, right: ast.expr) -> ast.expr:

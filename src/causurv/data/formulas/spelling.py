@@ -1,4 +1,8 @@
-"""Accept a formula as people write it, in R's way or Python's: rewrite it for formulaic, and supply R's functions."""
+"""Translate a formula, written as in R or as in Python, into one that formulaic evaluates.
+
+Powers become arithmetic, and R's functions are supplied. Those functions, and columns whose names Python cannot read,
+get made-up names such as `_r_log_` and `_column0_`; `restore` puts the typed names back for messages and results.
+"""
 
 import keyword
 import math
@@ -22,6 +26,85 @@ _PIECE = re.compile(
 _WORD = re.compile(rf"{QUOTED}|{_NUMBER}|(?P<name>{_NAME})(?=\s*(?P<after>\(|=(?!=))?)|\^")
 _CONSTANTS = {"TRUE": "True", "FALSE": "False"}
 _MOST_PRODUCTS = 50 * limits.DESIGN_COLUMNS
+
+
+class Translator:
+    """Translates one formula. `aliases` maps the made-up names to what was typed, and `strata` has its strata()."""
+
+    def __init__(self, is_column: Callable[[str], bool]) -> None:
+        self.is_column = is_column
+        self.aliases: dict[str, str] = {}
+        self.strata: list[str] = []
+
+    def __call__(self, text: str) -> str:
+        """The formula to evaluate. As in R, strata in an interaction are also a term of their own."""
+        code = map_python(self._powers(text), self._python)
+        return " + ".join([code, *self.strata])
+
+    def _powers(self, text: str) -> str:
+        """Make a power of one term arithmetic. A power of several terms stays their interactions."""
+        done: list[str] = []
+        crossed, rest = 1, pieces(text.strip())
+        non_spaces = (piece for piece in rest if not piece.isspace())
+        for piece in rest:
+            crossed = {"*": 2 * crossed, "+": 1, "-": 1}.get(piece, crossed)
+            _check_crossing(crossed > limits.DESIGN_COLUMNS)
+            if piece in ("**", "^") and done:
+                if done[-1].isspace():
+                    done.pop()
+                base, power = done.pop(), next(non_spaces, "")
+                power += next(non_spaces, "") if power == "-" else ""
+                if (size := self._count_factors(base)) > 1:
+                    _check_crossing(power.isdigit() and int(power) * math.log(size) > math.log(_MOST_PRODUCTS))
+                    done.append(f"{base}**{power}")
+                else:
+                    done.append(f"I({f'({base[1:-1]})' if base[0] == '{' else base} ** {power})")
+            else:
+                done.append(f"({self._powers(piece[1:-1])})" if piece[0] == "(" else piece)
+        return "".join(done)
+
+    def _count_factors(self, piece: str) -> int:
+        """How many different variables and calls a bracket joins, not counting those it takes away."""
+        if piece[0] != "(":
+            return 1
+        inner = [one for one in pieces(piece[1:-1]) if not one.isspace()]
+        kept = {one for before, one in zip(["+", *inner], inner) if before != "-"}
+        return sum(self._count_factors(one) for one in kept if re.match(r"[`({]|[^\W\d]", one))
+
+    def _python(self, expression: str) -> str:
+        """Translate the names, constants and `^` of one Python expression."""
+        compares = re.search(r"[<>]|[=!]=", expression)
+
+        def translated(found: re.Match[str]) -> str:
+            word, called = found[0], found["after"] == "("
+            if word == "^":  # Between conditions it is Python's exclusive or.
+                return "^" if compares and not re.match(r"[\s(-]*[\d.]", expression[found.end() :]) else "**"
+            if word[0] == "`":
+                return self._column_alias(word)
+            if not found["name"] or found["after"] == "=" or expression[: found.start()].endswith("."):
+                return word
+            if called and word in _R_FUNCTIONS:
+                self.aliases[alias(word)] = word
+                return alias(word)
+            if keyword.iskeyword(word) and not _is_operand(expression, found):
+                return word
+            parts = word.split(".")
+            for size in range(len(parts) - called, 0, -1):
+                if self.is_column(name := ".".join(parts[:size])):
+                    plain = size == 1 and not keyword.iskeyword(name)
+                    return word if plain else self._column_alias(name) + word[len(name) :]
+            return _CONSTANTS.get(word, word)
+
+        code = _WORD.sub(translated, expression)
+        if code.startswith(alias("strata")):
+            self.strata.append(code)
+        return re.sub(r"^([\w.]+)\s+\(", r"\1(", code)
+
+    def _column_alias(self, typed: str) -> str:
+        known = {text: name for name, text in self.aliases.items() if name.startswith("_column")}
+        name = known.get(typed, f"_column{len(known)}_")
+        self.aliases[name] = typed
+        return name
 
 
 def pieces(text: str) -> Iterator[str]:
@@ -54,82 +137,9 @@ def restore(text: str, aliases: Mapping[str, str]) -> str:
     return re.sub(r"\b_\w+_\b", lambda found: aliases.get(found[0], found[0]), text)
 
 
-class Speller:
-    """Rewrites a formula. `aliases` maps the names that it makes up to what was typed."""
-
-    def __init__(self, is_column: Callable[[str], bool]) -> None:
-        self.is_column = is_column
-        self.aliases: dict[str, str] = {}
-        self.strata: list[str] = []
-
-    def __call__(self, text: str) -> str:
-        """The formula to evaluate. As in R, strata in an interaction are also a term of their own."""
-        code = map_python(self._powers(text), self._python)
-        return " + ".join([code, *self.strata])
-
-    def _powers(self, text: str) -> str:
-        """Make a power of one term arithmetic. A power of several terms stays their interactions."""
-        done: list[str] = []
-        crossed, rest = 1, pieces(text.strip())
-        solid = (piece for piece in rest if not piece.isspace())
-        for piece in rest:
-            crossed = {"*": 2 * crossed, "+": 1, "-": 1}.get(piece, crossed)
-            _check_terms(crossed > limits.DESIGN_COLUMNS)
-            if piece in ("**", "^") and done:
-                if done[-1].isspace():
-                    done.pop()
-                base, power = done.pop(), next(solid, "")
-                power += next(solid, "") if power == "-" else ""
-                if (size := self._factors(base)) > 1:
-                    _check_terms(power.isdigit() and int(power) * math.log(size) > math.log(_MOST_PRODUCTS))
-                    done.append(f"{base}**{power}")
-                else:
-                    done.append(f"I({f'({base[1:-1]})' if base[0] == '{' else base} ** {power})")
-            else:
-                done.append(f"({self._powers(piece[1:-1])})" if piece[0] == "(" else piece)
-        return "".join(done)
-
-    def _factors(self, piece: str) -> int:
-        """How many different variables and calls a bracket joins, not counting those it takes away."""
-        if piece[0] != "(":
-            return 1
-        inner = [one for one in pieces(piece[1:-1]) if not one.isspace()]
-        kept = {one for before, one in zip(["+", *inner], inner) if before != "-"}
-        return sum(self._factors(one) for one in kept if re.match(r"[`({]|[^\W\d]", one))
-
-    def _python(self, expression: str) -> str:
-        compares = re.search(r"[<>]|[=!]=", expression)
-
-        def spelt(found: re.Match[str]) -> str:
-            word, called = found[0], found["after"] == "("
-            if word == "^":  # Between conditions it is Python's exclusive or.
-                return "^" if compares and not re.match(r"[\s(-]*[\d.]", expression[found.end() :]) else "**"
-            if word[0] == "`":
-                return self._variable(word)
-            if not found["name"] or found["after"] == "=" or expression[: found.start()].endswith("."):
-                return word
-            if called and word in FUNCTIONS:
-                self.aliases[alias(word)] = word
-                return alias(word)
-            if keyword.iskeyword(word) and not _is_operand(expression, found):
-                return word
-            parts = word.split(".")
-            for size in range(len(parts) - called, 0, -1):
-                if self.is_column(name := ".".join(parts[:size])):
-                    plain = size == 1 and not keyword.iskeyword(name)
-                    return word if plain else self._variable(name) + word[len(name) :]
-            return _CONSTANTS.get(word, word)
-
-        code = _WORD.sub(spelt, expression)
-        if code.startswith(alias("strata")):
-            self.strata.append(code)
-        return re.sub(r"^([\w.]+)\s+\(", r"\1(", code)
-
-    def _variable(self, typed: str) -> str:
-        known = {text: name for name, text in self.aliases.items() if name.startswith("_column")}
-        name = known.get(typed, f"_column{len(known)}_")
-        self.aliases[name] = typed
-        return name
+def alias(function: str) -> str:
+    """A function's name in evaluated formulas, where no column can hide it. Stored results hold these names."""
+    return f"_r_{function.replace('.', '_')}_"
 
 
 def _is_operand(expression: str, found: re.Match[str]) -> bool:
@@ -150,7 +160,7 @@ def _closing(text: str, opening: int) -> int:
     raise SyntaxError("a bracket is not closed")
 
 
-def _check_terms(too_many: bool) -> None:
+def _check_crossing(too_many: bool) -> None:
     if too_many:
         raise InputError(
             f"The formula crosses too many terms; a model has at most {limits.DESIGN_COLUMNS:,} columns. "
@@ -188,7 +198,7 @@ def _strata(first: object, *others: object) -> object:
     return _factor(labels[0].str.cat(labels[1:], sep=", ").to_numpy(dtype=object))
 
 
-FUNCTIONS: dict[str, Callable[..., object]] = {
+_R_FUNCTIONS: dict[str, Callable[..., object]] = {
     "log": _log,
     "log1p": np.log1p,
     "sqrt": np.sqrt,
@@ -206,11 +216,4 @@ FUNCTIONS: dict[str, Callable[..., object]] = {
     "relevel": _relevel,
     "strata": _strata,
 }
-
-
-def alias(function: str) -> str:
-    """A function's name in evaluated formulas, where no column can hide it. Stored results hold these names."""
-    return f"_r_{function.replace('.', '_')}_"
-
-
-CONTEXT = {"np": np} | {alias(name): function for name, function in FUNCTIONS.items()}
+CONTEXT = {"np": np} | {alias(name): function for name, function in _R_FUNCTIONS.items()}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from causurv.data.formulas.spelling import Speller, restore
+from causurv.data.formulas.spelling import Translator, restore
 from causurv.data.table import Table
 from causurv.errors import InputError
 from causurv.input_types import Column
@@ -88,14 +88,14 @@ def _parse_formula(text: str, table: Table, role: str, resolve: Callable[[Column
         return Terms({})
     if "~" in re.sub(r"`[^`]*`", "", formula):
         raise InputError(f"{role}={text!r} has a left-hand side. Give only the part after '~'.")
-    speller = Speller(lambda name: table.find(name) is not None)
+    translator = Translator(lambda name: table.find(name) is not None)
     try:
-        code = speller(formula)
+        code = translator(formula)
         factors = [factor for term in Formula(code) for factor in term.factors]
     except InputError:
         raise
     except Exception as error:  # The parser raises several unrelated types.
-        reason = restore(str(error).splitlines()[0], speller.aliases) if str(error) else type(error).__name__
+        reason = restore(str(error).splitlines()[0], translator.aliases) if str(error) else type(error).__name__
         raise InputError(
             f"{role}={text!r} is neither a column nor a formula ({reason}). Join terms with '+' and put "
             "names with spaces in `backticks`, or give a list of names."
@@ -104,15 +104,16 @@ def _parse_formula(text: str, table: Table, role: str, resolve: Callable[[Column
     categorical: set[Column] = set()
     for factor in factors:
         typed = {
-            name: speller.aliases[name].strip("`") if name in speller.aliases else name for name in _names_in(factor)
+            name: translator.aliases[name].strip("`") if name in translator.aliases else name
+            for name in _names_in(factor)
         }
         used = {name: resolve(column) for name, column in typed.items()}
         variables.update(used)
         if factor.eval_method.value == "python" and _CATEGORICAL.match(factor.expr):
             categorical.update(used.values())
-    if speller.strata and role != "treatment_model":
+    if translator.strata and role != "treatment_model":
         warn("strata_as_covariate", strata_warning(role), keyword=role)
-    return Terms(variables, formula, frozenset(categorical), code, tuple(speller.aliases.items()))
+    return Terms(variables, formula, frozenset(categorical), code, tuple(translator.aliases.items()))
 
 
 def _names_in(factor: "Factor") -> list[str]:

@@ -17,7 +17,7 @@ from causurv.data.table import Table, fold
 from causurv.errors import InputError, listing
 from causurv.input_types import Column, Label
 
-Comparison = Callable[[Any, Any], Any]
+_Comparison = Callable[[Any, Any], Any]
 
 
 def typed(column: pd.Series, named: coding.ValueLabels) -> pd.Series:
@@ -64,7 +64,7 @@ class _Levels:
     ordered: bool
     named: coding.ValueLabels
     usage: Usage
-    _answers: dict[tuple[Label, Comparison, Label], bool] = field(default_factory=dict)
+    _answers: dict[tuple[Label, _Comparison, Label], bool] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: Table, name: Column, usage: Usage) -> "_Levels":
@@ -82,13 +82,13 @@ class _Levels:
             raise InputError(f"Column {self.name!r} holds numbers, and not {other!r}. Compare it with one{choices}.")
         return list(self.named)[place]
 
-    def holds(self, level: Label, compare: Comparison, other: Label) -> bool:
+    def holds(self, level: Label, compare: _Comparison, other: Label) -> bool:
         """Compare one of the column's values."""
         if (key := (level, compare, other)) not in self._answers:
             self._answers[key] = bool(self._holds(level, compare, other))
         return self._answers[key]
 
-    def _holds(self, level: Label, compare: Comparison, other: Label) -> object:
+    def _holds(self, level: Label, compare: _Comparison, other: Label) -> object:
         if self.levels is None:
             return compare(level, self.number(other))
         meant = [self.levels[place] for place in coding.matches(other, self.levels, self.named)]
@@ -117,7 +117,7 @@ class _Levels:
 class _Compares:
     """Sends the six comparisons to `_compare`."""
 
-    def _compare(self, compare: Comparison, other: Any) -> Any:
+    def _compare(self, compare: _Comparison, other: Any) -> Any:
         raise NotImplementedError
 
     def __eq__(self, other: object) -> Any:
@@ -145,7 +145,7 @@ class _Cell(_Compares):
     plain: Label
     levels: _Levels
 
-    def _compare(self, compare: Comparison, other: Any) -> bool:
+    def _compare(self, compare: _Comparison, other: Any) -> bool:
         return self.levels.holds(self.plain, compare, plain(other))
 
     def __hash__(self) -> int:
@@ -172,7 +172,7 @@ class _Column(_Compares, pd.Series):
 
     _levels: _Levels
 
-    def _compare(self, compare: Comparison, other: Any) -> pd.Series:
+    def _compare(self, compare: _Comparison, other: Any) -> pd.Series:
         own, levels = pd.Series(self), self._levels
         if pd.api.types.is_list_like(other):
             other = pd.Series(other, index=own.index)
@@ -236,7 +236,7 @@ class TypedRows(pd.DataFrame):
         return column
 
 
-class TypedRow(dict[Column, object]):
+class _TypedRow(dict[Column, object]):
     """One row, read as `row["level"]` or `row.level`."""
 
     def __init__(self, values: Iterable[tuple[Column, object]], levels: dict[Column, _Levels], usage: Usage) -> None:
@@ -262,10 +262,10 @@ class TypedRow(dict[Column, object]):
             raise AttributeError(name) from None
 
 
-def each_row(table: Table, usage: Usage) -> Iterator[TypedRow]:
+def each_row(table: Table, usage: Usage) -> Iterator[_TypedRow]:
     """The table's rows, one at a time."""
     frame = table.frame
     labelled = [name for name in frame if frame[name].dtype == "category" or name in table.value_labels]
     levels = {name: _Levels.of(table, name, usage) for name in labelled}
     for values in frame.itertuples(index=False, name=None):
-        yield TypedRow(zip(frame.columns, values), levels, usage)
+        yield _TypedRow(zip(frame.columns, values), levels, usage)

@@ -1,4 +1,4 @@
-"""A row per subject: a time, a cause and a baseline. A table of intervals or visits given in its place is noticed."""
+"""A row per subject: a time, a cause and baseline covariates. Warns if the rows look like visits or intervals."""
 
 import re
 from collections.abc import Collection
@@ -20,10 +20,11 @@ from causurv.options import Adjustment, Columns
 from causurv.remarks import warn
 from causurv.runtime.progress import stage
 
+# Column names, in lower case and without punctuation, that suggest a start of an interval, a visit's time or an id.
 _START = re.compile(r"(t|time|interval|period)?(start|begin)(t|time|days?|weeks?|months?|years?)?|t0|time[01]|tfrom")
 _VISIT = re.compile(r".*(visit|wave|period|date|time|day|week|month|year).*|t|t?start")
-_SAMPLED = 20_000
 _ID = re.compile(r"(u?subj(ect)?|pat(ient)?|person|participant|pt|p)?id|subject|patient|person|participant")
+_SAMPLED = 20_000
 
 
 @dataclass(frozen=True)
@@ -52,24 +53,28 @@ def read_cohort(data: Data, columns: Columns, adjustment: Adjustment, horizon: T
     shared = SharedColumns.resolve(table, columns, adjustment, needs_id=False)
     event = table.resolve(columns.event, "event")
     weighted, position = shared.weighted(table)
-    if shared.id is not None and len(repeated := _repeated(weighted, shared.id)):
-        raise InputError(
-            f"Column {shared.id!r} (id) is missing or repeats: {listing(repeated)}. Give one row per subject; "
-            "for treatment or covariates that change use strategy_risk, for repeated events use mean_count, and for "
-            "related subjects use cluster=."
-        )
-    measured = BaselineColumns(table, adjustment, {"time": shared.time, "event": event, "id": shared.id})
-    table = weighted.only([*shared.used, event, *measured.used])
+    if shared.id is not None:
+        ids = weighted.only([shared.id]).frame[shared.id]
+        if len(repeated := ids[ids.duplicated() | ids.isna()].unique()):
+            raise InputError(
+                f"Column {shared.id!r} (id) is missing or repeats: {listing(repeated)}. Give one row per subject; "
+                "for treatment or covariates that change use strategy_risk, for repeated events use mean_count, and "
+                "for related subjects use cluster=."
+            )
+    adjusted = BaselineColumns(table, adjustment, {"time": shared.time, "event": event, "id": shared.id})
+    table = weighted.only([*shared.used, event, *adjusted.used])
     events = EventColumn.of(table, event, columns.censored)
     advice = shared.advice | events.advice
     table, position, dropped = shared.complete(
-        table, position, events.gaps(table), columns.missing, advice, measured.imputable
+        table, position, events.gaps(table), columns.missing, advice, adjusted.imputable
     )
 
     [time] = rounding.reconcile([shared.clock.read(table, shared.time, "time")], clock.given_horizons(horizon))
-    review(whole, time, position, [*shared.used, event, measured.treatment])
+    roles = [*shared.used, event, adjusted.treatment]
+    if not _warn_of_visits(whole, time[:_SAMPLED], position[:_SAMPLED], roles):
+        _warn_of_intervals(whole, time, position, roles)
     cause, causes = events.read(table)
-    baseline = measured.read(table, shared.roster, position)
+    baseline = adjusted.read(table, shared.roster, position)
     order, time = _order(time, cause, baseline)
     table = table.only(shared.used).take(order)
     sample = shared.sample(table, position[order], dropped)
@@ -77,7 +82,7 @@ def read_cohort(data: Data, columns: Columns, adjustment: Adjustment, horizon: T
 
 
 def _order(time: np.ndarray, cause: np.ndarray, baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
-    """By time, and within a time in a way that does not depend on the order of the table. With the sorted times."""
+    """The order by time, and the sorted times. Ties are broken in a way that does not depend on the table's order."""
     order, ordered = sorting(time)
     same = ~runs(ordered)[1:]
     if same.any():
@@ -89,7 +94,7 @@ def _order(time: np.ndarray, cause: np.ndarray, baseline: Baseline) -> tuple[np.
 
 
 def _reordered(baseline: Baseline, order: np.ndarray) -> Baseline:
-    """If a long frame and its design hold the same numbers, they are kept once."""
+    """`baseline.rows(order)`, where a long frame shares the design's memory if they hold the same numbers."""
     frame = baseline.frame
     is_same = baseline.encoder.terms.formula is None and tuple(frame.columns) == baseline.covariates.names
     if len(frame) < limits.MANY_ROWS or not is_same or not (frame.dtypes == np.float64).all():
@@ -98,32 +103,13 @@ def _reordered(baseline: Baseline, order: np.ndarray) -> Baseline:
     return replace(moved, frame=pd.DataFrame(moved.covariates.dense(), columns=frame.columns, copy=False))
 
 
-def _repeated(table: Table, id: Column) -> np.ndarray:
-    ids = table.only([id]).frame[id]
-    return ids[ids.duplicated() | ids.isna()].unique()
+def _warn_of_visits(table: Table, time: np.ndarray, rows: np.ndarray, roles: Collection[Column]) -> bool:
+    """Warn, and return True, if an id's rows have one follow-up and differ in a column that is named like a time.
 
-
-def review(table: Table, time: np.ndarray, rows: np.ndarray, roles: Collection[Column]) -> None:
-    """Warn if the rows look like visits or intervals. `time` is that of the table's `rows`."""
-    if found := _visit_columns(table, time[:_SAMPLED], rows[:_SAMPLED], roles):
-        id, visit = found
-        warn(
-            "rows_are_not_subjects",
-            f"Column {id!r} repeats, with the same follow-up on each of its rows and another {visit!r}, as in a row "
-            "per visit. Each row was analysed as a subject, which is wrong for such a table. Keep each subject's "
-            f"first visit, or use strategy_risk with id={id!r} and the time of the visit as start=.",
-            columns=[id, visit],
-        )
-    else:
-        _review_starts(table, time, rows, roles)
-
-
-def _visit_columns(
-    table: Table, time: np.ndarray, rows: np.ndarray, roles: Collection[Column]
-) -> tuple[Column, Column] | None:
-    """An id whose rows all have one follow-up, and a column named like a time that tells those rows apart."""
-    visits = [name for name in _named(table, _VISIT) if name not in roles]
-    for id in _named(table, _ID) if visits else []:
+    `time` is the follow-up of the table's `rows`, and `roles` are the columns that the call uses otherwise.
+    """
+    visits = [name for name in _named_like(table, _VISIT) if name not in roles]
+    for id in _named_like(table, _ID) if visits else []:
         subject = pd.factorize(table.frame[id].iloc[rows])[0]
         known = np.flatnonzero(subject >= 0)
         seen = pd.DataFrame({"subject": subject[known], "time": time[known]})
@@ -134,20 +120,27 @@ def _visit_columns(
         for name in visits:
             when = table.frame[name].iloc[rows[known]].astype(str).to_numpy()
             if seen.assign(time=when).duplicated().sum() < again.sum() / 2:
-                return id, name
-    return None
+                warn(
+                    "rows_are_not_subjects",
+                    f"Column {id!r} repeats, with the same follow-up on each of its rows and another {name!r}, as in a "
+                    "row per visit. Each row was analysed as a subject, which is wrong for such a table. Keep each "
+                    f"subject's first visit, or use strategy_risk with id={id!r} and the time of the visit as start=.",
+                    columns=[id, name],
+                )
+                return True
+    return False
 
 
-def _review_starts(table: Table, time: np.ndarray, rows: np.ndarray, roles: Collection[Column]) -> None:
+def _warn_of_intervals(table: Table, time: np.ndarray, rows: np.ndarray, roles: Collection[Column]) -> None:
     """Warn of a column that looks like the start of an interval."""
-    for name in _named(table, _START):
+    for name in _named_like(table, _START):
         if name in roles or not coding.is_numeric(table.frame[name]):
             continue
         start = table.frame[name].to_numpy(dtype=float, na_value=np.nan)[rows]
         # The time of an earlier event equals `time` for those without one, whereas an interval has a length.
         if not (start.any() and ((start >= 0) & (start <= time)).all() and (start < time).mean() > 0.9):
             continue
-        repeated = [id for id in _named(table, _ID) if table.frame[id].iloc[rows].dropna().duplicated().any()]
+        repeated = [id for id in _named_like(table, _ID) if table.frame[id].iloc[rows].dropna().duplicated().any()]
         if repeated:
             warn(
                 "rows_are_not_subjects",
@@ -169,6 +162,6 @@ def _review_starts(table: Table, time: np.ndarray, rows: np.ndarray, roles: Coll
             return
 
 
-def _named(table: Table, pattern: re.Pattern[str]) -> list[Column]:
+def _named_like(table: Table, pattern: re.Pattern[str]) -> list[Column]:
     names = [name for name in table.frame.columns if pattern.fullmatch(re.sub(r"[\W_]", "", fold(name)))]
     return [name for name in names if names.count(name) == 1]

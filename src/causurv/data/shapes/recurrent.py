@@ -8,13 +8,7 @@ from causurv.data.columns import clock, coding, rounding
 from causurv.data.columns.events import EventColumn
 from causurv.data.ordering import by_subject, runs
 from causurv.data.shapes.sample import Baseline, Sample
-from causurv.data.shapes.shared_columns import (
-    BaselineColumns,
-    SharedColumns,
-    constant_within,
-    distinct_roles,
-    refuse_subjects,
-)
+from causurv.data.shapes.shared_columns import BaselineColumns, SharedColumns, distinct_roles, refuse_subjects
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
 from causurv.input_types import Data, Label, Times
@@ -37,7 +31,10 @@ class Intervals:
 
 @dataclass(frozen=True)
 class EventHistory:
-    """Subjects by id, and their rows by time. `rows` end in recurrent events; `spells` join them and end in death."""
+    """Recurrent events, sorted by id and time. `followed` is each subject's last time, and `died` marks deaths then.
+
+    `rows` count the recurrent events. `spells` are the unbroken periods at risk that the rows form, and count deaths.
+    """
 
     sample: Sample
     rows: Intervals
@@ -71,8 +68,8 @@ def read_history(
     roles = {"id": shared.id, "time": shared.time, "event": table.resolve(columns.event, "event")}
     roles |= {"start": table.optional(columns.start, "start"), "terminal": table.optional(columns.terminal, "terminal")}
     distinct_roles(roles)
-    measured = None if adjustment is None else BaselineColumns(table, adjustment, roles)
-    baseline_columns = [] if measured is None else measured.used
+    adjusted = None if adjustment is None else BaselineColumns(table, adjustment, roles)
+    baseline_columns = [] if adjusted is None else adjusted.used
     table, position = shared.weighted(table)
     table = table.only([*shared.used, *roles.values(), *baseline_columns])
     events, terminal = EventColumn.of(table, roles["event"], columns.censored), roles["terminal"]
@@ -81,7 +78,7 @@ def read_history(
         advice[terminal] = f"If a blank in {terminal!r} means alive, write that as on the other rows."
         if coding.truth(coding.levels(table.frame[terminal])[1], table.value_labels.get(terminal, {})) == [1]:
             gaps[terminal] = False  # Only the deaths are marked.
-    imputable = [] if measured is None else measured.imputable
+    imputable = [] if adjusted is None else adjusted.imputable
     table, position, dropped = shared.complete(table, position, gaps, columns.missing, advice, imputable)
 
     subject = coding.levels(table.frame[shared.id])[0]
@@ -90,7 +87,7 @@ def read_history(
     given = starts[0] if starts else None
     order = by_subject(subject, stop, *starts)
     table, subject, stop = table.take(order), subject[order], stop[order]
-    constant_within(table, shared.id, subject, [*baseline_columns, shared.weights, shared.cluster, shared.clock.entry])
+    shared.check_constant(table, subject, baseline_columns)
     first = runs(subject)
     previous = np.where(first, 0, np.roll(stop, 1))
     start = previous
@@ -111,16 +108,16 @@ def read_history(
             f"has events or follow-up after death (column {terminal!r}). Mark death on the last row only.",
         )
         died = np.bincount(subject, dying) > 0
-    counts, causes = _events(table, events)
-    rows = _distinct(Intervals(subject, start, stop, counts), first)
+    counts, causes = _event_counts(table, events)
+    rows = _merge_ties(Intervals(subject, start, stop, counts), first)
     subjects, position = table.take(np.flatnonzero(first)), position[order][first]
     history = EventHistory(
         shared.sample(subjects, position, dropped), rows, _spells(rows, followed, died), followed, died, causes
     )
-    return history, None if measured is None else measured.read(subjects, shared.roster, position)
+    return history, None if adjusted is None else adjusted.read(subjects, shared.roster, position)
 
 
-def _events(table: Table, events: EventColumn) -> tuple[np.ndarray, tuple[Label, ...]]:
+def _event_counts(table: Table, events: EventColumn) -> tuple[np.ndarray, tuple[Label, ...]]:
     cause, causes = events.read(table)
     if len(causes) > 1:
         raise InputError(
@@ -130,8 +127,8 @@ def _events(table: Table, events: EventColumn) -> tuple[np.ndarray, tuple[Label,
     return (cause >= 0).astype(float), causes
 
 
-def _distinct(rows: Intervals, first: np.ndarray) -> Intervals:
-    """Merge a subject's rows that end together. Time 0, and an interval of no length, are at risk."""
+def _merge_ties(rows: Intervals, first: np.ndarray) -> Intervals:
+    """Merge a subject's rows that end together. A start at 0, or at its own stop, moves back so as to be at risk."""
     heads = np.flatnonzero(first | np.append(True, np.diff(rows.stop) != 0))
     start, stop = rows.start[heads], rows.stop[heads]
     closed = (start == stop) | (first[heads] & (start == 0))

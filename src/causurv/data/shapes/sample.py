@@ -20,8 +20,8 @@ from causurv.input_types import Column, Label
 class Sample:
     """The subjects of an analysis, in its working order.
 
-    `position` ranks them as the user's table did, and `labels` are their ids if `by_id`, and
-    otherwise their index labels.
+    `position` is each one's place in the user's table. `labels` are their ids if `by_id`, and otherwise their index
+    labels. `dropped` counts those left out for missing values. `source` and `feature_files` are the files read.
     """
 
     weights: np.ndarray
@@ -60,7 +60,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Baseline:
-    """Treatment and covariates at the start of follow-up, a row per subject."""
+    """Treatment and covariates at time 0, a row per subject. `encoder` turns the columns `frame` into `covariates`."""
 
     arm: np.ndarray
     arms: coding.Arms

@@ -1,6 +1,6 @@
 """Reading the columns that every data shape has into a `Sample` and a `Baseline`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,11 +15,13 @@ from causurv.data.design.features import files_of, paired_features
 from causurv.data.design.matrix import covariate_frame, encode
 from causurv.data.design.packed import PackedDesign
 from causurv.data.formulas.terms import parse_terms
+from causurv.data.ordering import runs
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.data.table import CauseColumns, Table
-from causurv.errors import InputError, listing
+from causurv.errors import InputError, count, listing
 from causurv.input_types import Column
 from causurv.options import Adjustment, Columns
+from causurv.remarks import note, warn
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,51 @@ class SharedColumns:
         advice: Mapping[Column, str],
         covariates: Sequence[Column] = (),
     ) -> tuple[Table, np.ndarray, Dropped]:
-        """Apply `missing`. Returns the table, its rows' positions and who was dropped."""
-        imputable = [name for name in covariates if name not in self.used]
-        table, rows, dropped = table.complete(gaps, missing, self.id, advice, imputable)
+        """Refuse or drop the subjects with `gaps`, as `missing` says. Returns what is left, and who was dropped.
+
+        `advice` is for the columns whose blanks can mean something, so that dropping them would be a bias.
+        `covariates` are the columns that `missing="impute"` would have filled before this.
+        """
+        incomplete = gaps.to_numpy().any(axis=1)
+        if not incomplete.any():
+            if missing == "impute":
+                note("nothing_imputed", "No covariate is missing at baseline, so nothing was imputed.")
+            return table, position, Dropped(0, {})
+        where = ", ".join(f"{name!r} ({count(int(n), 'row')})" for name, n in gaps.sum().items() if n)
+        caution = "".join(f"{text} " for name, text in advice.items() if name in gaps and gaps[name].any())
+        _check_may_drop(gaps, missing, [name for name in covariates if name not in self.used], where, caution)
+        dropped = int(incomplete.sum())
+        if self.id is not None:
+            ids = table.frame[self.id]
+            affected = ids[incomplete].unique()
+            incomplete, dropped = ids.isin(affected).to_numpy(), len(affected)
+        if incomplete.all():
+            raise InputError(
+                f"Every subject has a missing value: {where}. {caution or 'Leave out the emptiest column.'}".strip()
+            )
+        warn(
+            "subjects_dropped",
+            f"Dropped {count(dropped, 'subject')} with missing values in {where}. {caution}The estimates describe "
+            "the remaining subjects; impute the values if those differ from the rest.",
+            subjects=dropped,
+        )
+        kept = np.flatnonzero(~incomplete)
         lacking = {name: len(np.unique(position[blank.to_numpy()])) for name, blank in gaps.items() if blank.any()}
         # A result stores these names, which must be plain values.
         lacking = {str(name) if isinstance(name, CauseColumns) else name: number for name, number in lacking.items()}
-        return table, position[rows] if dropped else position, Dropped(dropped, lacking)
+        return table.take(kept), position[kept], Dropped(dropped, lacking)
+
+    def check_constant(self, table: Table, subject: np.ndarray, columns: Iterable[Column] = ()) -> None:
+        """Refuse `columns`, weights, clusters or entry dates that change between a subject's adjacent rows."""
+        is_later = ~runs(subject)
+        for name in dict.fromkeys([*columns, self.weights, self.cluster, self.clock.entry]):
+            if name is not None:
+                refuse_subjects(
+                    table.frame[self.id],
+                    is_later & runs(pd.factorize(table.frame[name])[0]),
+                    f"has more than one value in column {name!r}, which must not change within a subject. Give one "
+                    "value, such as the baseline one, on all its rows.",
+                )
 
     @property
     def advice(self) -> dict[Column, str]:
@@ -100,10 +140,10 @@ class SharedColumns:
         return {self.time: f"For those with no event, {self.time!r} must hold the time when they were last seen."}
 
     def sample(self, subjects: Table, position: np.ndarray, dropped: Dropped) -> Sample:
-        """Describe a table that has one row per subject."""
+        """The `Sample` of a table that has one row per subject."""
         frame, cluster = subjects.frame, None
         weights = np.ones(len(frame)) if self.weights is None else coding.numbers(frame[self.weights], "weights")
-        sentinels.review(weights, self.weights, "weights")
+        sentinels.warn_of_codes(weights, self.weights, "weights")
         if self.cluster is not None:
             cluster, found = coding.levels(frame[self.cluster])
             if len(found) < 2:
@@ -179,14 +219,27 @@ def refuse_subjects(ids: pd.Series, offending: np.ndarray, complaint: str) -> No
         raise InputError(f"Subject {listing([first])} (column {ids.name!r}) {complaint}{also}")
 
 
-def constant_within(table: Table, id: Column, subject: np.ndarray, columns: list[Column]) -> None:
-    """Refuse columns that change between a subject's rows, which must be adjacent."""
-    same_subject = np.append(False, subject[1:] == subject[:-1])
-    for name in dict.fromkeys(column for column in columns if column is not None):
-        codes = pd.factorize(table.frame[name])[0]
-        refuse_subjects(
-            table.frame[id],
-            same_subject & (codes != np.roll(codes, 1)),
-            f"has more than one value in column {name!r}, which must not change within a subject. Give one "
-            "value, such as the baseline one, on all its rows.",
+def _check_may_drop(gaps: pd.DataFrame, missing: str, imputable: Sequence[Column], where: str, caution: str) -> None:
+    """Refuse missing values, with the remedy that fits, unless their subjects are to be dropped."""
+    if missing == "impute":
+        raise InputError(
+            f"Missing values in {where}. {caution}missing='impute' fills in baseline covariates only, never "
+            "times, events, treatment, weights, ids or clusters. Fill those in, or remove those subjects from "
+            "the data."
+        )
+    if empty := [name for name in imputable if name in gaps and gaps[name].all()]:
+        raise InputError(
+            f"Missing values in {where}. Column {empty[0]!r} is empty in every row, so there is nothing to impute "
+            "from. Leave it out of the call, or check the export."
+        )
+    if missing == "raise" and all(name in imputable for name in gaps.columns[gaps.any()]):
+        raise InputError(
+            f"Missing values in {where}. {caution}Impute them with missing='impute' (--missing impute), or leave "
+            "those subjects out with missing='drop' (--missing drop), which can bias the estimates."
+        )
+    if missing == "raise":
+        remedy = f"{caution}Dropping such subjects biases the estimates. If the values are unknown, fill"
+        raise InputError(
+            f"Missing values in {where}. {remedy if caution else 'Fill'} them in, or leave those subjects out "
+            "with missing='drop' (--missing drop)."
         )

@@ -9,40 +9,36 @@ import pandas as pd
 from causurv.data.columns import coding, rounding, sentinels
 from causurv.data.design.matrix import covariate_frame
 from causurv.data.formulas.terms import Terms, parse_terms
-from causurv.data.ordering import by_subject, runs
+from causurv.data.ordering import by_subject, last_marked, runs
 from causurv.data.shapes.sample import Sample
-from causurv.data.shapes.shared_columns import SharedColumns, constant_within, distinct_roles, refuse_subjects
+from causurv.data.shapes.shared_columns import SharedColumns, distinct_roles, refuse_subjects
 from causurv.data.table import Table
 from causurv.errors import InputError
 from causurv.input_types import Column, Data
 from causurv.options import Adjustment, Columns
 
-_SUPPLIED = ("start", "visits", "since_visit", "treated")
+_SUPPLIED = ("start", "visits", "since_visit", "treated")  # The names in formulas that the estimator fills in.
 _FEW_VALUES = 20
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Visits sorted by subject and time, and each subject's course.
-
-    `frame` has each visit's covariates and `visits`, its number. `started` is infinite for those
-    who do not start before the horizon. `clock` holds the names by which formulas mean the present time.
-    `measured` has each covariate that some rows carry forward, in words, with the time from which each row's value is.
-    """
+    """The visits during follow-up, sorted by subject and time, and each subject's treatment and outcome."""
 
     sample: Sample
     subject: np.ndarray
     time: np.ndarray
-    frame: pd.DataFrame
-    terms: Mapping[str, Terms]
-    clock: tuple[Column, ...]
-    started: np.ndarray
-    end: np.ndarray
-    outcome: np.ndarray
+    frame: pd.DataFrame  # Each visit's covariates, carried forward, and `visits`, its number.
+    terms: Mapping[str, Terms]  # The parsed covariates and formulas, by keyword.
+    clock: tuple[Column, ...]  # The names by which formulas mean the present time.
+    started: np.ndarray  # When each subject starts treatment; infinite if not before the horizon.
+    end: np.ndarray  # Each subject's time of dropout, or the horizon.
+    outcome: np.ndarray  # Each subject's; 0 after dropout.
     horizon: float
-    names: Mapping[str, Column]
-    carried: int
-    ignored: int
+    names: Mapping[str, Column]  # The columns, by keyword.
+    carried: int  # The number of blank measurements that were filled with the last known value.
+    ignored: int  # The number of visits after dropout.
+    # For each covariate that only some visits measure, a phrase for messages and the time of each visit's value.
     measured: tuple[tuple[str, np.ndarray], ...] = ()
 
     @property
@@ -85,7 +81,7 @@ def read_visits(data: Data, columns: Columns, adjustment: Adjustment, horizon: f
     }
     names |= {"end": table.optional(columns.end, "end"), "id": shared.id}
     distinct_roles({**names, "time": shared.time})
-    terms = _terms(table, {"covariates": adjustment.covariates, **adjustment.formulas}, names, shared.time)
+    terms = _parse_models(table, {"covariates": adjustment.covariates, **adjustment.formulas}, names, shared.time)
     measured = list(
         dict.fromkeys(c for one in terms.values() for c in one.columns if c not in (*_SUPPLIED, shared.time))
     )
@@ -109,17 +105,15 @@ def read_visits(data: Data, columns: Columns, adjustment: Adjustment, horizon: f
     order = by_subject(subject, time)
     table, subject, time, started, end = table.take(order), subject[order], time[order], started[order], end[order]
     first, ids = runs(subject), table.frame[shared.id]
-    where = f"(column {shared.time!r})"
-    refuse_subjects(
-        ids, ~first & (time == np.roll(time, 1)), f"has duplicate visit times {where}. Keep one row for each."
-    )
+    repeated = ~first & ~runs(time)
+    refuse_subjects(ids, repeated, f"has duplicate visit times (column {shared.time!r}). Keep one row for each.")
     timed = replace(table, frame=table.frame.copy(deep=False))
     for role, values in (("treatment_time", started), ("end", end)):
         if names[role] is not None:
             timed.frame[names[role]] = values
-    constant_within(timed, shared.id, subject, [*names.values(), shared.weights, shared.cluster, shared.clock.entry])
+    shared.check_constant(timed, subject, names.values())
     subjects = table.take(np.flatnonzero(first))
-    started, end, outcome = _courses(subjects, shared, names, horizon, (time[first], started[first], end[first]))
+    started, end, outcome = _follow_up(subjects, shared, names, horizon, (time[first], started[first], end[first]))
 
     used = np.flatnonzero((time <= end[subject]) & (time < horizon))
     visits = table.take(used)
@@ -128,17 +122,20 @@ def read_visits(data: Data, columns: Columns, adjustment: Adjustment, horizon: f
     covariates = covariate_frame(filled, terms.values(), skip=[*_SUPPLIED, shared.time])
     covariates["visits"] = (np.arange(len(time)) - np.flatnonzero(first)[subject] + 1.0)[used]
     sample = shared.sample(subjects, position[order][first], dropped)
-    course = (started, end, outcome, horizon, names, carried, int(((time > end[subject]) & (time < horizon)).sum()))
-    ages = _measured(visits.frame[measured], filled.frame, first[used], time[used])
-    return Visits(sample, subject[used], time[used], covariates, terms, ("start", shared.time), *course, ages)
+    ignored = int(((time > end[subject]) & (time < horizon)).sum())
+    per_visit = (subject[used], time[used], covariates, terms, ("start", shared.time))
+    measured_at = _measurement_times(visits.frame[measured], filled.frame, first[used], time[used])
+    return Visits(sample, *per_visit, started, end, outcome, horizon, names, carried, ignored, measured_at)
 
 
-def _measured(
+def _measurement_times(
     given: pd.DataFrame, filled: pd.DataFrame, first: np.ndarray, time: np.ndarray
 ) -> tuple[tuple[str, np.ndarray], ...]:
-    """When each row's value was measured, for the covariates that are measured again at some visits but not at all.
+    """When each row's value was measured, for the covariates that are measured again at some visits but not at others.
 
-    A continuous value that repeats the one before was carried forward by whoever made the table.
+    A value is new if its cell is filled in, but a covariate with many values is new only when it changes: a repeat was
+    carried forward by whoever made the table. The panel's `Measurement` has its own rule, since its rows are decisions
+    and not visits: it compares values a step apart, only if few cells are blank, and takes fewer values to be many.
     """
     found = []
     for name in given:
@@ -146,11 +143,13 @@ def _measured(
         if codes.max() >= _FEW_VALUES:
             is_new = first | runs(codes)
         if (is_new & ~first).any() and not is_new.all():
-            found.append((f"{name} was measured", time[np.maximum.accumulate(np.arange(len(time)) * is_new)]))
+            found.append((f"{name} was measured", time[last_marked(is_new)]))
     return tuple(found)
 
 
-def _terms(table: Table, given: Mapping[str, object], names: Mapping[str, Column], time: Column) -> dict[str, Terms]:
+def _parse_models(
+    table: Table, given: Mapping[str, object], names: Mapping[str, Column], time: Column
+) -> dict[str, Terms]:
     terms = {role: replace(parse_terms(one, table, role, _SUPPLIED), unpenalised=True) for role, one in given.items()}
     for role, one in terms.items():
         one.refuse({key: name for key, name in names.items() if name not in _SUPPLIED}, role)
@@ -180,13 +179,13 @@ def _times(table: Table, shared: SharedColumns, names: Mapping[str, Column], hor
     return rounding.reconcile([*times, _end(table, shared, names["end"], horizon)], np.array([horizon]))
 
 
-def _courses(
+def _follow_up(
     subjects: Table, shared: SharedColumns, names: Mapping[str, Column], horizon: float, times: tuple[np.ndarray, ...]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each subject's start of treatment, end of follow-up and outcome, given the `_times` of its first visit."""
     ids, (entered, started, end) = subjects.frame[shared.id], times
     outcome, completed = coding.numbers(subjects.frame[names["outcome"]], "outcome"), end >= horizon
-    sentinels.review(outcome[completed], names["outcome"], "outcome")
+    sentinels.warn_of_codes(outcome[completed], names["outcome"], "outcome")
     if not completed.any():
         raise InputError(f"Nobody is followed to horizon={horizon:g}: column {names['end']!r} ends by {end.max():g}.")
     refuse_subjects(

@@ -1,1 +1,1 @@
-"""From a long table to a row per subject and decision: `rows`, then `courses`, then `decisions`."""
+"""A long table as a `Panel`, in three steps: read its rows, join them into intervals, and cut those at decisions."""

@@ -1,4 +1,8 @@
-"""Each subject's course as intervals that run from time 0 without a break, from any form of table."""
+"""Each subject's follow-up as intervals that run from time 0 without a break, from any form of table.
+
+Two kinds of table need repair first. In a row per visit, `time` is the end of follow-up and not of the row. In a
+padded table, a subject's rows go on after its event or dropout, so that everyone has the same number.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,11 +12,11 @@ import pandas as pd
 
 from causurv.data.columns import coding, rounding
 from causurv.data.columns.events import EventColumn
-from causurv.data.ordering import runs
+from causurv.data.ordering import last_marked, runs
 from causurv.data.shapes.panel import day_counts
-from causurv.data.shapes.panel.rows import FORMS, Form, Rows, cells, noise
+from causurv.data.shapes.panel.rows import FORMS, Form, Rows, rounding_error, user_cells
 from causurv.data.shapes.sample import Sample
-from causurv.data.shapes.shared_columns import Dropped, constant_within, refuse_subjects
+from causurv.data.shapes.shared_columns import Dropped
 from causurv.data.table import Table
 from causurv.errors import InputError, count, listing
 from causurv.input_types import Column, Label
@@ -22,22 +26,17 @@ from causurv.remarks import note, warn
 
 @dataclass(frozen=True)
 class Courses:
-    """Intervals sorted by subject and time, with times in steps.
-
-    `row` is each one's position in the user's table, and `first` marks a subject's first. `exit` (in steps),
-    `followed` (in the data's unit) and `ended` have an entry per subject. The two parts of an interval that was cut at
-    a `treatment_time` have the same `row`.
-    """
+    """The intervals of follow-up, sorted by subject and time. Treatment is constant within each."""
 
     sample: Sample
-    row: np.ndarray
-    first: np.ndarray
-    start: np.ndarray
+    row: np.ndarray  # Each interval's row in the user's table. A row that is cut at `treatment_time` gives two.
+    first: np.ndarray  # Marks a subject's first interval.
+    start: np.ndarray  # In steps.
     arm: np.ndarray
     arms: coding.Arms
-    exit: np.ndarray
-    followed: np.ndarray
-    ended: np.ndarray
+    exit: np.ndarray  # Each subject's end of follow-up, in steps.
+    followed: np.ndarray  # The same in the data's unit.
+    ended: np.ndarray  # The cause that ended it, as a position in `causes`, or -1 for censoring.
     causes: tuple[Label, ...]
 
     @property
@@ -48,141 +47,138 @@ class Courses:
 
 def read_courses(
     whole: Table,
-    form: Form,
+    roles: Form,
     columns: Columns,
     adjustment: Adjustment,
     measured: Sequence[Column],
     step: float,
     steps: int,
 ) -> Courses:
-    """Validate the rows. The `measured` columns must be known at time 0; they are not copied."""
-    shared = form.shared
-    table = whole.only([*shared.used, form.start, form.event, form.treatment, form.treatment_time])
+    """Validate the rows of the user's `whole` table. The `measured` covariates must be known at time 0."""
+    shared = roles.shared
+    table = whole.only([*shared.used, roles.start, roles.event, roles.treatment, roles.treatment_time])
     table, position = shared.weighted(replace(table, labels=pd.RangeIndex(len(table.frame))))
-    events = EventColumn.of(table, form.event, columns.censored)
-    rows = Rows.of(day_counts.with_entry_dates(table, form), position, form, events, step)
-    rows = day_counts.recounted(rows, form, step)
-    is_visits = _is_row_per_visit(rows, form)
-    if is_visits:
-        rows = _visits_as_intervals(rows, whole, form, measured)
-    elif form.start is not None:
-        rows = _without_padding(rows, whole, form, measured, step)
+    events = EventColumn.of(table, roles.event, columns.censored)
+    rows = Rows.of(day_counts.with_entry_dates(table, roles), position, roles, events, step)
+    rows = day_counts.recounted(rows, roles, step)
+    varying = [*measured] if roles.treatment is None else [roles.treatment, *measured]
+    if is_visits := _is_row_per_visit(rows, roles):
+        rows = _visits_as_intervals(rows, whole, roles, varying)
+    elif roles.start is not None:
+        rows = _without_padding(rows, whole, roles, varying, step)
 
-    gaps, advice = _gaps(rows, whole, form, measured, steps)
-    advice = _advice(rows, form, events, is_visits) | advice
-    rows, dropped = _complete(rows, form, gaps, columns.missing, advice, measured)
+    gaps, advice = _missing_cells(rows, whole, roles, measured, steps)
+    advice = _advice_on_blanks(rows, roles, events, is_visits) | advice
+    rows, dropped = _without_missing(rows, roles, gaps, columns.missing, advice, measured)
     table, first, last, row, start = rows.table, rows.first, rows.last, rows.row, rows.start
     if shared.id is not None:
-        start = _joined(rows, form)
-        constant_within(table, shared.id, rows.subject, [shared.weights, shared.cluster, shared.clock.entry])
+        start = _contiguous_starts(rows, roles)
+        shared.check_constant(table, rows.subject)
 
     subjects = replace(table.take(np.flatnonzero(first)), labels=whole.labels[row[first]])
     sample, exit = shared.sample(subjects, rows.position[first], dropped), rows.stop[last]
     [followed] = rounding.reconcile([np.where(exit == np.rint(exit), exit * step, rows.time[last])], np.empty(0))
     if rows.started is not None:
-        started = _starts_in_follow_up(rows.started[first], exit, form.treatment_time)[np.cumsum(first) - 1]
-        interval, start, arm = _split(start, rows.stop, started)
-        row, first, arms = row[interval], runs(rows.subject[interval]), coding.Arms(form.treatment_name, (0, 1))
+        started = _starts_in_follow_up(rows.started[first], exit, roles.treatment_time)[np.cumsum(first) - 1]
+        interval, start, arm = _split_at_treatment(start, rows.stop, started)
+        row, first, arms = row[interval], runs(rows.subject[interval]), coding.Arms(roles.treatment_name, (0, 1))
     else:
-        named = table.value_labels.get(form.treatment, {})
-        arm, arms = coding.arms(table.frame[form.treatment], adjustment.treated, adjustment.reference, named)
+        named = table.value_labels.get(roles.treatment, {})
+        arm, arms = coding.arms(table.frame[roles.treatment], adjustment.treated, adjustment.reference, named)
     return Courses(sample, row, first, start, arm, arms, exit, followed, rows.cause[last], rows.causes)
 
 
-def _gaps(
-    rows: Rows, whole: Table, form: Form, measured: Sequence[Column], steps: int
+def _missing_cells(
+    rows: Rows, whole: Table, roles: Form, measured: Sequence[Column], steps: int
 ) -> tuple[pd.DataFrame, dict[Column, str]]:
     """The missing cells that cannot be carried forward, and what to say of those in `measured`."""
     gaps, advice = rows.table.frame.isna(), {}
-    gaps[form.event] = rows.unknown
-    if form.time is not None:
-        gaps[form.time] &= np.isnan(rows.time)
-    if form.treatment is None:
-        gaps[form.treatment_time] = False
+    gaps[roles.event] = rows.unknown
+    if roles.time is not None:
+        gaps[roles.time] &= np.isnan(rows.time)
+    if roles.treatment is None:
+        gaps[roles.treatment_time] = False
     else:
-        gaps[form.treatment] &= rows.start < steps
+        gaps[roles.treatment] &= rows.start < steps
     at_baseline = np.flatnonzero(rows.start == 0)
     baseline_rows = rows.row[at_baseline]
     for name in measured:
-        blank = cells(whole, name, baseline_rows).isna().to_numpy()
+        blank = user_cells(whole, name, baseline_rows).isna().to_numpy()
         if blank.any():
             lacking = np.zeros(len(rows.start), dtype=bool)
             lacking[at_baseline[blank]] = True
             gaps[name] = gaps.get(name, False) | lacking
             advice[name] = f"{name!r} has no value at time 0 to carry forward."
-    if rows.outlasts_an_event:  # Rows after an event are refused as that, whatever they lack.
+    if rows.has_rows_after_event:  # Rows after an event are refused as that, whatever they lack.
         gaps.loc[rows.after(rows.cause >= 0) & ~np.isnan(rows.start)] = False
     return gaps, advice
 
 
-def _advice(rows: Rows, form: Form, events: EventColumn, is_visits: bool) -> dict[Column, str]:
+def _advice_on_blanks(rows: Rows, roles: Form, events: EventColumn, is_visits: bool) -> dict[Column, str]:
     """What to say of blank times, events and treatments before offering to drop their subjects."""
-    advice = (form.shared.advice if form.time is not None else {}) | events.advice
-    if form.start is None:
+    advice = (roles.shared.advice if roles.time is not None else {}) | events.advice
+    if roles.start is None:
         return advice
-    advice[form.start] = f"If rows with no {form.start!r} stand for visits that never took place, remove those rows."
-    advice[form.treatment] = (
-        f"If a blank in {form.treatment!r} means no change, repeat the last treatment; if the subject had left by "
+    advice[roles.start] = f"If rows with no {roles.start!r} stand for visits that never took place, remove those rows."
+    advice[roles.treatment] = (
+        f"If a blank in {roles.treatment!r} means no change, repeat the last treatment; if the subject had left by "
         "then, remove the row."
     )
     if not is_visits:
-        advice[form.event] = _advice_on_blank_events(rows, form) + advice[form.event]
+        advice[roles.event] = _advice_on_blank_events(rows, roles) + advice[roles.event]
     return advice
 
 
-def _complete(
-    rows: Rows, form: Form, gaps: pd.DataFrame, missing: str, advice: dict[Column, str], measured: Sequence[Column]
+def _without_missing(
+    rows: Rows, roles: Form, gaps: pd.DataFrame, missing: str, advice: dict[Column, str], measured: Sequence[Column]
 ) -> tuple[Rows, Dropped]:
     """Apply `missing`. A cause that only dropped subjects had goes with them."""
-    table, _, dropped = form.shared.complete(rows.table, rows.position, gaps, missing, advice, measured)
+    table, _, dropped = roles.shared.complete(rows.table, rows.position, gaps, missing, advice, measured)
     if not dropped.subjects:
         return rows, dropped
     rows = rows.take(rows.table.labels.get_indexer(table.labels))
     left = np.unique(rows.cause[rows.cause >= 0])
     if not len(left):
         raise InputError(
-            f"Column {form.event!r} (event) has no events once subjects with missing values are dropped. Fill in "
+            f"Column {roles.event!r} (event) has no events once subjects with missing values are dropped. Fill in "
             "those values."
         )
     cause = np.where(rows.cause < 0, -1, np.searchsorted(left, rows.cause))
     return replace(rows, cause=cause, causes=tuple(rows.causes[place] for place in left)), dropped
 
 
-def _joined(rows: Rows, form: Form) -> np.ndarray:
-    """The starts, once each is known to be where the row before it stopped."""
-    ids, first, start, stop = rows.table.frame[form.shared.id], rows.first, rows.start, rows.stop
-    if form.start is None:
-        refuse_subjects(ids, ~first, f"has several rows, but start= is not given. {FORMS}")
+def _contiguous_starts(rows: Rows, roles: Form) -> np.ndarray:
+    """The rows' starts, after checking that each is where the subject's row before it stopped, up to rounding."""
+    first, start, stop = rows.first, rows.start, rows.stop
+    if roles.start is None:
+        rows.refuse(~first, f"has several rows, but start= is not given. {FORMS}")
     previous = np.where(first, 0, np.roll(stop, 1))
     if len(apart := np.flatnonzero(start != previous)):
-        tolerance = noise(start[apart], rows.time[apart - 1])
+        tolerance = rounding_error(start[apart], rows.time[apart - 1])
         start[apart] = rounding.onto(start[apart], previous[apart], tolerance)
-    where = f"(columns {form.start!r} and {form.time!r})"
-    lasts = f" {form.time!r} can be each row's last day, or the end of follow-up, only if it is so in every row."
-    if form.time is None:
-        where = f"(column {form.start!r})"
-        lasts = " Without time= each row lasts one step: check step=, or give time=."
-        if form.shared.clock.entry is not None:
-            lasts += " For rows by the calendar give time_unit='months', with a step of 1, 3 or 12."
-    refuse_subjects(ids, start > stop, f"has an interval that ends before it starts {where}. Correct those rows.")
-    refuse_subjects(
-        ids,
+    where = f"(columns {roles.start!r} and {roles.time!r})"
+    hint = f" {roles.time!r} can be each row's last day, or the end of follow-up, only if it is so in every row."
+    if roles.time is None:
+        where = f"(column {roles.start!r})"
+        hint = " Without time= each row lasts one step: check step=, or give time=."
+        if roles.shared.clock.entry is not None:
+            hint += " For rows by the calendar give time_unit='months', with a step of 1, 3 or 12."
+    rows.refuse(start > stop, f"has an interval that ends before it starts {where}. Correct those rows.")
+    rows.refuse(
         first & (start > 0),
         f"has no row at time 0 {where}. Count time from when each subject became eligible, so that its first row "
         "starts at 0; delayed entry is not supported.",
     )
-    refuse_subjects(ids, start < previous, f"has overlapping rows {where}. Start each where the last one ended.{lasts}")
-    refuse_subjects(
-        ids,
+    rows.refuse(start < previous, f"has overlapping rows {where}. Start each where the last one ended.{hint}")
+    rows.refuse(
         ~first & np.roll(rows.cause >= 0, 1),
-        f"has rows after an event (column {form.event!r}). Mark the event on the row that it ends, and remove any "
+        f"has rows after an event (column {roles.event!r}). Mark the event on the row that it ends, and remove any "
         "later rows. If the column repeats the status at the end of follow-up, give the time of that end, on every "
         "row, as time=.",
     )
-    refuse_subjects(
-        ids,
+    rows.refuse(
         start > previous,
-        f"has a gap between rows {where}. Add a row for it, or end the subject's follow-up where it begins.{lasts}",
+        f"has a gap between rows {where}. Add a row for it, or end the subject's follow-up where it begins.{hint}",
     )
     return start
 
@@ -207,7 +203,9 @@ def _starts_in_follow_up(started: np.ndarray, exit: np.ndarray, name: Column) ->
     return np.where(starts, started, np.inf)
 
 
-def _split(start: np.ndarray, stop: np.ndarray, started: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _split_at_treatment(
+    start: np.ndarray, stop: np.ndarray, started: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut the intervals within which treatment starts. Returns each part's interval, start and arm."""
     interval = np.repeat(np.arange(len(start)), 1 + ((start < started) & (started < stop)))
     started = started[interval]
@@ -215,36 +213,35 @@ def _split(start: np.ndarray, stop: np.ndarray, started: np.ndarray) -> tuple[np
     return interval, start, (start >= started).astype(np.int64)
 
 
-def _without_padding(rows: Rows, whole: Table, form: Form, measured: Sequence[Column], step: float) -> Rows:
+def _without_padding(rows: Rows, whole: Table, roles: Form, varying: Sequence[Column], step: float) -> Rows:
     """Leave out the rows that only pad a subject, and read a blank outcome in its last period as dropout."""
-    if not rows.unknown.any() and not rows.outlasts_an_event:
+    if not rows.unknown.any() and not rows.has_rows_after_event:
         return rows
-    names = [*measured] if form.treatment is None else [form.treatment, *measured]
-    news = {name: _is_new(rows, cells(whole, name, rows.row)) for name in names}
-    has_news = np.zeros(len(rows.start), dtype=bool)
-    for is_new in news.values():
-        has_news |= is_new
-    has_treatment = np.ones_like(has_news)
-    if form.treatment is not None:
-        has_treatment = rows.table.frame[form.treatment].notna().to_numpy()
+    is_new_in = {name: _is_new(rows, user_cells(whole, name, rows.row)) for name in varying}
+    has_new_value = np.zeros(len(rows.start), dtype=bool)
+    for is_new in is_new_in.values():
+        has_new_value |= is_new
+    has_treatment = np.ones_like(has_new_value)
+    if roles.treatment is not None:
+        has_treatment = rows.table.frame[roles.treatment].notna().to_numpy()
     in_order = ~rows.any(~rows.first & (rows.start == np.roll(rows.start, 1)))  # The others overlap.
 
     after_event = _after_event(rows, has_treatment) & in_order
-    after_dropout = _after_dropout(rows, has_treatment, has_news) & in_order
+    after_dropout = _after_dropout(rows, has_treatment, has_new_value) & in_order
     if after_event.any():
-        said = (
-            f"Left out {count(int(after_event.sum()), 'row')} after an event, where {form.event!r} stays or is blank."
+        message = (
+            f"Left out {count(int(after_event.sum()), 'row')} after an event, where {roles.event!r} stays or is blank."
         )
-        if changing := [name for name, is_new in news.items() if (is_new & after_event).any()]:
+        if changing := [name for name, is_new in is_new_in.items() if (is_new & after_event).any()]:
             warn(
                 "changes_after_event",
-                f"{said} Some have new values of {listing(changing)}: check that {form.event!r} first shows on the "
+                f"{message} Some have new values of {listing(changing)}: check that {roles.event!r} first shows on the "
                 "row in which the event happened. Only that first event counts.",
                 columns=changing,
                 rows=after_event.sum(),
             )
         else:
-            note("rows_after_event", said, rows=after_event.sum())
+            note("rows_after_event", message, rows=after_event.sum())
     if after_dropout.any():
         note(
             "rows_after_dropout",
@@ -253,16 +250,16 @@ def _without_padding(rows: Rows, whole: Table, form: Form, measured: Sequence[Co
         )
     if (padded := after_event | after_dropout).any():
         rows = rows.take(np.flatnonzero(~padded))
-    return _with_dropout(rows, form, step) if form.time is None else rows
+    return _with_dropout(rows, roles, step) if roles.time is None else rows
 
 
-def _advice_on_blank_events(rows: Rows, form: Form) -> str:
-    """What to say of the blank outcomes that `trimmed` left, to go before the advice on `censored=`."""
+def _advice_on_blank_events(rows: Rows, roles: Form) -> str:
+    """What to say of the blank outcomes that are not padding, to go before the advice on `censored=`."""
     if not rows.unknown.any():
         return ""
-    if form.time is None:
+    if roles.time is None:
         return (
-            f"A blank in {form.event!r} is read as dropout only on a subject's last row, or before mere padding; if "
+            f"A blank in {roles.event!r} is read as dropout only on a subject's last row, or before mere padding; if "
             "the subject dropped out there, remove its later rows. "
         )
     if not (rows.unknown & rows.last).any():
@@ -270,14 +267,14 @@ def _advice_on_blank_events(rows: Rows, form: Form) -> str:
     if not (np.abs(rows.stop - rows.start - 1) > 1e-6).any():
         remedy = "leave out time=, since every row lasts one step"
     else:
-        remedy = f"set {form.time!r} to when it was last known to have no event, and mark that row as censored"
-    return f"If a blank in {form.event!r} on a subject's last row means dropout with the outcome unknown, {remedy}. "
+        remedy = f"set {roles.time!r} to when it was last known to have no event, and mark that row as censored"
+    return f"If a blank in {roles.event!r} on a subject's last row means dropout with the outcome unknown, {remedy}. "
 
 
 def _is_new(rows: Rows, column: pd.Series) -> np.ndarray:
     """Marks the cells that are neither blank nor the subject's last known value."""
     codes = pd.factorize(column)[0]
-    latest = np.maximum.accumulate(np.where((codes >= 0) | rows.first, np.arange(len(codes)), 0))
+    latest = last_marked((codes >= 0) | rows.first)
     return np.asarray((codes >= 0) & (rows.first | (codes != np.roll(codes[latest], 1))))
 
 
@@ -291,42 +288,42 @@ def _after_event(rows: Rows, has_treatment: np.ndarray) -> np.ndarray:
     return np.asarray(after & ~rows.any(after & ~rows.unknown & (rows.cause != cause)))
 
 
-def _after_dropout(rows: Rows, has_treatment: np.ndarray, has_news: np.ndarray) -> np.ndarray:
+def _after_dropout(rows: Rows, has_treatment: np.ndarray, has_new_value: np.ndarray) -> np.ndarray:
     """Marks the rows after dropout, for subjects whose outcome is blank from some row on with nothing new later.
 
     The first row with a blank is the period of dropout if it shows that the subject was there, and else padding too.
     """
     after = rows.after(rows.unknown)
-    has_left = ~rows.any((rows.cause >= 0) | (after & (~rows.unknown | has_news)))
+    has_left = ~rows.any((rows.cause >= 0) | (after & (~rows.unknown | has_new_value)))
     if not (rows.last & ~rows.unknown & ~rows.any(rows.cause >= 0)).any():
         has_left &= ~rows.any(after & has_treatment)  # Nobody is seen to survive, so blanks may mean no event.
-    is_empty = rows.unknown & ~rows.first & ~has_treatment & ~has_news
+    is_empty = rows.unknown & ~rows.first & ~has_treatment & ~has_new_value
     return np.asarray(has_left & (after | is_empty))
 
 
-def _with_dropout(rows: Rows, form: Form, step: float) -> Rows:
-    """End a last period with a blank outcome halfway, which is before its events: those are at its end."""
+def _with_dropout(rows: Rows, roles: Form, step: float) -> Rows:
+    """Censor a subject whose last outcome is blank halfway through that period, before the events at its end."""
     left = rows.unknown & rows.last
     if not left.any():
         return rows
     note(
         "blank_event_as_dropout",
-        f"Read a blank {form.event!r} on the last row of {count(int(left.sum()), 'subject')} as dropout within that "
+        f"Read a blank {roles.event!r} on the last row of {count(int(left.sum()), 'subject')} as dropout within that "
         "period, with its outcome unknown.",
-        column=form.event,
+        column=roles.event,
         subjects=left.sum(),
     )
     stop = np.where(left, rows.start + 0.5, rows.stop)
     return replace(rows, stop=stop, time=stop * step, unknown=rows.unknown & ~left)
 
 
-def _is_row_per_visit(rows: Rows, form: Form) -> bool:
+def _is_row_per_visit(rows: Rows, roles: Form) -> bool:
     """Whether `time` is the end of each subject's follow-up, and not of the row.
 
-    The proof is a subject with one `time` and a second visit before it, which as intervals would overlap. Such
-    subjects must outnumber those whose rows can only be intervals.
+    A subject with the same `time` on two rows that start before it must have visits, since as intervals the rows
+    would overlap. Such subjects must outnumber those whose rows can only be intervals.
     """
-    if form.start is None or form.time is None or (rows.first[1:] | (rows.stop[:-1] <= rows.start[1:])).all():
+    if roles.start is None or roles.time is None or (rows.first[1:] | (rows.stop[:-1] <= rows.start[1:])).all():
         return False
     end = rows.per_subject(np.fmax, rows.stop)
     revisited = rows.any((rows.start > 0) & ~rows.first & (rows.start < end))
@@ -335,19 +332,20 @@ def _is_row_per_visit(rows: Rows, form: Form) -> bool:
     return bool((revisited & ~intervals)[rows.first].sum() > intervals[rows.first].sum())
 
 
-def _visits_as_intervals(rows: Rows, whole: Table, form: Form, measured: Sequence[Column]) -> Rows:
+def _visits_as_intervals(rows: Rows, whole: Table, roles: Form, varying: Sequence[Column]) -> Rows:
     """Each visit lasts until the next, and the last one until the end of follow-up, where the status applies."""
-    end = rows.one_time(rows.stop, form, form.time, "when follow-up ended, since the rows are visits")
+    end = rows.one_time(rows.stop, roles.time, "when follow-up ended, since the rows are visits")
     rows = replace(rows, stop=end, time=rows.per_subject(np.fmax, rows.time))
     late = (rows.start >= end) & ~rows.first
-    cause, unknown = _status(rows, form, late)
-    repeated = _repeated(rows, whole, form, measured, late)
+    cause, unknown = _final_status(rows, roles, late)
+    repeated = _repeated_visits(rows, whole, roles, varying, late)
     note(
         "read_as_visits",
-        f"Read as a row per visit, since {form.time!r} is the same on all of a subject's rows. A visit's values hold "
-        f"from {form.start!r} until the next visit, and {form.event!r} is the status at {form.time!r}.",
+        f"Read as a row per visit, since {roles.time!r} is the same on all of a subject's rows. A visit's values hold "
+        f"from {roles.start!r} until the next visit, and {roles.event!r} is the status at {roles.time!r}.",
     )
-    _review_late(rows, form, late)
+    if late.any():
+        _report_late_visits(rows, roles, late)
     rows = replace(rows, cause=cause, unknown=unknown)
     if (late | repeated).any():
         rows = rows.take(np.flatnonzero(~late & ~repeated))
@@ -360,42 +358,40 @@ def _visits_as_intervals(rows: Rows, whole: Table, form: Form, measured: Sequenc
     )
 
 
-def _status(rows: Rows, form: Form, late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _final_status(rows: Rows, roles: Form, late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's cause, and whether its status is unknown, on all of its rows.
 
     A subject has one status wherever the cell is filled in, or has no event until the row on which follow-up ends.
     """
     has_event, cause = rows.cause >= 0, rows.per_subject(np.maximum, rows.cause)
-    event_free = ~has_event & rows.table.frame[form.event].notna().to_numpy()
+    event_free = ~has_event & rows.table.frame[roles.event].notna().to_numpy()
     changes = (cause >= 0) & rows.any(event_free)
     goes_on = ~rows.last & ~np.roll(late, -1)
     in_time = rows.any(has_event & ~(rows.start > rows.stop)) & ~rows.any(has_event & goes_on)
     is_timed = ~rows.any(np.isnan(rows.start))  # The others are refused or dropped for that.
     rows.refuse(
-        form,
         is_timed & ((has_event & (rows.cause != cause)) | (changes & ~in_time)),
-        f"has more than one status in column {form.event!r}. The rows are visits, since {form.time!r} is the same on "
-        f"all of them, so give the status at {form.time!r} on every row, or on the last one only.",
+        f"has more than one status in column {roles.event!r}. The rows are visits, since {roles.time!r} is the same on "
+        f"all of them, so give the status at {roles.time!r} on every row, or on the last one only.",
     )
     # Where events show only at the end, "no event" at an earlier visit does not say how follow-up ended.
     is_earlier = ~rows.last & (np.roll(rows.start, -1) <= rows.stop)
-    telling = ~rows.unknown & ~is_earlier if changes.any() else ~rows.unknown
-    return cause, (cause < 0) & ~rows.any(telling)
+    shows_status = ~rows.unknown & ~is_earlier if changes.any() else ~rows.unknown
+    return cause, (cause < 0) & ~rows.any(shows_status)
 
 
-def _repeated(rows: Rows, whole: Table, form: Form, measured: Sequence[Column], late: np.ndarray) -> np.ndarray:
+def _repeated_visits(rows: Rows, whole: Table, roles: Form, varying: Sequence[Column], late: np.ndarray) -> np.ndarray:
     """Marks the second of two visits at one time, which must agree in the columns in use."""
     repeated = ~rows.first & ~late & (rows.start == np.roll(rows.start, 1))
     if not len(places := np.flatnonzero(repeated)):
         return repeated
-    for name in [*measured] if form.treatment is None else [form.treatment, *measured]:
-        codes = pd.factorize(cells(whole, name, rows.row[np.append(places, places - 1)]))[0].reshape(2, -1)
+    for name in varying:
+        codes = pd.factorize(user_cells(whole, name, rows.row[np.append(places, places - 1)]))[0].reshape(2, -1)
         differs = np.zeros(len(repeated), dtype=bool)
         differs[places] = codes[0] != codes[1]
         rows.refuse(
-            form,
             differs,
-            f"has two visits at one time (column {form.start!r}) that differ in {name!r}. Merge them into one row.",
+            f"has two visits at one time (column {roles.start!r}) that differ in {name!r}. Merge them into one row.",
         )
     note(
         "repeated_rows",
@@ -405,16 +401,14 @@ def _repeated(rows: Rows, whole: Table, form: Form, measured: Sequence[Column], 
     return repeated
 
 
-def _review_late(rows: Rows, form: Form, late: np.ndarray) -> None:
-    if not late.any():
-        return
-    said = f"Left out {count(int(late.sum()), 'visit')} at or after the end of follow-up."
+def _report_late_visits(rows: Rows, roles: Form, late: np.ndarray) -> None:
+    message = f"Left out {count(int(late.sum()), 'visit')} at or after the end of follow-up."
     if (rows.start > rows.stop).sum() > (~rows.first).sum() / 2:
         warn(
             "most_visits_after_follow_up",
-            f"{said} That is most of those after the first: check that {form.start!r} and {form.time!r} have the "
+            f"{message} That is most of those after the first: check that {roles.start!r} and {roles.time!r} have the "
             "same unit and origin.",
             rows=late.sum(),
         )
     else:
-        note("visits_after_follow_up", said, rows=late.sum())
+        note("visits_after_follow_up", message, rows=late.sum())

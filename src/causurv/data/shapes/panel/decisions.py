@@ -1,10 +1,9 @@
-"""A row per subject and decision: the treatment and covariates then in force, and what the step brought."""
+"""The panel: a row per subject and decision, with the treatment and covariates then and the outcome of the step."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,17 @@ from causurv.data.columns import coding
 from causurv.data.columns.coding import Arms
 from causurv.data.formulas.terms import Terms
 from causurv.data.formulas.typed_columns import typed
-from causurv.data.ordering import runs
+from causurv.data.ordering import last_marked, runs
 from causurv.data.shapes.horizons import check_events
 from causurv.data.shapes.panel.courses import Courses, read_courses
 from causurv.data.shapes.panel.rows import Form, count_steps, decision_times, in_steps
-from causurv.data.shapes.panel.terms import EVER_TREATED, Earlier, Measurement, PanelTerms, confounding, recent
+from causurv.data.shapes.panel.terms import (
+    EVER_TREATED,
+    Measurement,
+    PanelTerms,
+    indicators_to_adjust_for,
+    recent_indicators,
+)
 from causurv.data.shapes.sample import Sample
 from causurv.data.table import Table
 from causurv.errors import InputError, count
@@ -27,27 +32,42 @@ from causurv.options import Adjustment, Columns
 from causurv.remarks import note
 
 _OWN_COLUMNS = 8  # The arrays that a panel needs beside its frame.
-Values: TypeAlias = np.ndarray | pd.Categorical
-_CLEAR_ERRORS = 4
+_CLEAR_Z = 4  # A mean change of this many standard errors is not due to chance.
 
 
 @dataclass(frozen=True)
 class Panel:
     """A row for each decision at which a subject is at risk, sorted by decision and then by subject.
 
-    Subjects are sorted by id, and the first decision has them all. `arm` is the treatment in force, and `previous`
-    that at the decision before, or 0. `frame` has neither, but the covariates, the decision's time, and the lagged
-    and baseline values that `terms` use. `cause` is the event within the step, as a position in `causes`, or -1.
+    Decision k is at time k * `step`, and step k runs from it to the next. Subjects are numbered by id as in `sample`,
+    and the first decision has them all. Decision k has the rows from `offsets[k]` up to `offsets[k + 1]`.
 
-    Follow-up without an event ends either inside a step, whose outcome is then unknown (`left_within`), or exactly
-    at the end of one that is not the last (`left_after`). `followed` and `ended` are each subject's last time and
-    cause, and `exit_fraction` is how much of its last step it was followed for. `carried` counts the measurements
-    carried forward, and `changes_within` the events that follow a change of treatment within their step.
+    With an entry per row:
+        subject: whose row it is.
+        arm, previous: the treatment from this decision on, and at the one before (0 at the first), as codes of `arms`.
+        frame: the covariates, the decision's time and the lag(), baseline() and measured() terms, but no treatment.
+        cause: the event within the step, as a position in `causes`, or -1.
+        left_within: censored inside the step, so that its outcome is unknown.
+        left_after: censored exactly at the end of the step, which is not the last.
+        past_treatment: indicators for the default models, by name. `ever_treated` is about earlier decisions,
+            `restarted` is being treated again after leaving a treatment, and `just_changed` a change at the last one.
+        measurements: the measured(x) that the default models add, by name. Each marks the rows where x is new.
+        recent_measurements: whether the first of those was marked 1, 2 to 3, or 4 to 7 decisions ago.
+        typed: the columns as strategies' conditions and functions see them. A result does not keep it.
 
-    For the default models, `past_treatment` has indicators of the course of treatment, and `measurements` those of
-    whether the covariates were measured at the decision, or for the first of them shortly before. `changes` is the
-    table of `changes_between`, and `moves` are the `moves_after_starts`. `typed` has the columns for conditions and
-    functions; a result does not keep it.
+    With an entry per subject:
+        followed, ended: the end of follow-up in the data's unit, and its cause or -1. Neither is cut at the horizon.
+        exit_fraction: the share of its last step for which the subject was followed.
+
+    For the models and checks:
+        terms: the parsed covariates, formulas and conditions, by keyword.
+        measured: the names of the data's own columns that `terms` use.
+        carried: the number of blank measurements that were filled with the last known value.
+        changes_within: the number of events that followed a change of treatment within their step.
+        changes: the stretches of steps that were spent on another treatment than `arm`; see `_changes_within_steps`.
+        moves: the covariates that change between a start of treatment and the next decision, and by how much.
+
+    The fields with defaults can be absent from a stored result.
     """
 
     sample: Sample
@@ -67,7 +87,7 @@ class Panel:
     changes_within: int
     followed: np.ndarray
     ended: np.ndarray
-    measured: tuple[Column, ...] = ()  # The columns of `frame` that are the data's own and that `terms` draw on.
+    measured: tuple[Column, ...] = ()
     exit_fraction: np.ndarray | None = None
     past_treatment: Mapping[str, np.ndarray] = field(default_factory=dict)
     measurements: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -104,14 +124,14 @@ def read_panel(
 ) -> Panel:
     """Validate the data of a call.
 
-    `extra` are conditions, which become the terms "condition 0" and so on. `typed` has their columns, and with
-    `all_columns` every one that is known at a decision.
+    `extra` are conditions, which become the terms "condition 0" and so on. `Panel.typed` has their columns, and with
+    `all_columns` every column that is known at a decision.
     """
     steps, step = count_steps(step, horizon), float(step)
     table = Table.of(data)
-    form = Form.resolve(table, columns, adjustment)
-    terms = PanelTerms(table, form, adjustment, extra)
-    courses = read_courses(table, form, columns, adjustment, terms.measured, step, steps)
+    roles = Form.resolve(table, columns, adjustment)
+    terms = PanelTerms(table, roles, adjustment, extra)
+    courses = read_courses(table, roles, columns, adjustment, terms.measured, step, steps)
     _check_reach(courses, step, steps)
     check_events(courses.followed[courses.ended >= 0], steps * step)
 
@@ -119,8 +139,8 @@ def read_panel(
     asked = list(dict.fromkeys([*(_known_columns(table, terms) if all_columns else []), *asked]))
     decisions = np.clip(np.ceil(courses.exit), 1, steps).astype(np.int64)
     _check_size(int(decisions.sum()), len(terms.measured) + len(terms.earlier) + len(asked), step)
-    layout = Layout.of(courses, decisions, steps)
-    frame, carried, measurements = panel_frame(table, courses, layout, terms, step)
+    grid = _DecisionGrid.of(courses, decisions, steps)
+    frame, carried, measurements = _model_frame(table, courses, grid, terms, step)
     if carried:
         note(
             "carried_forward",
@@ -128,13 +148,12 @@ def read_panel(
             rows=carried,
         )
 
-    arm = courses.arm[layout.interval]
-    previous = layout.earlier_arm(arm, 1)
+    arm, previous = grid.arm, grid.earlier_arm(1)
     adjusted_for = {name: one for name, one in measurements.items() if name in terms.terms["covariates"].columns}
-    indicators = confounding(adjusted_for, arm != previous, len(decisions))
-    changes = changes_between(courses, layout, arm)
-    final = np.zeros(len(decisions), dtype=np.int64)
-    np.maximum.at(final, layout.subject, np.arange(len(arm)))
+    indicators = indicators_to_adjust_for(adjusted_for, arm != previous, len(decisions))
+    changes = _changes_within_steps(courses, grid)
+    final = np.zeros(len(decisions), dtype=np.int64)  # Each subject's last row.
+    np.maximum.at(final, grid.subject, np.arange(len(arm)))
     has_event, censored = (courses.ended >= 0) & (courses.exit <= steps), (courses.ended < 0) & (courses.exit < steps)
     cause = np.full(len(arm), -1)
     cause[final[has_event]] = courses.ended[has_event]
@@ -144,8 +163,8 @@ def read_panel(
     return Panel(
         sample=courses.sample,
         step=step,
-        offsets=layout.offsets,
-        subject=layout.subject,
+        offsets=grid.offsets,
+        subject=grid.subject,
         arms=courses.arms,
         arm=arm,
         previous=previous,
@@ -156,22 +175,22 @@ def read_panel(
         left_after=left_after,
         terms=terms.terms,
         carried=carried,
-        changes_within=_count_changes(arm[final[has_event]], courses.arm[courses.last][has_event]),
+        changes_within=_count_events_after_change(arm[final[has_event]], courses.arm[courses.last][has_event]),
         followed=courses.followed,
         ended=courses.ended,
         measured=tuple(terms.measured),
         exit_fraction=np.minimum(in_steps(courses.followed, step) - (decisions - 1), 1).clip(0),
-        past_treatment=layout.past_treatment(arm),
+        past_treatment=grid.past_treatment(),
         measurements=indicators,
-        recent_measurements=recent(*next(iter(indicators.items())), layout.before) if indicators else {},
+        recent_measurements=recent_indicators(*next(iter(indicators.items())), grid.before) if indicators else {},
         changes=changes,
-        moves=moves_after_starts(changes, table, courses, frame, adjusted_for),
-        typed=typed_table(table, courses, layout, terms, frame, asked),
+        moves=_moves_after_starts(changes, table, courses, frame, adjusted_for),
+        typed=_typed_table(table, courses, grid, terms, frame, asked),
     )
 
 
 def _known_columns(table: Table, terms: PanelTerms) -> list[Column]:
-    """All that is known before a decision, and so not its treatment."""
+    """The names of all that is known before a decision, which leaves out its treatment and the outcomes."""
     names, hidden = table.frame.columns, {terms.treatment, *terms.outcomes.values()}
     own = [name for name in names[~names.duplicated(keep=False)] if name not in hidden]
     return [*own, *(name for name in terms.supplied if name not in hidden), *terms.earlier, *terms.indicators]
@@ -200,7 +219,7 @@ def _check_size(rows: int, columns: int, step: float) -> None:
         )
 
 
-def _count_changes(decided: np.ndarray, at_event: np.ndarray) -> int:
+def _count_events_after_change(decided: np.ndarray, at_event: np.ndarray) -> int:
     """Count the events under another treatment than that of their step's decision."""
     if changes := int((decided != at_event).sum()):
         note(
@@ -213,21 +232,20 @@ def _count_changes(decided: np.ndarray, at_event: np.ndarray) -> int:
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The rows of a panel. `interval` is the one in force, and `before` the subject's row at the decision before.
-
-    At the first decision `before` is the row itself.
-    """
+class _DecisionGrid:
+    """The rows of a panel, and how each is linked to the subject's past. The first three fields are `Panel`'s."""
 
     offsets: np.ndarray
     subject: np.ndarray
-    interval: np.ndarray
-    before: np.ndarray
+    arm: np.ndarray
+    interval: np.ndarray  # The interval of follow-up in which the decision falls.
+    before: np.ndarray  # The subject's row at the decision before. At the first decision, the row itself.
 
     @classmethod
-    def of(cls, courses: Courses, decisions: np.ndarray, steps: int) -> "Layout":
-        """`decisions` is the number at which each subject is at risk."""
-        opens = np.minimum(np.ceil(courses.start), np.repeat(decisions, _lengths(courses.first))).astype(np.int64)
+    def of(cls, courses: Courses, decisions: np.ndarray, steps: int) -> "_DecisionGrid":
+        """`decisions` is the number of decisions at which each subject is at risk."""
+        # An interval holds from decision `opens` until before decision `closes`.
+        opens = np.minimum(np.ceil(courses.start), decisions[np.cumsum(courses.first) - 1]).astype(np.int64)
         closes = np.roll(opens, -1)
         closes[courses.last] = decisions
         in_force = np.repeat(np.arange(len(opens)), closes - opens)  # By subject, then decision.
@@ -241,10 +259,10 @@ class Layout:
             rows = slice(offsets[k], offsets[k + 1])
             subject[rows], interval[rows] = at_risk, in_force[heads[at_risk] + k]
             before[rows] = offsets[max(k - 1, 0)] + staying
-        return cls(offsets, subject, interval, before)
+        return cls(offsets, subject, courses.arm[interval], interval, before)
 
     def earlier(self, decisions: int | None) -> np.ndarray:
-        """Each subject's row that many decisions ago, or its first."""
+        """For each row, the subject's row that many decisions ago. Its first row stands for None or before time 0."""
         if decisions is None or decisions >= len(self.offsets):
             return self.subject
         rows = self.before
@@ -252,9 +270,9 @@ class Layout:
             rows = self.before[rows]
         return rows
 
-    def earlier_arm(self, arm: np.ndarray, decisions: int | None) -> np.ndarray:
-        """Nobody was treated before time 0, and at the first decision the baseline treatment is yet to be given."""
-        found = arm[self.earlier(decisions)]
+    def earlier_arm(self, decisions: int | None) -> np.ndarray:
+        """The treatment that many decisions ago, or at baseline. It is 0 where that decision is not in the past."""
+        found = self.arm[self.earlier(decisions)]
         found[: self.offsets[min(decisions or 1, len(self.offsets) - 1)]] = 0
         return np.asarray(found)
 
@@ -266,59 +284,58 @@ class Layout:
             found[start:end] = found[before] | holds[before]
         return found
 
-    def past_treatment(self, arm: np.ndarray) -> dict[str, np.ndarray]:
-        """What the previous treatment does not tell of a subject's course before each decision.
-
-        `restarted` is being on treatment again after leaving one, and `just_changed` having changed at the last
-        decision.
-        """
-        previous = self.earlier_arm(arm, 1)
+    def past_treatment(self) -> dict[str, np.ndarray]:
+        """`Panel.past_treatment`."""
+        arm, previous = self.arm, self.earlier_arm(1)
         return {
             EVER_TREATED: self.ever(arm != 0),
             "restarted": self.ever((previous != 0) & (arm != previous)) & (previous != 0),
-            "just_changed": previous != self.earlier_arm(arm, 2),
+            "just_changed": previous != self.earlier_arm(2),
         }
 
 
-def panel_frame(
-    table: Table, courses: Courses, layout: Layout, terms: PanelTerms, step: float
+def _model_frame(
+    table: Table, courses: Courses, grid: _DecisionGrid, terms: PanelTerms, step: float
 ) -> tuple[pd.DataFrame, int, dict[Column, Measurement]]:
     """The models' columns, how many measurements were carried forward, and when each covariate was measured."""
-    steps, categorical = len(layout.offsets) - 1, terms.categorical
+    steps, categorical = len(grid.offsets) - 1, terms.categorical
     later = max(int(_later_rows(courses, steps).sum()), 1)
-    coded: dict[Column, Values] = {}
+    coded: dict[Column, np.ndarray | pd.Categorical] = {}
     total, measurements = 0, {}
     for name in terms.measured:
-        column, source, carried = in_force(table, name, courses, layout.interval, steps)
+        column, source, carried = _last_known(table, name, courses, grid.interval, steps)
         coded[name] = values = coding.covariate(column, categorical=name in categorical)
-        measurements[name] = Measurement.of(values, source, layout.before, carried / later)
+        measurements[name] = Measurement.of(values, source, grid.before, carried / later)
         total += carried
     coded |= {name: measurements[column].fresh.astype(float) for name, column in terms.indicators.items()}
     if EVER_TREATED in terms.supplied and EVER_TREATED in terms.sources:
-        coded[EVER_TREATED] = layout.ever(courses.arm[layout.interval] != 0).astype(float)
-    coded |= dict.fromkeys(terms.clocks, np.repeat(decision_times(steps, step), np.diff(layout.offsets)))
+        coded[EVER_TREATED] = grid.ever(grid.arm != 0).astype(float)
+    coded |= dict.fromkeys(terms.clocks, np.repeat(decision_times(steps, step), np.diff(grid.offsets)))
     for name, earlier in terms.earlier.items():
-        if earlier.column == terms.treatment:
-            coded[name] = _earlier_treatment(courses, layout, earlier)
+        if earlier.column != terms.treatment:
+            coded[name] = coded[earlier.column][grid.earlier(earlier.decisions)]
+        elif courses.arms.count == 2:
+            coded[name] = grid.earlier_arm(earlier.decisions).astype(float)
         else:
-            coded[name] = coded[earlier.column][layout.earlier(earlier.decisions)]
+            labels = pd.Index(courses.arms.labels, dtype=object)
+            coded[name] = pd.Categorical.from_codes(grid.earlier_arm(earlier.decisions), labels)
     return pd.DataFrame(coded, copy=False), total, measurements
 
 
-def typed_table(
-    table: Table, courses: Courses, layout: Layout, terms: PanelTerms, frame: pd.DataFrame, names: Iterable[Column]
+def _typed_table(
+    table: Table, courses: Courses, grid: _DecisionGrid, terms: PanelTerms, frame: pd.DataFrame, names: Iterable[Column]
 ) -> Table:
-    """These columns for conditions, with the types of `typed_columns`. `frame` has the models' columns."""
-    arms, arm = courses.arms, courses.arm[layout.interval]
+    """`Panel.typed`, with the columns `names`. `frame` has the models' columns."""
+    arms, arm = courses.arms, grid.arm
     columns, labels = {}, {}
     for name in names:
         earlier = terms.earlier.get(name)
         source = name if earlier is None else earlier.column
         named = table.value_labels.get(terms.treatment if name == "previous" else source, {})
         if name == "previous":
-            column = typed(pd.Series(arms.labels), named).take(layout.earlier_arm(arm, 1))
+            column = typed(pd.Series(arms.labels), named).take(grid.earlier_arm(1))
         elif name == EVER_TREATED and name in terms.supplied:
-            column = pd.Series(layout.ever(arm != 0))
+            column = pd.Series(grid.ever(arm != 0))
         elif source in terms.indicators:
             column = frame[name] == 1
         elif source in terms.supplied:
@@ -326,87 +343,72 @@ def typed_table(
             if source == terms.treatment and arms.count == 2:  # As in formulas it is 0 or 1, but its labels serve too.
                 named = {code: label for code, label in enumerate(arms.labels) if isinstance(label, str)}
         else:
-            column = typed(in_force(table, source, courses, layout.interval, len(layout.offsets) - 1)[0], named)
-            column = column if earlier is None else column.take(layout.earlier(earlier.decisions))
+            column = typed(_last_known(table, source, courses, grid.interval, len(grid.offsets) - 1)[0], named)
+            column = column if earlier is None else column.take(grid.earlier(earlier.decisions))
         columns[name], labels[name] = column.reset_index(drop=True), named
     index = pd.RangeIndex(len(arm))
     return Table(pd.DataFrame(columns, index, copy=False), index, value_labels={n: v for n, v in labels.items() if v})
 
 
-def in_force(
+def _last_known(
     table: Table, name: Column, courses: Courses, interval: np.ndarray, steps: int
 ) -> tuple[pd.Series, np.ndarray, int]:
-    """A column in these intervals, the row of the table that each value is from, and how many blanks were filled."""
+    """A column's last known value in each `interval`, the table's row that it is from, and the blanks so filled."""
     column = table.only([name]).frame[name]
     carried = 0
     if column.hasnans:
         blank = column.isna().to_numpy()[courses.row] & ~courses.first
-        interval = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))[interval]
+        interval = last_marked(~blank)[interval]
         carried = int((blank & _later_rows(courses, steps)).sum())
     source = courses.row[interval]
     return pd.Series(column.array.take(source), name=name, copy=False), source, carried
 
 
 def _later_rows(courses: Courses, steps: int) -> np.ndarray:
-    """Marks an interval for each row of the table after its subject's first, up to the horizon."""
+    """Marks one interval for each of the table's rows that starts after time 0 and before the horizon."""
     return np.asarray(runs(courses.row) & ~courses.first & (courses.start < steps))
 
 
-def _earlier_treatment(courses: Courses, layout: Layout, earlier: Earlier) -> Values:
-    arm = layout.earlier_arm(courses.arm[layout.interval], earlier.decisions)
-    if courses.arms.count == 2:
-        return arm.astype(float)
-    return pd.Categorical.from_codes(arm, pd.Index(courses.arms.labels, dtype=object))
+def _changes_within_steps(courses: Courses, grid: _DecisionGrid) -> pd.DataFrame:
+    """A row for each stretch of a step that was spent on another treatment than that of the step's decision.
 
-
-def _lengths(first: np.ndarray) -> np.ndarray:
-    return np.diff(np.flatnonzero(first), append=len(first))
-
-
-def changes_between(courses: Courses, layout: Layout, arm: np.ndarray) -> pd.DataFrame:
-    """A row for each stretch: its `row` of the panel, and its `start` and `end` in steps.
-
-    `arm` has the treatment of each row of the panel. A stretch is `unseen` if it is a course of treatment that is over
-    by the next decision. If that decision does see it, `seen_at` is its row, and otherwise -1. `interval` is that of
-    `courses`.
+    `row` is the decision's row of the panel, `interval` the stretch's place in `courses`, and `start` and `end` are in
+    steps. A treatment that is over by the next decision is `unseen`. If it is still given then, `seen_at` is that
+    decision's row, and otherwise -1.
     """
-    steps, subjects = len(layout.offsets) - 1, len(courses.exit)
+    arm, steps, subjects = grid.arm, len(grid.offsets) - 1, len(courses.exit)
+    heads = np.flatnonzero(courses.first)
     between = np.flatnonzero((courses.start != np.rint(courses.start)) & (courses.start < steps))
-    subject = np.searchsorted(np.flatnonzero(courses.first), between, "right") - 1
+    subject = np.searchsorted(heads, between, "right") - 1
     start, following = courses.start[between], np.minimum(between + 1, len(courses.start) - 1)
     end = np.minimum(np.where(courses.last[between], courses.exit[subject], courses.start[following]), np.ceil(start))
     decision = np.floor(start).astype(np.int64)
 
     # The panel is sorted by decision and then by subject, so one number orders its rows.
-    keys = np.repeat(np.arange(steps) * subjects, np.diff(layout.offsets)) + layout.subject if len(between) else subject
+    keys = np.repeat(np.arange(steps) * subjects, np.diff(grid.offsets)) + grid.subject if len(between) else subject
     row = np.searchsorted(keys, decision * subjects + subject)
     next_row = np.minimum(np.searchsorted(keys, (decision + 1) * subjects + subject), len(keys) - 1)
     given = courses.arm[between]
     is_decided_again = keys[next_row] == (decision + 1) * subjects + subject
-    is_over = given != np.where(is_decided_again, arm[next_row], courses.arm[_last_before(courses, steps)][subject])
+    last_in_horizon = heads + np.add.reduceat(courses.start < steps, heads, dtype=np.int64) - 1
+    is_over = given != np.where(is_decided_again, arm[next_row], courses.arm[last_in_horizon][subject])
     found = pd.DataFrame({"row": row, "start": start, "end": end, "unseen": (given != 0) & is_over})
     found = found.assign(seen_at=np.where((given != 0) & is_decided_again & ~is_over, next_row, -1), interval=between)
     return found[(given != arm[row]) & (end > start)].reset_index(drop=True)
 
 
-def moves_after_starts(
+def _moves_after_starts(
     changes: pd.DataFrame, table: Table, courses: Courses, frame: pd.DataFrame, names: Iterable[Column]
 ) -> dict[Column, float]:
-    """The numbers that clearly move between a start and the decision that first sees it, where `frame` has them.
+    """The numeric covariates that clearly change between a start of treatment and the next decision.
 
-    Each has its total move over the number of subjects, in standard deviations.
+    Each has the size of its summed change, divided by the number of subjects and by its standard deviation.
     """
     starts, found = changes[changes["seen_at"] >= 0].drop_duplicates("seen_at"), {}
     for name in names if len(starts) else ():
         if frame[name].dtype.kind == "f" and coding.is_numeric(table.frame[name]):
-            at_start = in_force(table, name, courses, starts["interval"].to_numpy(), 0)[0].to_numpy(dtype=float)
+            at_start = _last_known(table, name, courses, starts["interval"].to_numpy(), 0)[0].to_numpy(dtype=float)
             moves = frame[name].to_numpy()[starts["seen_at"]] - at_start
-            if abs(moves.sum()) > _CLEAR_ERRORS * np.linalg.norm(moves):
+            if abs(moves.sum()) > _CLEAR_Z * np.linalg.norm(moves):
                 found[name] = float(abs(moves.sum()) / len(courses.exit) / frame[name].std())
     return found
-
-
-def _last_before(courses: Courses, steps: int) -> np.ndarray:
-    """Each subject's last interval that starts before the horizon."""
-    heads = np.flatnonzero(courses.first)
-    return np.asarray(heads + np.add.reduceat(courses.start < steps, heads, dtype=np.int64) - 1)

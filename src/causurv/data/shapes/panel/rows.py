@@ -1,4 +1,7 @@
-"""The rows of a table for `strategy_risk`: which columns say when things happened, and their times in steps."""
+"""The rows of a table for `strategy_risk`, sorted by subject and time.
+
+Times are counted in steps: decision k is at time k * step, and step k runs from there to the next decision.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,12 +25,12 @@ FORMS = (
     "Give id=, start= and time= for a row per interval or visit; the same without time= for a row per step; or "
     "time= alone for a row per subject. Name the treatment with either treatment= or treatment_time=."
 )
-_RELATIVE = 1e-9
+_RELATIVE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Form:
-    """The columns that say when things happened. Those that the table's form lacks are None."""
+    """The columns of times, events and treatment. A table has one of three `FORMS`; those that it lacks are None."""
 
     shared: SharedColumns
     start: Column
@@ -48,10 +51,10 @@ class Form:
             "Neither start= nor time= is given.": not has_start and columns.time is None,
             "start= needs id=, to tell whose each row is.": has_start and columns.id is None,
         }
-        for fault, found in faults.items():
-            if found:
+        for fault, applies in faults.items():
+            if applies:
                 raise InputError(f"{fault} {FORMS}")
-        roles = {
+        found = {
             "start": table.optional(columns.start, "start"),
             "time": table.optional(columns.time, "time"),
             "event": table.resolve(columns.event, "event"),
@@ -60,10 +63,10 @@ class Form:
         }
         timed = replace(columns, time=columns.start) if columns.time is None else columns
         shared = SharedColumns.resolve(table, timed, None, needs_id=has_start)
-        distinct_roles({"id": shared.id, **roles})
-        if roles["treatment"] in ("start", "previous"):
-            raise InputError(f"Column {roles['treatment']!r} (treatment) has a name that formulas reserve. Rename it.")
-        return cls(shared, **roles)
+        distinct_roles({"id": shared.id, **found})
+        if found["treatment"] in ("start", "previous"):
+            raise InputError(f"Column {found['treatment']!r} (treatment) has a name that formulas reserve. Rename it.")
+        return cls(shared, **found)
 
     @property
     def treatment_name(self) -> Column:
@@ -76,103 +79,47 @@ class Form:
         return {"id": self.shared.id, "time": self.time, "event": self.event, "treatment_time": self.treatment_time}
 
 
-def count_steps(step: float, horizon: Times) -> int:
-    """The number of decisions before the last horizon. Every horizon must be a multiple of `step`."""
-    if isinstance(step, bool) or not isinstance(step, Real) or not 0 < step < math.inf:
-        raise InputError(f"step={step!r} cannot be used. Give the positive time between decisions, in the data's unit.")
-    horizons = clock.horizons(horizon)
-    if horizons[-1] / step > limits.STEPS:
-        raise InputError(
-            f"step={step:g} makes more than {limits.STEPS:,} decisions before horizon={horizons[-1]:g}. Give a "
-            "larger step."
-        )
-    for time in horizons:
-        steps = time / step
-        if round(steps) == 0 or not math.isclose(steps, round(steps), rel_tol=_RELATIVE):
-            nearest = sorted({max(math.floor(steps), 1), max(math.ceil(steps), 1)})
-            raise InputError(
-                f"horizon={time:.12g} is not a positive multiple of step={step:.12g}. Give "
-                f"{' or '.join(f'{one * step:.12g}' for one in nearest)}, or another step."
-            )
-    return round(float(horizons[-1] / step))
-
-
-def in_steps(times: np.ndarray, step: float) -> np.ndarray:
-    """`times / step`, made whole where a time differs from a decision's only by rounding."""
-    steps = times / step
-    between = np.flatnonzero(np.isfinite(steps) & (steps != np.rint(steps)))
-    if len(between):
-        tolerance = np.maximum(noise(steps[between], times[between]), _printing_error(times[between], step) / step)
-        steps[between] = rounding.onto(steps[between], np.rint(steps[between]), tolerance)
-    return steps
-
-
-def noise(steps: np.ndarray, *stored: np.ndarray) -> np.ndarray:
-    """How far arithmetic and storage can have moved `steps`, which were computed from the `stored` times."""
-    return np.asarray(max(_RELATIVE, rounding.precision(*stored)) * np.maximum(steps, 1))
-
-
-def decision_times(steps: int, step: float) -> np.ndarray:
-    """The times as a user would type them in a formula: 3 steps of 0.3 are 0.9, not 0.8999999999999999."""
-    exact = np.arange(steps) * step
-    short = np.array([float(f"{time:.10g}") for time in exact])
-    return np.where(np.abs(short - exact) <= 1e-15 * exact, short, exact)
-
-
-def _printing_error(times: np.ndarray, step: float) -> float:
-    """Half of the last decimal, if all times were written with few, as 1/12 is in 0.0833."""
-    for decimals in range(2, 9):
-        if all(np.array_equal(np.round(some, decimals), some) for some in (times[:100], times)):
-            error = 0.501 * 10.0**-decimals
-            return error if error <= step / 100 else 0.0
-    return 0.0
-
-
 @dataclass(frozen=True)
 class Rows:
-    """Each array has an entry per row of `table`, whose labels are positions in the user's table.
+    """The rows as they were given, before any check. Each array has an entry per row, and any time can be NaN."""
 
-    `start`, `stop` and `started` (the subject's `treatment_time`, if there is one) are in steps, and `time` is the
-    stop in the data's unit. Any of them can be NaN. `cause` is a position in `causes`, or -1, and `unknown` marks a
-    blank event that `censored=` does not explain.
-    """
-
-    table: Table
-    position: np.ndarray
-    subject: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    time: np.ndarray
-    started: np.ndarray | None
-    cause: np.ndarray
-    unknown: np.ndarray
+    table: Table  # Its labels are the rows' positions in the user's table.
+    id: Column
+    position: np.ndarray  # The subject's place among the subjects of the user's table.
+    subject: np.ndarray  # The subject's rank by id.
+    start: np.ndarray  # In steps.
+    stop: np.ndarray  # In steps.
+    time: np.ndarray  # The stop in the data's unit.
+    started: np.ndarray | None  # The subject's `treatment_time`, in steps.
+    cause: np.ndarray  # A position in `causes`, or -1 for no event.
+    unknown: np.ndarray  # Marks a blank event that `censored=` does not explain.
     causes: tuple[Label, ...]
 
     @classmethod
-    def of(cls, table: Table, position: np.ndarray, form: Form, events: EventColumn, step: float) -> "Rows":
-        """Read the times and events, and sort. `position` is the place of each row's subject in the user's table."""
-        clock, ids, size = form.shared.clock, form.shared.roster.ids, len(table.frame)
-        start = np.zeros(size) if form.start is None else in_steps(clock.read(table, form.start, "start"), step)
-        if form.time is None:
+    def of(cls, table: Table, position: np.ndarray, roles: Form, events: EventColumn, step: float) -> "Rows":
+        """Read the times and events, and sort."""
+        read_times, ids, size = roles.shared.clock.read, roles.shared.roster.ids, len(table.frame)
+        start = np.zeros(size) if roles.start is None else in_steps(read_times(table, roles.start, "start"), step)
+        if roles.time is None:
             stop = start + 1
             time = stop * step
         else:
-            time = clock.read(table, form.time, "time")
+            time = read_times(table, roles.time, "time")
             stop = in_steps(time, step)
         started = None
-        if form.treatment_time is not None:
-            started = in_steps(clock.read(table, form.treatment_time, "treatment_time", endless=True), step)
+        if roles.treatment_time is not None:
+            started = in_steps(read_times(table, roles.treatment_time, "treatment_time", endless=True), step)
         cause, causes = events.read(table)
-        unknown = events.gaps(table)[form.event].to_numpy() if events.has_blanks else np.zeros(size, dtype=bool)
+        unknown = events.gaps(table)[roles.event].to_numpy() if events.has_blanks else np.zeros(size, dtype=bool)
         subject = np.arange(size) if ids is None else coding.levels(pd.Series(ids))[0][position]
         if (nameless := subject < 0).any():  # Rows without an id are not one subject's.
             subject[nameless] = -1 - np.arange(nameless.sum())
-        rows = cls(table, position, subject, start, stop, time, started, cause, unknown, causes)
+        rows = cls(table, roles.shared.id, position, subject, start, stop, time, started, cause, unknown, causes)
         if not is_by_subject(subject, start):
             rows = rows.take(by_subject(subject, start, stop))
-        if form.start is None or rows.started is None:
+        if roles.start is None or rows.started is None:
             return rows
-        return replace(rows, started=rows.one_time(rows.started, form, form.treatment_time, "when treatment started"))
+        return replace(rows, started=rows.one_time(rows.started, roles.treatment_time, "when treatment started"))
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -190,7 +137,7 @@ class Rows:
         return np.asarray(self.table.labels)
 
     @cached_property
-    def outlasts_an_event(self) -> bool:
+    def has_rows_after_event(self) -> bool:
         """Whether any subject has a row after an event."""
         return bool(((self.cause >= 0) & ~self.last).any())
 
@@ -214,21 +161,72 @@ class Rows:
         place = np.arange(len(marked))
         return np.asarray(place > self.per_subject(np.minimum, np.where(marked, place, len(marked))))
 
-    def one_time(self, times: np.ndarray, form: Form, name: Column, meaning: str) -> np.ndarray:
+    def one_time(self, times: np.ndarray, name: Column, meaning: str) -> np.ndarray:
         """A time that a subject has on all of its rows, or on some with the others blank, put on all of them."""
         earliest, latest = self.per_subject(np.fmin, times), self.per_subject(np.fmax, times)
         self.refuse(
-            form,
             earliest < latest,
             f"has more than one value in column {name!r}, which says {meaning}. Give the same on all of its rows.",
         )
         return latest
 
-    def refuse(self, form: Form, offending: np.ndarray, complaint: str) -> None:
+    def refuse(self, offending: np.ndarray, complaint: str) -> None:
         """Name the subjects of the `offending` rows, if there are any."""
-        refuse_subjects(self.table.frame[form.shared.id], offending, complaint)
+        refuse_subjects(self.table.frame[self.id], offending, complaint)
 
 
-def cells(whole: Table, name: Column, rows: np.ndarray) -> pd.Series:
+def user_cells(whole: Table, name: Column, rows: np.ndarray) -> pd.Series:
     """Some rows of a column of the user's table, with blank text as missing."""
     return Table(whole.frame[[name]].iloc[rows], whole.labels[:0]).only([name]).frame[name]
+
+
+def count_steps(step: float, horizon: Times) -> int:
+    """The number of decisions before the last horizon. Every horizon must be a multiple of `step`."""
+    if isinstance(step, bool) or not isinstance(step, Real) or not 0 < step < math.inf:
+        raise InputError(f"step={step!r} cannot be used. Give the positive time between decisions, in the data's unit.")
+    horizons = clock.horizons(horizon)
+    if horizons[-1] / step > limits.STEPS:
+        raise InputError(
+            f"step={step:g} makes more than {limits.STEPS:,} decisions before horizon={horizons[-1]:g}. Give a "
+            "larger step."
+        )
+    for time in horizons:
+        steps = time / step
+        if round(steps) == 0 or not math.isclose(steps, round(steps), rel_tol=_RELATIVE_TOLERANCE):
+            nearest = sorted({max(math.floor(steps), 1), max(math.ceil(steps), 1)})
+            raise InputError(
+                f"horizon={time:.12g} is not a positive multiple of step={step:.12g}. Give "
+                f"{' or '.join(f'{one * step:.12g}' for one in nearest)}, or another step."
+            )
+    return round(float(horizons[-1] / step))
+
+
+def in_steps(times: np.ndarray, step: float) -> np.ndarray:
+    """`times / step`, made whole where a time differs from a decision's only by rounding."""
+    steps = times / step
+    if len(between := np.flatnonzero(np.isfinite(steps) & (steps != np.rint(steps)))):
+        given, fractional = times[between], steps[between]
+        tolerance = np.maximum(rounding_error(fractional, given), _printing_error(given, step) / step)
+        steps[between] = rounding.onto(fractional, np.rint(fractional), tolerance)
+    return steps
+
+
+def rounding_error(steps: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """How far arithmetic and storage can have moved `steps`, which were computed from the `stored` times."""
+    return np.asarray(max(_RELATIVE_TOLERANCE, rounding.precision(stored)) * np.maximum(steps, 1))
+
+
+def decision_times(steps: int, step: float) -> np.ndarray:
+    """The times as a user would type them in a formula: 3 steps of 0.3 are 0.9, not 0.8999999999999999."""
+    exact = np.arange(steps) * step
+    short = np.array([float(f"{time:.10g}") for time in exact])
+    return np.where(np.abs(short - exact) <= 1e-15 * exact, short, exact)
+
+
+def _printing_error(times: np.ndarray, step: float) -> float:
+    """Half of the last decimal, if all times were written with few, as 1/12 is in 0.0833."""
+    for decimals in range(2, 9):
+        if all(np.array_equal(np.round(some, decimals), some) for some in (times[:100], times)):
+            error = 0.501 * 10.0**-decimals
+            return error if error <= step / 100 else 0.0
+    return 0.0

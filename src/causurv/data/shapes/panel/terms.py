@@ -1,4 +1,8 @@
-"""Formulas and conditions over a subject's history: `lag(x)`, `baseline(x)`, `measured(x)` and the like."""
+"""Terms that are made from a subject's history: `lag(x)`, `baseline(x)` and `measured(x)`.
+
+`PanelTerms` finds those that the user wrote. The rest of the file decides when a covariate counts as measured, and
+which `measured(x)` the default models add, since treatment mostly changes when a patient is seen.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -28,9 +32,9 @@ _OTHER_ROWS = re.compile(
 )
 _MANY_VALUES = 10
 _OFTEN_BLANK = 0.1
-_ALIKE = 0.01
+_ALIKE = 0.01  # Two indicators that differ in no more than this share of rows count as one.
 _MOSTLY = 0.9
-_SPANS = ((1, 1), (2, 3), (4, 7))
+_RECENT_LAGS = ((1, 1), (2, 3), (4, 7))  # Ranges of decisions ago.
 
 
 @dataclass(frozen=True)
@@ -51,16 +55,17 @@ class Earlier:
 class PanelTerms:
     """The covariates, formulas and conditions of a call, and the columns that they need.
 
-    `clocks` are the names of the decision's time. `outcomes` are the columns that know the future, by role.
-    `indicators` has the column of each `measured()` term.
+    `supplied` are the names that the estimator fills in, of which `clocks` mean the decision's time. `outcomes` are
+    the columns, by role, that no term may use. `earlier` has each lag() and baseline(), and `indicators` the column
+    of each measured(), by the term's name.
     """
 
-    def __init__(self, table: Table, form: Form, adjustment: Adjustment, conditions: Sequence[str]) -> None:
-        self.treatment, self.clocks = form.treatment_name, ["start"] if form.start is None else ["start", form.start]
+    def __init__(self, table: Table, roles: Form, adjustment: Adjustment, conditions: Sequence[str]) -> None:
+        self.treatment, self.clocks = roles.treatment_name, ["start"] if roles.start is None else ["start", roles.start]
         self.supplied = [self.treatment, "previous", *self.clocks]
         if table.find(EVER_TREATED) is None:  # A column of that name is the user's own.
             self.supplied.append(EVER_TREATED)
-        self.outcomes = {role: name for role, name in form.outcomes.items() if name not in self.supplied}
+        self.outcomes = {role: name for role, name in roles.outcomes.items() if name not in self.supplied}
         self.earlier: dict[Column, Earlier] = {}
         self.indicators: dict[Column, Column] = {}
         self._columns = list(table.frame.columns)
@@ -72,14 +77,9 @@ class PanelTerms:
         self.terms |= {f"condition {place}": self._condition(text) for place, text in enumerate(conditions)}
 
     @property
-    def used(self) -> list[Column]:
-        """Every name in any of the terms."""
-        return list(dict.fromkeys(name for terms in self.terms.values() for name in terms.columns))
-
-    @property
     def sources(self) -> list[Column]:
         """The names whose present or earlier values are in use."""
-        return list(dict.fromkeys(map(self._source, self.used)))
+        return list(dict.fromkeys(self._source(name) for terms in self.terms.values() for name in terms.columns))
 
     @property
     def measured(self) -> list[Column]:
@@ -103,23 +103,23 @@ class PanelTerms:
 
     def _parse(self, given: object, role: str) -> Terms:
         if isinstance(given, str) and self._header().find(given) is None:
-            spelt = self._spelt(given, role)
-            terms = parse_terms(spelt, self._header(), role)
+            rewritten = self._calls_as_names(given, role)
+            terms = parse_terms(rewritten, self._header(), role)
             if terms.formula is not None:
                 terms = replace(terms, formula=given.strip().removeprefix("~").strip())
         else:
             if isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "columns"):
-                given = [self._listed(name, role) for name in given]
+                given = [self._parse_name(name, role) for name in given]
             terms = parse_terms(given, self._header(), role)
         self._check(terms, role)
         return terms
 
-    def _listed(self, name: Column, role: str) -> Column:
+    def _parse_name(self, name: Column, role: str) -> Column:
         if isinstance(name, str) and name not in self._columns and _CALL.match(name.strip()):
-            return self._spelt(name.strip(), role).strip("`")
+            return self._calls_as_names(name.strip(), role).strip("`")
         return name
 
-    def _spelt(self, text: str, role: str) -> str:
+    def _calls_as_names(self, text: str, role: str) -> str:
         """Write each call of lag(), baseline() and measured() as the name of a column."""
 
         def named(functions: Sequence[str], found: re.Match[str]) -> str:
@@ -134,8 +134,8 @@ class PanelTerms:
             if found["function"] == "measured":
                 if column in self.supplied:
                     raise InputError(f"{role} has {found[0]!r}, but measured() is for the data's covariates.")
-                self.indicators[measured_name(column)] = column
-                return f"`{measured_name(column)}`"
+                self.indicators[name := f"measured({column})"] = column
+                return f"`{name}`"
             if column == "previous":
                 raise InputError(f"{role} has {found[0]!r}. Write it with the treatment: lag({self.treatment}, 2).")
             earlier = Earlier(column, int(found["decisions"] or 1) if found["function"] == "lag" else None)
@@ -172,7 +172,7 @@ class PanelTerms:
 
     def _condition(self, text: str) -> Terms:
         role = "a strategy's condition"
-        term = as_term(self._spelt(text, role), lambda name: self._header().find(name) is not None)
+        term = as_term(self._calls_as_names(text, role), lambda name: self._header().find(name) is not None)
         terms = parse_terms(term, self._header(), role)
         self._check(terms, role)
         return replace(terms, formula=text)
@@ -180,22 +180,20 @@ class PanelTerms:
 
 @dataclass(frozen=True)
 class Measurement:
-    """`fresh` marks the rows of a panel whose value is new since the decision before, and all of the first decision.
+    """When a covariate was measured."""
 
-    It is `telling` if it shows when the subject was seen, and not merely how the table was cut into rows.
-    """
-
-    fresh: np.ndarray
-    telling: bool
+    fresh: np.ndarray  # Marks the rows of the first decision, and those with a value that is new since the last.
+    informative: bool  # Whether that shows when subjects were seen, and not merely how the table was cut into rows.
 
     @classmethod
     def of(
         cls, values: np.ndarray | pd.Categorical, source: np.ndarray, before: np.ndarray, blank_share: float
     ) -> "Measurement":
-        """From a column at each decision, and the row of the table that each value came from.
+        """`values` are those at each decision, `source` their rows in the table, and `before` the decision before.
 
-        A table with few blanks may have carried its values forward itself, so there a measurement shows as a change
-        in a number of many values. One that never falls, like an age, tells nothing.
+        A value is new if it comes from a new row. But a table with few blanks may have carried values forward itself,
+        so there a covariate with many values is new when it changes. One that never falls, like age, is uninformative.
+        `visits._measurement_times` differs: it dates each visit's value, and goes by changes however many are blank.
         """
         is_first, by_rows = before == np.arange(len(before)), blank_share >= _OFTEN_BLANK
         numbers = values.codes if isinstance(values, pd.Categorical) else values
@@ -205,15 +203,10 @@ class Measurement:
         return cls(is_first | (source != source[before]), by_rows and bool((numbers != earlier).any()))
 
 
-def measured_name(column: Column) -> str:
-    """The term that says whether a column was measured."""
-    return f"measured({column})"
-
-
-def recent(name: str, fresh: np.ndarray, before: np.ndarray) -> dict[str, np.ndarray]:
-    """Whether there was a measurement in each of a few spans of earlier decisions. A start can lag behind its visit."""
+def recent_indicators(name: str, fresh: np.ndarray, before: np.ndarray) -> dict[str, np.ndarray]:
+    """Whether there was a measurement in each range of `_RECENT_LAGS`: treatment can start a while after a visit."""
     found, lagged, is_later = {}, fresh, before != np.arange(len(before))
-    for first, last in _SPANS:
+    for first, last in _RECENT_LAGS:
         held = np.zeros(len(fresh), dtype=bool)
         for _ in range(first, last + 1):
             lagged = lagged[before] & is_later
@@ -222,8 +215,10 @@ def recent(name: str, fresh: np.ndarray, before: np.ndarray) -> dict[str, np.nda
     return found
 
 
-def confounding(measurements: Mapping[Column, Measurement], changed: np.ndarray, first: int) -> dict[str, np.ndarray]:
-    """The indicators that are worth adjusting for, by name. Of labs that are drawn together, one speaks for all.
+def indicators_to_adjust_for(
+    measurements: Mapping[Column, Measurement], changed: np.ndarray, first: int
+) -> dict[str, np.ndarray]:
+    """The informative measured() terms, by name. Of covariates that are measured together, only the first is kept.
 
     `changed` marks the rows at which treatment changed, and `first` is the number of rows of the first decision.
     """
@@ -231,12 +226,12 @@ def confounding(measurements: Mapping[Column, Measurement], changed: np.ndarray,
     with_treatment, few = [], _ALIKE * (len(changed) - first)
     for column, one in measurements.items():
         later = one.fresh[first:]
-        if not one.telling or not later.any():
+        if not one.informative or not later.any():
             continue
         if later.sum() >= _MANY_VALUES and changed[first:][later].mean() > _MOSTLY:
             with_treatment.append(column)
         elif all(np.count_nonzero(one.fresh != other) > few for other in [True, *kept.values()]):
-            kept[measured_name(column)] = one.fresh
+            kept[f"measured({column})"] = one.fresh
     if with_treatment:
         warn(
             "measured_only_at_changes",

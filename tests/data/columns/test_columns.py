@@ -97,7 +97,7 @@ def test_no_input_is_written_over(tmp_path, monkeypatch):
 
 def reviewed(values, role="covariate"):
     with collect() as messages:
-        sentinels.review(np.asarray(values, dtype=float), "x", role)
+        sentinels.warn_of_codes(np.asarray(values, dtype=float), "x", role)
     return messages
 
 

@@ -72,7 +72,7 @@ def test_irregular_rows_worked_by_hand(small):
 
 
 def test_monthly_rows_are_kept_as_they_are():
-    table = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "sustained_1500.csv")
+    table = pd.read_csv(Path(__file__).parents[2] / "fixtures" / "sustained_1500.csv")
     panel = read(table, horizon=6, start="start", time="stop", covariates=["age", "level"])
     expected = table.sort_values(["start", "id"])
     np.testing.assert_array_equal(panel.frame[["age", "level", "start"]], expected[["age", "level", "start"]])

@@ -14,7 +14,7 @@ from causurv.errors import InputError
 from causurv.options import Adjustment, Columns
 from causurv.remarks import collect, noting
 
-PBC = Path(__file__).parents[1] / "fixtures" / "pbcseq.csv"
+PBC = Path(__file__).parents[2] / "fixtures" / "pbcseq.csv"
 NAN = np.nan
 STARTS = {"treatment": None, "treatment_time": "began"}
 
