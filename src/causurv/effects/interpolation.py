@@ -11,7 +11,7 @@ _DIGITS = 12
 
 @dataclass(frozen=True)
 class Interpolant:
-    """f(x_i) = sum_r basis(r)[i] f(nodes[r]), to rounding error for smooth f."""
+    """A smooth f at every subject's `x` from its values at a few `nodes`: f(x_i) = sum_r basis(r)[i] f(nodes[r])."""
 
     x: np.ndarray
     nodes: np.ndarray
@@ -20,7 +20,7 @@ class Interpolant:
 
     @classmethod
     def over(cls, x: np.ndarray, pole_distance: float) -> "Interpolant":
-        """For functions that are analytic within `pole_distance` of the real line."""
+        """Enough nodes for `_DIGITS` digits, if f is analytic within `pole_distance` of the real line."""
         centre, radius = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2
         size = 1 if radius < 1e-13 else int(_DIGITS * np.log(10) / np.arcsinh(pole_distance / radius)) + 2
         angles = (np.arange(size) + 0.5) * np.pi / size

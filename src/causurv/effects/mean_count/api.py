@@ -8,20 +8,18 @@ import pandas as pd
 
 from causurv.data.columns import clock, rounding
 from causurv.data.columns.events import counted, refuse_cause_columns
-from causurv.data.shapes.horizons import check_events, check_reach, check_size
+from causurv.data.shapes.horizons import check_reach, check_size
 from causurv.data.shapes.recurrent import EventHistory, read_history
 from causurv.data.shapes.sample import Baseline
 from causurv.data.table import Table, as_pandas, refuse_imputation
 from causurv.effects.frame import record, run
-from causurv.effects.mean_count.checks import method_support, review, review_ends, review_times, support_of
-from causurv.effects.mean_count.estimator import MeanCount, assemble
-from causurv.effects.mean_count.marginal import Counting, Marginal, Payoffs
+from causurv.effects.mean_count import checks
+from causurv.effects.mean_count.estimator import assemble
+from causurv.effects.mean_count.marginal import CountingProcesses, EventWeights, MarginalMean
 from causurv.effects.mean_count.result import MeanCountResult
-from causurv.effects.mean_count.scores import METHODS, WEIGHTED, Fits
-from causurv.errors import InputError
-from causurv.inference.estimate import Estimate, allow_for_large_weights, arm_contrasts, contrast_terms
+from causurv.effects.mean_count.scores import METHODS
+from causurv.inference.estimate import allow_for_large_weights, arm_contrasts
 from causurv.inference.pipeline import Plan, infer
-from causurv.inference.support import warn_of_no_events
 from causurv.inference.variances import choose_variances
 from causurv.input_types import (
     Censored,
@@ -35,7 +33,7 @@ from causurv.input_types import (
 )
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.options import Columns, Request
-from causurv.remarks import note, warn
+from causurv.remarks import note
 from causurv.results.horizons import note_ratios
 from causurv.results.report.phrases import note_unadjusted
 from causurv.results.table import comparison_keys, tabulate
@@ -259,11 +257,11 @@ def pseudo_observations(
     data = as_pandas(data)
     Table.of(data).refuse_stack("pseudo_observations")
     history, _ = read_history(data, Columns.of(locals()), None, horizon)
-    horizons, sample, counting = clock.horizons(horizon), history.sample, Counting.of(history)
+    horizons, sample, counting = clock.horizons(horizon), history.sample, CountingProcesses.of(history)
     check_reach(horizons[-1], sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
     check_size(len(sample), len(horizons))
-    payoffs = Payoffs(counting.times, horizons, np.ones(len(counting.times)))
-    values = Marginal(counting, sample.weights).pseudo_observations(payoffs, sample.weights.min())
+    event_weights = EventWeights.ones(counting.times, horizons)
+    values = MarginalMean(counting, sample.weights).pseudo_observations(event_weights, sample.weights.min())
     return sample.in_user_order(values, pd.Index(horizons, name="time"))
 
 
@@ -273,32 +271,32 @@ def answer(request: Request) -> MeanCountResult:
     history, baseline = read_history(request.data, request.columns, request.adjustment, request.horizon)
     assert baseline is not None
     note("counted_as_events", counted(request.columns.event, history.causes), causes=history.causes)
-    review_ends(history)
-    horizons = _horizons(request.horizon, methods, history, baseline)
-    unweighted = support_of(history, baseline.arm, horizons, history.sample.weights)
-    warn_of_no_events(unweighted.events, horizons, baseline.arms, None)
+    checks.review_ends(history)
+    horizons = _default_horizons(history, baseline) if request.horizon is None else clock.horizons(request.horizon)
+    checks.check_horizons(history, baseline, horizons, methods)
+    checks.check_models(request.models, methods, history, baseline)
 
     estimator = assemble(request.models, methods, history, baseline, horizons)
     doubly_robust = "dr_pseudo" if estimator.observation is None else "dr_rate"
     variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, doubly_robust)
     plan = Plan.of(uncertainty, variances, history.sample, max(estimator.folds.values()), baseline.arm)
-    estimates, fits = _estimate(estimator, plan)
+    estimates, fits = infer(estimator, history.sample, plan, partial(arm_contrasts, arms=baseline.arms.count))
+    estimates |= {one: allow_for_large_weights(estimates[one]) for one in methods if estimator.uses_censoring(one)}
 
-    weighting = review(estimator, fits, methods, request.models.trim)
+    weighting = checks.review_weights(estimator, fits, methods, request.models.trim)
     if methods != ("unadjusted",):
         review_closure(baseline.frame, history.followed, history.ended_by_death, horizons[-1])
-    supports = {method: method_support(estimator, fits, method, horizons) for method in methods}
-    keys = comparison_keys(None, horizons, baseline.arms)
-    table, estimates = tabulate(keys, estimates, uncertainty.level, supports)
+    supports = {method: checks.method_support(estimator, fits, method, horizons) for method in methods}
+    table, estimates = tabulate(comparison_keys(None, horizons, baseline.arms), estimates, uncertainty.level, supports)
     note_ratios(table)
-    review_times(estimator, table)
+    checks.review_times(estimator, table)
     note_unadjusted(methods, weighting.population)
     return MeanCountResult(
         _record=record(request),
         _sample=history.sample,
         _table=table,
         _estimates=estimates,
-        _models=_models_for_users(fits),
+        _models=fits.for_users(),
         _weighting=weighting,
         _supports=supports,
         _estimator=estimator,
@@ -307,42 +305,8 @@ def answer(request: Request) -> MeanCountResult:
     )
 
 
-def _horizons(asked: Times | None, methods: Sequence[str], history: EventHistory, baseline: Baseline) -> np.ndarray:
-    """The horizons, once it is known that follow-up reaches them and that events precede them."""
-    sample, rows = history.sample, history.rows
-    horizons = _default_horizons(history, baseline) if asked is None else clock.horizons(asked)
-    check_reach(horizons[-1], sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
-    try:
-        check_reach(horizons[-1], sample, history.followed, history.ended_by_death, baseline.by_arm())
-    except InputError as error:  # Pooled pseudo-observations and a shared baseline do reach further.
-        if "unadjusted" in methods:
-            raise
-        warn(
-            "horizon_extrapolated",
-            f"{error} Later estimates for that arm are extrapolated from the other.",
-            time=horizons[-1],
-        )
-    check_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
-    check_events(rows.stop[rows.count > 0], horizons[-1])
-    return horizons
-
-
 def _default_horizons(history: EventHistory, baseline: Baseline) -> np.ndarray:
     """Ten even times, up to the last at which a tenth of every arm is still followed."""
     by_arm = [np.sort(history.followed[baseline.arm == arm]) for arm in range(baseline.arms.count)]
     last = min(times[-int(np.ceil(len(times) / 10))] for times in by_arm)
     return np.unique(rounding.onto_nearest(np.linspace(0, last, 11)[1:], np.unique(history.rows.stop)))
-
-
-def _estimate(estimator: MeanCount, plan: Plan) -> tuple[dict[str, Estimate], Fits]:
-    """Each method's arms and their contrasts, with the fits behind them."""
-    contrasts = partial(arm_contrasts, arms=estimator.baseline.arms.count)
-    estimates, fits = infer(estimator, estimator.history.sample, plan, contrasts)
-    if estimator.observation is not None:
-        estimates |= {method: allow_for_large_weights(estimates[method]) for method in estimates if method in WEIGHTED}
-    return estimates, fits
-
-
-def _models_for_users(fits: Fits) -> dict[str, object]:
-    treatments = {name: one.for_users()["treatment"] for name, one in fits.propensities.items() if one.fits}
-    return {**treatments, **fits.models}

@@ -1,4 +1,4 @@
-"""What is said about the weights and about who was under observation, and the events behind each arm's mean."""
+"""What `mean_count` refuses or warns of, and the events and subjects that each arm's mean rests on."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,51 +6,32 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.base import is_classifier
 
 from causurv.data.risk_sets import RiskSets, ratio
+from causurv.data.shapes.horizons import check_events, check_reach, check_size
 from causurv.data.shapes.recurrent import EventHistory
-from causurv.effects.mean_count.augmented import Coverage
-from causurv.effects.mean_count.estimator import MeanCount
-from causurv.effects.mean_count.marginal import Marginal
-from causurv.effects.mean_count.scores import METHODS, WEIGHTED, Fits
-from causurv.errors import count
-from causurv.inference.support import Support, events_by, followed_to
+from causurv.data.shapes.sample import Baseline
+from causurv.effects.mean_count.augmented import Positivity
+from causurv.effects.mean_count.estimator import MeanCountEstimator
+from causurv.effects.mean_count.marginal import MarginalMean
+from causurv.effects.mean_count.scores import CENSORING_WEIGHTED, METHODS, PSEUDO_REGRESSIONS, MeanCountFits
+from causurv.errors import InputError, count
+from causurv.inference.estimate import contrast_terms
+from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
+from causurv.learners import adapters
+from causurv.learners.stack import Stack
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import ALARM, FEWEST, association, crossing, dependence
 from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.hazards import censoring_response
 from causurv.nuisance.overlap import review_overlap
+from causurv.options import Models
 from causurv.remarks import note, warn
 from causurv.results.weighting import Weighting
 
 _MOST_UNSEEN = 0.05
 _NEARLY_ALL = 0.95
-
-
-def review(estimator: MeanCount, fits: Fits, methods: Sequence[str], trim: float | None) -> Weighting:
-    """Warn of what makes the weights or the pseudo-observations doubtful."""
-    history, baseline = estimator.history, estimator.baseline
-    for propensity in fits.propensities.values():
-        review_overlap(propensity, trim, history.sample.weights)
-    first = next(iter(fits.propensities.values()), None)
-    weighting = Weighting(baseline, history.followed, population=estimator.treatments["treatment"].population)
-    if first is not None:
-        weighting = replace(weighting, propensity=first.chances, clipped=int(first.clipped.sum()))
-    if (earliest := history.entered.min()) > 0:
-        note(
-            "late_first_observation",
-            f"Nobody is under observation before time {earliest:g}, so events are counted from then.",
-            time=earliest,
-        )
-    if estimator.observation is None:
-        if set(methods) - {"g_rate", "unadjusted"}:
-            _check_independence(estimator, weighting.propensity)
-        return weighting
-    if set(methods) - set(WEIGHTED):
-        note("censoring_model_unused", "Only dr_rate and ipw use the censoring model.")
-    if fits.coverage is None:
-        return weighting
-    return _review_coverage(fits.coverage, estimator.observation.floor, trim, weighting)
 
 
 def review_ends(history: EventHistory) -> None:
@@ -69,31 +50,85 @@ def review_ends(history: EventHistory) -> None:
         )
 
 
-def review_times(estimator: MeanCount, table: pd.DataFrame) -> None:
-    """Warn if the main method's estimates depend on how coarse times were rounded."""
-    history, counting, horizons = estimator.history, estimator.counting, estimator.horizons
-    if not are_heavily_tied(int(counting.events.sum()), len(counting.times)):
-        return
-    drops_out = ~history.ended_by_death & (history.followed < history.followed.max())
-    place = np.minimum(np.searchsorted(counting.times, history.followed), len(counting.times) - 1)
-    drops_out &= counting.times[place] == history.followed
-    by_arm = [Marginal(counting, own) for own in estimator.by_arm(history.sample.weights)]
-    at_risk = np.array([arm.at_risk for arm in by_arm])
-    events, deaths = at_risk * [arm.rate for arm in by_arm], at_risk * [arm.dying for arm in by_arm]
-    dropouts = np.array([np.bincount(place, arm.weights * drops_out, len(counting.times)) for arm in by_arm])
-    shifts = LifeTable.of(counting.times, at_risk, events[..., None], deaths, dropouts).shifts(horizons, False)
-    remedy = (
-        "Use exact times. Or move each dropout and death to a uniformly random point of the interval that it was "
-        "rounded from, and then each event to a random point of its own interval before the end of follow-up. "
-        "Some bias remains if more than a quarter leave in each interval."
-    )
-    review_rounding(history.sample.time_name, arm_errors(table), shifts[0].ravel(), shifts[1].ravel(), remedy)
+def check_horizons(history: EventHistory, baseline: Baseline, horizons: np.ndarray, methods: Sequence[str]) -> None:
+    """Require that follow-up reaches the horizons and that events precede them."""
+    sample, rows, last = history.sample, history.rows, horizons[-1]
+    check_reach(last, sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
+    try:
+        check_reach(last, sample, history.followed, history.ended_by_death, baseline.by_arm())
+    except InputError as error:  # Pooled pseudo-observations and a shared baseline rate reach past one arm's follow-up.
+        if "unadjusted" in methods:
+            raise
+        warn(
+            "horizon_extrapolated", f"{error} Later estimates for that arm are extrapolated from the other.", time=last
+        )
+    check_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
+    check_events(rows.stop[rows.count > 0], last)
+    warn_of_no_events(_events_by_arm(history, baseline, horizons), horizons, baseline.arms, None)
 
 
-def _review_coverage(coverage: Coverage, floor: float, trim: float | None, weighting: Weighting) -> Weighting:
-    floored = coverage.least < floor
+def check_models(models: Models, methods: Sequence[str], history: EventHistory, baseline: Baseline) -> None:
+    """Refuse models that the methods cannot use."""
+    given = models.outcome_model
+    outcomes = {METHODS[method][1] for method in methods}
+    if given is not None and not isinstance(given, str):
+        if not _is_regressor(given):
+            raise InputError("outcome_model must be a formula, or a regressor for the pseudo-observations.")
+        if "rate" in outcomes:
+            raise InputError("The rate model takes only a formula. For a learner use method='dr_pseudo'.")
+    if models.terminal_model is not None and (history.died is None or not isinstance(models.terminal_model, str)):
+        raise InputError("terminal_model is a formula for the column named by terminal=. Give both, or leave it out.")
+    if "rate" in outcomes and baseline.features is not None and given is None and models.learners != "parametric":
+        raise InputError("The rate model has no penalty to cope with features. Use method='dr_pseudo'.")
+    refused = [method for method in methods if method in PSEUDO_REGRESSIONS]
+    if refused and models.has_censoring_model:
+        raise InputError(
+            f"method={refused[0]!r} models pseudo-observations, which cannot allow for a censoring_model. "
+            "Use method='dr_rate' or 'ipw', or leave censoring_model out."
+        )
+
+
+def _is_regressor(learner: object) -> bool:
+    if not hasattr(learner, "predict"):
+        return False
+    if adapters.is_hazard_learner(learner) and not isinstance(learner, Stack):
+        return False
+    return not (hasattr(learner, "__sklearn_tags__") and is_classifier(learner))
+
+
+def review_weights(
+    estimator: MeanCountEstimator, fits: MeanCountFits, methods: Sequence[str], trim: float | None
+) -> Weighting:
+    """Warn of what makes the weights or the pseudo-observations doubtful."""
+    history, baseline = estimator.history, estimator.baseline
+    for propensity in fits.propensities.values():
+        review_overlap(propensity, trim, history.sample.weights)
+    first = next(iter(fits.propensities.values()), None)
+    weighting = Weighting(baseline, history.followed, population=estimator.treatments["treatment"].population)
+    if first is not None:
+        weighting = replace(weighting, propensity=first.chances, clipped=int(first.clipped.sum()))
+    if (earliest := history.entered.min()) > 0:
+        note(
+            "late_first_observation",
+            f"Nobody is under observation before time {earliest:g}, so events are counted from then.",
+            time=earliest,
+        )
+    if estimator.observation is None:
+        if set(methods) - {"g_rate", "unadjusted"}:
+            _check_independence(estimator, weighting.propensity)
+        return weighting
+    if set(methods) - set(CENSORING_WEIGHTED):
+        note("censoring_model_unused", "Only dr_rate and ipw use the censoring model.")
+    if fits.positivity is None:
+        return weighting
+    return _review_positivity(fits.positivity, estimator.observation.floor, trim, weighting)
+
+
+def _review_positivity(positivity: Positivity, floor: float, trim: float | None, weighting: Weighting) -> Weighting:
+    """Say where G, the chance of being under observation, is near 0."""
+    floored = positivity.least < floor
     review_censoring(trim, floored, floor)
-    if (unseen := coverage.unseen.mean()) > _MOST_UNSEEN:
+    if (unseen := positivity.share_unobservable.mean()) > _MOST_UNSEEN:
         warn(
             "rarely_observed",
             f"Late entry or gaps leave some kinds of subject with almost no chance of being observed, for {unseen:.0%} "
@@ -101,10 +136,10 @@ def _review_coverage(coverage: Coverage, floor: float, trim: float | None, weigh
             "Restrict the cohort to subjects who could have been observed throughout.",
             share=unseen,
         )
-    return replace(weighting, censoring_survival=np.maximum(coverage.least, floor), floored=int(floored.sum()))
+    return replace(weighting, censoring_survival=np.maximum(positivity.least, floor), floored=int(floored.sum()))
 
 
-def _check_independence(estimator: MeanCount, propensity: np.ndarray | None) -> None:
+def _check_independence(estimator: MeanCountEstimator, propensity: np.ndarray | None) -> None:
     """Pseudo-observations need dropout, late entry and gaps to be unrelated to treatment and covariates."""
     history, baseline, sample = estimator.history, estimator.baseline, estimator.history.sample
     dropout = censoring_response(history.followed, history.ended_by_death)
@@ -130,7 +165,7 @@ def _check_independence(estimator: MeanCount, propensity: np.ndarray | None) -> 
             )
 
 
-def _excess_presence(estimator: MeanCount) -> np.ndarray:
+def _excess_presence(estimator: MeanCountEstimator) -> np.ndarray:
     """At how many event times each subject was observed, less what is usual between its entry and its end."""
     history, counting, weights = estimator.history, estimator.counting, estimator.history.sample.weights
     enrolled = RiskSets.at(counting.times, history.followed, history.entered)
@@ -138,18 +173,40 @@ def _excess_presence(estimator: MeanCount) -> np.ndarray:
     return np.asarray(counting.while_at_risk(np.ones(len(usual))) - enrolled.integrate(usual))
 
 
-def method_support(estimator: MeanCount, fits: Fits, method: str, times: np.ndarray) -> Support:
+def review_times(estimator: MeanCountEstimator, table: pd.DataFrame) -> None:
+    """Warn if the main method's estimates depend on how coarse times were rounded."""
+    history, counting, horizons = estimator.history, estimator.counting, estimator.horizons
+    if not are_heavily_tied(int(counting.events.sum()), len(counting.times)):
+        return
+    drops_out = ~history.ended_by_death & (history.followed < history.followed.max())
+    place = np.minimum(np.searchsorted(counting.times, history.followed), len(counting.times) - 1)
+    drops_out &= counting.times[place] == history.followed
+    by_arm = [MarginalMean(counting, own) for own in estimator.by_arm(history.sample.weights)]
+    at_risk = np.array([arm.at_risk for arm in by_arm])
+    events, deaths = at_risk * [arm.rate for arm in by_arm], at_risk * [arm.death_hazard for arm in by_arm]
+    dropouts = np.array([np.bincount(place, arm.weights * drops_out, len(counting.times)) for arm in by_arm])
+    shifts = LifeTable.of(counting.times, at_risk, events[..., None], deaths, dropouts).shifts(horizons, False)
+    remedy = (
+        "Use exact times. Or move each dropout and death to a uniformly random point of the interval that it was "
+        "rounded from, and then each event to a random point of its own interval before the end of follow-up. "
+        "Some bias remains if more than a quarter leave in each interval."
+    )
+    review_rounding(history.sample.time_name, arm_errors(table), shifts[0].ravel(), shifts[1].ravel(), remedy)
+
+
+def method_support(estimator: MeanCountEstimator, fits: MeanCountFits, method: str, times: np.ndarray) -> Support:
     """What a method's estimates rest on, under its treatment weights if it has any."""
-    (treatment, _), weights = METHODS[method], estimator.history.sample.weights
+    history, baseline, (treatment, _) = estimator.history, estimator.baseline, METHODS[method]
+    weights = history.sample.weights
     if treatment is not None:
         weights = weights * fits.propensities[treatment].inverse()
-    return support_of(estimator.history, estimator.baseline.arm, times, weights)
+    known_until = np.where(history.ended_by_death, np.inf, history.followed)  # A count is final once its subject dies.
+    size = followed_to(known_until, baseline.arm, baseline.arms.count, weights, times)
+    events = _events_by_arm(history, baseline, times)
+    return Support(np.full(len(times), np.inf), events, size, (times == 0) & ~events.any(axis=1))
 
 
-def support_of(history: EventHistory, arm: np.ndarray, horizons: np.ndarray, weights: np.ndarray) -> Support:
-    """With these weights. The count of a subject who has died is known at every later horizon."""
-    rows, arms = history.rows, int(arm.max()) + 1
+def _events_by_arm(history: EventHistory, baseline: Baseline, times: np.ndarray) -> np.ndarray:
+    rows = history.rows
     each = np.repeat(np.arange(len(rows.count)), rows.count.astype(np.int64))
-    events = events_by(rows.stop[each], arm[rows.subject[each]], arms, horizons)
-    size = followed_to(np.where(history.ended_by_death, np.inf, history.followed), arm, arms, weights, horizons)
-    return Support(np.full(len(horizons), np.inf), events, size, (horizons == 0) & ~events.any(axis=1))
+    return events_by(rows.stop[each], baseline.arm[rows.subject[each]], baseline.arms.count, times)

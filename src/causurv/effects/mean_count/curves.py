@@ -12,9 +12,9 @@ import numpy as np
 
 from causurv.data.risk_sets import ratio
 from causurv.effects.mean_count.checks import method_support
-from causurv.effects.mean_count.estimator import MeanCount, Shared
-from causurv.effects.mean_count.scores import METHODS, WEIGHTED, Fits
-from causurv.effects.mean_count.time_cells import Cells
+from causurv.effects.mean_count.estimator import MeanCountEstimator, MethodScorer
+from causurv.effects.mean_count.scores import PSEUDO_REGRESSIONS, MeanCountFits
+from causurv.effects.mean_count.time_cells import TimeCells
 from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
 from causurv.inference.support import Support
@@ -23,73 +23,76 @@ from causurv.results.curves.traces import Curves
 
 
 @dataclass(frozen=True)
-class CountCurves(Curves[Shared]):
+class CountCurves(Curves[MethodScorer]):
     """The mean counts at `times`."""
 
-    estimator: MeanCount
+    estimator: MeanCountEstimator
 
     @classmethod
-    def of(cls, estimator: MeanCount, fits: Fits, times: np.ndarray) -> "CountCurves":
+    def of(cls, estimator: MeanCountEstimator, fits: MeanCountFits, times: np.ndarray) -> "CountCurves":
         """From the fits that a result keeps."""
-        shared = Shared(estimator, estimator.history.sample.weights, 0)
-        shared.adopt(fits)
-        return cls(estimator, shared, times)
+        scorer = MethodScorer(estimator, estimator.history.sample.weights, 0)
+        scorer.adopt(fits)
+        return cls(estimator, scorer, times)
 
-    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Shared:
+    def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> MethodScorer:
         require_every_arm(self.estimator.baseline.arm, weights)
-        return Shared(self.estimator, weights, repeat)
+        return MethodScorer(self.estimator, weights, repeat)
 
     def support(self, method: str) -> Support:
         return method_support(self.estimator, self.fits.fits, method, self.times)
 
-    def score(self, method: str, fits: Shared, weights: np.ndarray, with_deviations: bool) -> Reduced:
+    def score(self, method: str, fits: MethodScorer, weights: np.ndarray, with_deviations: bool) -> Reduced:
         """Go by chunks of times, all with the same fits."""
         estimator = self.estimator
-        scorer = _interpolated if METHODS[method][1] in ("pseudo", "stack") else _direct
+        fits.prepare(method)
+        score = (
+            _interpolated(fits, method, with_deviations)
+            if method in PSEUDO_REGRESSIONS
+            else lambda times: fits.at(times).score(method, with_deviations)
+        )
         shape = len(weights), 1, estimator.baseline.arms.count
-        with_units = with_deviations and estimator.observation is not None and method in WEIGHTED
-        score = scorer(fits, method, with_deviations)
+        with_units = with_deviations and estimator.uses_censoring(method)
         return by_chunks(score, self.times, shape, estimator.history.sample.cluster, with_units)
 
 
-def event_times(estimator: MeanCount) -> np.ndarray:
+def event_times(estimator: MeanCountEstimator) -> np.ndarray:
     """The times at which the curves are worth reading: with a model of censoring, the ends of its cells."""
     counting = estimator.counting
     times = counting.times[counting.events.sum(axis=0) > 0]
     if estimator.observation is None:
         return np.asarray(times)
-    edges = Cells.of(counting, estimator.horizons).edges
+    edges = TimeCells.of(counting, estimator.horizons).edges
     return np.asarray(edges[np.searchsorted(edges, times[times <= edges[-1]])])
 
 
-def _direct(shared: Shared, method: str, with_deviations: bool) -> Callable[[np.ndarray], Scores]:
-    shared.prepare(method)
-    return lambda times: shared.at(times).score(method, with_deviations)
+def _interpolated(scorer: MethodScorer, method: str, with_deviations: bool) -> Callable[[np.ndarray], Scores]:
+    """The scores at any times, for a method that models pseudo-observations.
 
-
-def _interpolated(shared: Shared, method: str, with_deviations: bool) -> Callable[[np.ndarray], Scores]:
-    """An estimate is its weighting, which any time has, plus a part that is linear in the predictions."""
-    horizons, arms = shared.estimator.horizons, shared.estimator.baseline.arms.count
-    whole, weighted = shared.score(method, with_deviations), shared.score(method, with_deviations, modelled=False)
+    An estimate is a weighted mean of pseudo-observations, which is exact at any time, plus a part that is linear in
+    the model's predictions. Only that part is interpolated. Names with `d_` hold subjects' effects on a quantity.
+    """
+    horizons, weights, arms = scorer.estimator.horizons, scorer.weights, scorer.estimator.baseline.arms.count
+    whole, weighted = scorer.score(method, with_deviations), scorer.score(method, with_deviations, modelled=False)
     modelled = _from_zero((whole.values - weighted.values).reshape(1, -1, arms))[0]
-    payoffs, marginal = shared.estimator.payoffs(shared.weights), shared.marginal
-    pooled = np.append(0.0, marginal.mean(payoffs))
+    event_weights, marginal = scorer.estimator.event_weights(weights), scorer.marginal
+    pooled = np.append(0.0, marginal.mean(event_weights))
     if whole.deviations is not None and weighted.deviations is not None:
-        modelled_moves = _from_zero((whole.deviations - weighted.deviations).reshape(len(shared.weights), -1, arms))
-        pooled_slopes = _from_zero(marginal.derivative(payoffs))
+        d_modelled = _from_zero((whole.deviations - weighted.deviations).reshape(len(weights), -1, arms))
+        d_pooled = _from_zero(marginal.derivative(event_weights))
 
     def score(times: np.ndarray) -> Scores:
-        values, deviations = shared.at(times).score(method, with_deviations, modelled=False)
-        before, at_times = np.searchsorted(horizons, times), replace(payoffs, horizons=times)
+        values, deviations = scorer.at(times).score(method, with_deviations, modelled=False)
+        before, at_times = np.searchsorted(horizons, times), replace(event_weights, horizons=times)
         gain, rise = pooled[before + 1] - pooled[before], modelled[before + 1] - modelled[before]
-        along = np.where(times == horizons[before], 1.0, ratio(marginal.mean(at_times) - pooled[before], gain))
-        values = values + (modelled[before] + along[:, None] * rise).ravel()
+        fraction = np.where(times == horizons[before], 1.0, ratio(marginal.mean(at_times) - pooled[before], gain))
+        values = values + (modelled[before] + fraction[:, None] * rise).ravel()
         if deviations is None:
             return Scores(values, None)
-        on_the_line = (1 - along) * pooled_slopes[:, before] + along * pooled_slopes[:, before + 1]
-        along_moves = shared.weights[:, None] * ratio(marginal.derivative(at_times) - on_the_line, gain)
-        moves = (1 - along[:, None]) * modelled_moves[:, before] + along[:, None] * modelled_moves[:, before + 1]
-        return Scores(values, deviations + (moves + along_moves[..., None] * rise).reshape(deviations.shape))
+        on_the_line = (1 - fraction) * d_pooled[:, before] + fraction * d_pooled[:, before + 1]
+        d_fraction = weights[:, None] * ratio(marginal.derivative(at_times) - on_the_line, gain)
+        d_ends = (1 - fraction[:, None]) * d_modelled[:, before] + fraction[:, None] * d_modelled[:, before + 1]
+        return Scores(values, deviations + (d_ends + d_fraction[..., None] * rise).reshape(deviations.shape))
 
     return score
 

@@ -1,7 +1,7 @@
 """The mean count without covariates, and its pseudo-observations.
 
-The mean is the sum over event times of S(s-) dN(s) / Y(s): Ghosh and Lin's estimator, which is
-Nelson-Aalen when nobody dies.
+The mean is the sum over event times s of S(s-) dN(s) / Y(s), for dN events among Y at risk and the Kaplan-Meier
+survival S. This is Ghosh and Lin's estimator, and Nelson-Aalen's when nobody dies.
 """
 
 from dataclasses import dataclass
@@ -18,40 +18,45 @@ _CELLS = 2**20
 
 
 @dataclass(frozen=True)
-class Payoffs:
-    """What an event at s adds at horizon t, if s <= t: `base[s]`, times t - s if `fading`."""
+class EventWeights:
+    """The weight W(s, t) of an event at time s <= horizon t: `base[s]`, times t - s if `linear`.
+
+    A mean count has W = 1. The two-sample tests are the same sums with other weights.
+    """
 
     times: np.ndarray
     horizons: np.ndarray
     base: np.ndarray
-    fading: bool = False
+    linear: bool = False
+
+    @classmethod
+    def ones(cls, times: np.ndarray, horizons: np.ndarray) -> "EventWeights":
+        """The weights of a plain count."""
+        return cls(times, horizons, np.ones(len(times)))
 
     def total(self, by_time: np.ndarray) -> np.ndarray:
-        """Sum the payoffs against the last axis of `by_time`."""
+        """For each horizon, the sum of W times `by_time`, whose last axis is time."""
 
         def up_to_horizons(values: np.ndarray) -> np.ndarray:
             covered = np.searchsorted(self.times, self.horizons, "right")
             return np.asarray(np.cumsum(values, axis=-1)[..., covered - 1] * (covered > 0))
 
-        paid = by_time * self.base
-        return (
-            self.horizons * up_to_horizons(paid) - up_to_horizons(paid * self.times)
-            if self.fading
-            else up_to_horizons(paid)
-        )
+        terms = by_time * self.base
+        sums = up_to_horizons(terms)
+        return self.horizons * sums - up_to_horizons(terms * self.times) if self.linear else sums
 
     def chunks(self) -> list[slice]:
         """Groups of horizons that are small enough for `columns`."""
         return slices(len(self.horizons), _CELLS // len(self.times))
 
     def columns(self, chunk: slice) -> np.ndarray:
-        """The payoffs as times by some horizons."""
+        """W as a matrix, of times by the horizons in `chunk`."""
         ahead = self.horizons[chunk] - self.times[:, None]
-        return np.asarray(self.base[:, None] * (np.maximum(ahead, 0) if self.fading else ahead >= 0))
+        return np.asarray(self.base[:, None] * (np.maximum(ahead, 0) if self.linear else ahead >= 0))
 
 
 @dataclass(frozen=True)
-class Counting:
+class CountingProcesses:
     """Events and deaths as sparse subjects-by-times matrices, and the spells at risk on the same times."""
 
     times: np.ndarray
@@ -61,7 +66,7 @@ class Counting:
     subject: np.ndarray
 
     @classmethod
-    def of(cls, history: EventHistory) -> "Counting":
+    def of(cls, history: EventHistory) -> "CountingProcesses":
         """Use every time of an event or a death."""
         rows, spells = history.rows, history.spells
         times = np.union1d(rows.stop[rows.count > 0], spells.stop[spells.count > 0])
@@ -83,58 +88,57 @@ class Counting:
         return group_sum(self.subject, self.risk.integrate(by_time), self.events.shape[0])
 
 
-class Marginal:
-    """The estimator under some weights."""
+class MarginalMean:
+    """The Ghosh-Lin estimator under the subjects' `weights`. Its arrays are by time, and `survival` is S(s-)."""
 
-    def __init__(self, counting: Counting, weights: np.ndarray) -> None:
+    def __init__(self, counting: CountingProcesses, weights: np.ndarray) -> None:
         self.counting, self.weights = counting, weights
         self.at_risk = counting.at_risk(weights)
         self.rate = ratio(weights @ counting.events, self.at_risk)
-        self.dying = (
-            np.zeros(len(self.rate)) if counting.deaths is None else ratio(weights @ counting.deaths, self.at_risk)
-        )
-        self.alive = np.append(1, np.cumprod(1 - self.dying)[:-1])
+        self.death_hazard = ratio(0.0 if counting.deaths is None else weights @ counting.deaths, self.at_risk)
+        self.survival = np.append(1, np.cumprod(1 - self.death_hazard)[:-1])
 
-    def mean(self, payoffs: Payoffs) -> np.ndarray:
-        """The mean payoff at each horizon."""
-        return payoffs.total(self.alive * self.rate)
+    def mean(self, event_weights: EventWeights) -> np.ndarray:
+        """The mean weighted count at each horizon."""
+        return event_weights.total(self.survival * self.rate)
 
-    def derivative(self, payoffs: Payoffs) -> np.ndarray:
+    def derivative(self, event_weights: EventWeights) -> np.ndarray:
         """The derivative of `mean` in each subject's weight."""
-        counting, share = self.counting, ratio(self.alive, self.at_risk)[:, None]
+        counting, share = self.counting, ratio(self.survival, self.at_risk)[:, None]
 
         def part(chunk: slice) -> np.ndarray:
-            paid = payoffs.columns(chunk)
-            per_event = paid * share
+            w = event_weights.columns(chunk)
+            per_event = w * share
             own, expected = counting.events @ per_event, per_event * self.rate[:, None]
             if counting.deaths is not None:
-                gained = np.cumsum(paid * (self.alive * self.rate)[:, None], axis=0)
-                survivors = np.where(self.dying < 1 - 1e-12, self.at_risk * (1 - self.dying), 0)
-                per_death = ratio(gained - gained[-1], survivors[:, None])
-                own, expected = own + counting.deaths @ per_death, expected + per_death * self.dying[:, None]
+                cumulative = np.cumsum(w * (self.survival * self.rate)[:, None], axis=0)
+                survivors = np.where(self.death_hazard < 1 - 1e-12, self.at_risk * (1 - self.death_hazard), 0)
+                per_death = ratio(cumulative - cumulative[-1], survivors[:, None])
+                own, expected = own + counting.deaths @ per_death, expected + per_death * self.death_hazard[:, None]
             return np.asarray(own - counting.while_at_risk(expected))
 
-        return np.hstack(list(thread_map(part, payoffs.chunks())))
+        return np.hstack(list(thread_map(part, event_weights.chunks())))
 
-    def pseudo_observations(self, payoffs: Payoffs, unit: float) -> np.ndarray:
+    def pseudo_observations(self, event_weights: EventWeights, unit: float) -> np.ndarray:
         """The exact jackknife, leaving out a weight of `unit`; with deaths, the infinitesimal jackknife."""
         counting, total = self.counting, self.weights.sum()
         if counting.deaths is not None:
-            return np.asarray(self.mean(payoffs) + total * self.derivative(payoffs))
+            return np.asarray(self.mean(event_weights) + total * self.derivative(event_weights))
         # Without one subject the jump is (d - dN_i) / (Y - 1), or 0 if nobody is left.
         others = self.at_risk - unit
         per_other = ratio(1.0, np.where(others > 1e-9 * unit, others, 0))
         shift = self.rate * np.where(per_other > 0, per_other, -1 / unit)
 
         def part(chunk: slice) -> np.ndarray:
-            paid = payoffs.columns(chunk)
-            return np.asarray(
-                counting.events @ (paid * per_other[:, None]) - counting.while_at_risk(paid * shift[:, None])
-            )
+            w = event_weights.columns(chunk)
+            own = counting.events @ (w * per_other[:, None])
+            return np.asarray(own - counting.while_at_risk(w * shift[:, None]))
 
-        return np.asarray(self.mean(payoffs) + (total - unit) * np.hstack(list(thread_map(part, payoffs.chunks()))))
+        return np.asarray(
+            self.mean(event_weights) + (total - unit) * np.hstack(list(thread_map(part, event_weights.chunks())))
+        )
 
-    def pseudo_deviations(self, payoffs: Payoffs, factors: np.ndarray) -> np.ndarray:
+    def pseudo_deviations(self, event_weights: EventWeights, factors: np.ndarray) -> np.ndarray:
         """How each subject moves sum_i weight_i factors_i P_i by changing everyone's pseudo-observations P.
 
         P_i is the mean plus n times its derivative in weight i, so this needs second derivatives. They are
@@ -142,7 +146,8 @@ class Marginal:
         """
         weights, step = self.weights, 1e-4 / (np.abs(factors).max() or 1)
         up, down = (
-            Marginal(self.counting, weights * (1 + sign * step * factors)).derivative(payoffs) for sign in (1, -1)
+            MarginalMean(self.counting, weights * (1 + sign * step * factors)).derivative(event_weights)
+            for sign in (1, -1)
         )
         first, direction = (up + down) / 2, weights * factors
         return np.asarray(

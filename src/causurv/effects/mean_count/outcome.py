@@ -1,7 +1,8 @@
 """The outcome models: a rate among the living with a Cox model of death, or a regression of pseudo-observations.
 
-A subject's mean is  h(x'b) sum_s payoff(s) exp(-r Lambda(s-)) dmu(s),  with r its relative hazard of
-death. The sum is smooth in log r, so it is computed at a few values of r and interpolated.
+By the rate model, a subject's mean count is  g(x'b) sum_s W(s) exp(-r Lambda(s-)) dmu(s),  with link g, baseline rate
+dmu, event weights W, baseline cumulative hazard of death Lambda and relative hazard r. The sum is smooth in log r, so
+it is computed at a few values of r and interpolated.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.recurrent import EventHistory, Intervals
 from causurv.effects.interpolation import Interpolant
-from causurv.effects.mean_count.marginal import Marginal, Payoffs
+from causurv.effects.mean_count.marginal import EventWeights, MarginalMean
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
@@ -25,7 +26,7 @@ from causurv.nuisance.arm_design import ArmDesign
 from causurv.remarks import about_model
 
 
-def by_time(history: EventHistory) -> Intervals:
+def sorted_intervals(history: EventHistory) -> Intervals:
     """The same events and risk sets, laid out so that sums over them read the times in order.
 
     Covariates do not change within a subject. So the last row of a spell can be at risk for all of it, and the
@@ -39,7 +40,7 @@ def by_time(history: EventHistory) -> Intervals:
 
 @dataclass(frozen=True)
 class IntervalModel:
-    """A multiplicative model with baseline covariates, fitted to intervals at risk."""
+    """The model of the rate of events, or of the hazard of death: baseline covariates on intervals at risk."""
 
     name: str
     learner: Cox
@@ -69,7 +70,7 @@ class IntervalModel:
 
 
 class IntervalFit:
-    """One fitted `IntervalModel` on the event times, with the predicted subjects' factors in each arm."""
+    """A fitted `IntervalModel`: the baseline's `jumps` at `times`, and by arm the `relative` rates of `rows`."""
 
     def __init__(self, model: IntervalModel, weights: np.ndarray, rows: np.ndarray, times: np.ndarray) -> None:
         self.model, self.weights, self.times, self.fitted = model, weights, times, model.fit(weights)
@@ -96,15 +97,20 @@ class IntervalFit:
 
 
 class RateFit:
-    """The models fitted under `weights`, and their predictions for `rows`, by horizons and arms."""
+    """The models of rate and death fitted under `weights`, and the mean counts of `rows`, by horizons and arms."""
 
     def __init__(
-        self, rate: IntervalModel, death: IntervalModel | None, weights: np.ndarray, rows: np.ndarray, payoffs: Payoffs
+        self,
+        rate: IntervalModel,
+        death: IntervalModel | None,
+        weights: np.ndarray,
+        rows: np.ndarray,
+        event_weights: EventWeights,
     ) -> None:
-        self.payoffs, self.rate = payoffs, IntervalFit(rate, weights, rows, payoffs.times)
-        self.death = None if death is None else IntervalFit(death, weights, rows, payoffs.times)
+        self.event_weights, self.rate = event_weights, IntervalFit(rate, weights, rows, event_weights.times)
+        self.death = None if death is None else IntervalFit(death, weights, rows, event_weights.times)
         self.arms = rate.design.arms.count
-        self.hazard = np.zeros(len(payoffs.times))
+        self.hazard = np.zeros(len(event_weights.times))
         log_relative = [np.zeros(len(rows))] * self.arms
         self.scale = 0.0 if self.death is None else self.death.jumps.sum()
         if self.death is not None and self.scale > 0:
@@ -113,46 +119,48 @@ class RateFit:
         self.interpolants = [Interpolant.over(values, np.pi / 2) for values in log_relative]
         self.predicted = self._means(differentiated=False)
 
-    def paying(self, payoffs: Payoffs) -> "RateFit":
-        """The same fits, with predictions for other payoffs."""
+    def predicting(self, event_weights: EventWeights) -> "RateFit":
+        """The same fits, with predictions for other horizons or event weights."""
         other = copy(self)
-        other.payoffs = payoffs
+        other.event_weights = event_weights
         other.predicted = other._means(differentiated=False)
         return other
 
     def deviations(self, by_prediction: np.ndarray) -> np.ndarray:
         """Subjects' effects, through the fits, on the sums of `by_prediction` times each arm's predictions."""
         jumps = self.rate.jumps
-        alive, lost = np.zeros((self.arms, len(jumps))), np.zeros((self.arms, len(jumps)))
+        by_rate, by_hazard = np.zeros((self.arms, len(jumps))), np.zeros((self.arms, len(jumps)))
         for arm, basis, relative, survival in self._nodes():
             mass = basis @ (by_prediction[:, arm] * self.rate.relative[arm])
-            alive[arm] += mass @ survival * jumps
-            lost[arm] += (mass * relative) @ survival * jumps
-        deviations = self.rate.deviations(self.predicted * by_prediction[:, None], self._paid(alive))
+            by_rate[arm] += mass @ survival * jumps
+            by_hazard[arm] += (mass * relative) @ survival * jumps
+        deviations = self.rate.deviations(self.predicted * by_prediction[:, None], self._weighted(by_rate))
         if self.death is not None and self.scale > 0:
-            by_jump = self._by_death_jump(lost, self.death.jumps / self.scale)
+            by_jump = self._by_death_jump(by_hazard, self.death.jumps / self.scale)
             deviations += self.death.deviations(self._means(differentiated=True) * by_prediction[:, None], by_jump)
         return deviations
 
-    def _paid(self, by_time: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """For each arm and group of horizons, the payoffs times that arm's row of `by_time`."""
+    def _weighted(self, by_time: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """For each arm and group of horizons, W times that arm's row of `by_time`."""
         for arm, own in enumerate(by_time):
-            for chunk in self.payoffs.chunks():
-                yield arm, chunk, self.payoffs.columns(chunk) * own[:, None]
+            for chunk in self.event_weights.chunks():
+                yield arm, chunk, self.event_weights.columns(chunk) * own[:, None]
 
-    def _by_death_jump(self, lost: np.ndarray, share: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """A jump in the hazard of death takes its `share` of all that is paid after it."""
-        for arm, chunk, paid in self._paid(lost):
-            so_far = np.cumsum(paid, axis=0)
+    def _by_death_jump(self, by_hazard: np.ndarray, share: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """A jump in the hazard of death lowers every later term, in proportion to its `share` of the total hazard."""
+        for arm, chunk, terms in self._weighted(by_hazard):
+            so_far = np.cumsum(terms, axis=0)
             yield arm, chunk, (so_far - so_far[-1]) * share[:, None]
 
     def _means(self, *, differentiated: bool) -> np.ndarray:
         """The predictions, or their derivatives in the log relative hazard of death."""
-        means = np.zeros((len(self.rate.relative[0]), len(self.payoffs.horizons), self.arms))
+        means = np.zeros((len(self.rate.relative[0]), len(self.event_weights.horizons), self.arms))
         for arm, basis, relative, survival in self._nodes():
             if differentiated:
                 survival *= -np.outer(relative, self.hazard)
-            means[..., arm] += (basis * self.rate.relative[arm]).T @ self.payoffs.total(survival * self.rate.jumps)
+            means[..., arm] += (basis * self.rate.relative[arm]).T @ self.event_weights.total(
+                survival * self.rate.jumps
+            )
         return means
 
     def _nodes(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
@@ -164,7 +172,7 @@ class RateFit:
 
 
 class PseudoFit:
-    """A learner fitted under `weights`, and its predictions for `rows`, by horizons and arms."""
+    """A regression of pseudo-observations under `weights`, and its predictions for `rows`, by horizons and arms."""
 
     def __init__(
         self,
@@ -183,7 +191,9 @@ class PseudoFit:
         by_arm = [adapters.predict(self.fitted, one).reshape(len(rows), -1) for one in self.designs]
         self.predicted = np.stack(by_arm, -1)
 
-    def deviations(self, by_prediction: np.ndarray, marginal: Marginal, payoffs: Payoffs) -> np.ndarray | float:
+    def deviations(
+        self, by_prediction: np.ndarray, marginal: MarginalMean, event_weights: EventWeights
+    ) -> np.ndarray | float:
         """Subjects' effects, through a log-linear fit, on the sums of `by_prediction` times the predictions."""
         if not isinstance(self.fitted, PseudoRegression):
             return 0.0
@@ -195,9 +205,9 @@ class PseudoFit:
         def through_pseudo(factors: np.ndarray) -> np.ndarray:
             everyone = np.zeros(len(self.weights))
             everyone[training.rows] = factors
-            return marginal.pseudo_deviations(payoffs, everyone)
+            return marginal.pseudo_deviations(event_weights, everyone)
 
-        horizons = len(payoffs.horizons)
+        horizons = len(event_weights.horizons)
         terms[:, :horizons] += through_pseudo(derivatives.relative)
         for place, column in enumerate(derivatives.matrix.T):
             terms[:, horizons + place] += through_pseudo(derivatives.relative * column) @ self.fitted.levels_
@@ -207,19 +217,17 @@ class PseudoFit:
         return np.stack([terms @ one for one in multipliers], -1)
 
 
-class PerHorizon:
+class PerHorizonFit:
     """A `PseudoFit` for each horizon, so that no horizon borrows slopes from another."""
 
     def __init__(self, parts: list[PseudoFit]) -> None:
         self.parts, self.fitted = parts, [part.fitted for part in parts]
         self.predicted = np.concatenate([part.predicted for part in parts], axis=1)
 
-    def deviations(self, by_prediction: np.ndarray, marginal: Marginal, payoffs: Payoffs) -> np.ndarray:
+    def deviations(self, by_prediction: np.ndarray, marginal: MarginalMean, event_weights: EventWeights) -> np.ndarray:
         """As for `PseudoFit`."""
         deviations = np.zeros((len(marginal.weights), *self.predicted.shape[1:]))
         for place, part in enumerate(self.parts):
-            own = slice(place, place + 1)
-            deviations[:, own] = part.deviations(
-                by_prediction, marginal, replace(payoffs, horizons=payoffs.horizons[own])
-            )
+            own = replace(event_weights, horizons=event_weights.horizons[[place]])
+            deviations[:, place : place + 1] = part.deviations(by_prediction, marginal, own)
         return deviations

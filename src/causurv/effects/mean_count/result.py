@@ -11,21 +11,20 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns import coding
-from causurv.data.columns.coding import Arms
 from causurv.data.table import Table
 from causurv.display import charts
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.plots import Groups
 from causurv.effects.mean_count import curves
-from causurv.effects.mean_count.estimator import MeanCount
-from causurv.effects.mean_count.marginal import Marginal
-from causurv.effects.mean_count.scores import Fits
+from causurv.effects.mean_count.estimator import MeanCountEstimator
+from causurv.effects.mean_count.marginal import MarginalMean
+from causurv.effects.mean_count.scores import MeanCountFits
 from causurv.errors import InputError, choose
 from causurv.inference.estimate import arm_contrasts
 from causurv.inference.pipeline import Plan, infer
 from causurv.inference.support import events_by
-from causurv.input_types import Column, Label
+from causurv.input_types import Label
 from causurv.learners.linear.cox import baseline_increments, relative_hazard
 from causurv.learners.presets import describe
 from causurv.remarks import collect, warn_again
@@ -33,7 +32,7 @@ from causurv.results import imputed
 from causurv.results.curves.result import CurveResult
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
-from causurv.results.report.phrases import Comparisons, in_words
+from causurv.results.report.phrases import in_words
 from causurv.results.summary import Measure
 from causurv.results.table import comparison_keys, present, symmetric_intervals
 from causurv.results.weighting import Weighting
@@ -50,13 +49,12 @@ _METHODS = {
     "ipw": "inverse probability weighting of the pseudo-observations",
     "unadjusted": "the nonparametric estimator in each arm, without adjustment",
 }
-ASSUMPTIONS = (
+_ASSUMPTIONS = (
     *phrases.TWO_ARM_ASSUMPTIONS,
     "Dropout, late entry and gaps say nothing about the events, given treatment and covariates. Without a "
     "censoring model, all methods but g_rate and unadjusted need them to be independent of those too.",
     phrases.ONE_SET_OF_MODELS,
 )
-REFERENCES = (phrases.SU_PLATT_PLANTE,)
 _WITH_CENSORING = {"ipw": "inverse probability weighting of the events"}
 
 
@@ -65,18 +63,19 @@ class MeanCountResult(CurveResult):
     """The mean number of events per subject under each treatment, by each horizon."""
 
     _weighting: Weighting
-    _estimator: MeanCount
-    _fits: Fits
+    _estimator: MeanCountEstimator
+    _fits: MeanCountFits
     _plan: Plan
 
-    _assumptions = ASSUMPTIONS
-    _references = REFERENCES
+    _assumptions = _ASSUMPTIONS
+    _references = (phrases.SU_PLATT_PLANTE,)
 
     def finding(self) -> str:
         """The main method's differences at the last horizon, in plain words."""
-        [(_, rows)], arms = self._latest(), self._weighting.baseline.arms
-        terminal = self._estimator.death is not None
-        said = finding(self._opening(), rows, arms, self._record.level, terminal=terminal)
+        [(_, rows)] = self._latest()
+        means = in_words(rows, self._weighting.baseline.arms, self._record.level)
+        deaths = "Any deaths count as censoring." if self._estimator.death is None else "No events follow death."
+        said = f"{self._opening()} the mean number of events per subject is {means}. {deaths}"
         return said + phrases.caveat(self._population)
 
     @imputed.pooled(imputed.estimates)
@@ -177,7 +176,8 @@ class MeanCountResult(CurveResult):
 
     @property
     def _title(self) -> str:
-        return title(self._arms.column) + phrases.among(self._population, self._arms)
+        among = phrases.among(self._population, self._arms)
+        return f"Effect of {in_use().column(self._arms.column)} on the mean number of events{among}"
 
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
         return "Mean events per subject"
@@ -186,12 +186,10 @@ class MeanCountResult(CurveResult):
         figures = super()._figures()
         if "rate" in self._fits.models:
             figures.append(
-                Figure("The rate model's residuals should average zero.", lambda ax: self.plot_residuals(ax=ax))
+                Figure("The rate model's residuals should average zero.", partial(self.plot_residuals, None))
             )
         if self._fits.predictions:
-            figures.append(
-                Figure("Pseudo-residuals should average zero.", lambda ax: self.plot_pseudo_residuals(ax=ax))
-            )
+            figures.append(Figure("Pseudo-residuals should average zero.", partial(self.plot_pseudo_residuals, None)))
         return figures
 
     def _participants(self) -> dict[str, participants.Group]:
@@ -211,8 +209,25 @@ class MeanCountResult(CurveResult):
         }
 
     def _approach(self) -> str:
-        said = approach(self._estimator, self._fits, list(self._estimates), self._main)
-        return said + phrases.scope(self._population, self._arms)
+        estimator, fits = self._estimator, self._fits
+        terminal = ", with death as a terminal event (Ghosh and Lin)," if estimator.death else ""
+        weighted = fits.positivity is not None
+        by = phrases.described(list(self._estimates), _METHODS | _WITH_CENSORING if weighted else _METHODS)
+        parts = [
+            f"The mean number of events{terminal} was estimated by {by}{'' if weighted else ' (Su, Platt and Plante)'}."
+        ]
+        if self._main != "unadjusted":
+            parts.append(phrases.adjustment(estimator.baseline))
+        parts += [propensity.model.describe() for propensity in fits.propensities.values()]
+        if "rate" in fits.models:
+            beside = "" if estimator.death is None else ", beside a Cox model of death"
+            parts.append(f"The rate model had the {estimator.rate.learner.link} link{beside}.")
+        if "pseudo" in fits.models:
+            parts.append(f"The outcome model was {describe(estimator.regressors['pseudo'])}.")
+        if weighted and estimator.observation is not None:
+            parts.append(estimator.observation.describe())
+        parts += phrases.cross_fitting(estimator.folds[self._main])
+        return " ".join(parts) + phrases.scope(self._population, self._arms)
 
     @property
     def _names(self) -> Names:
@@ -239,7 +254,9 @@ class MeanCountResult(CurveResult):
 
     def _pseudo(self) -> np.ndarray:
         estimator, weights = self._estimator, self._sample.weights
-        return estimator.pseudo_observations(Marginal(estimator.counting, weights), estimator.payoffs(weights))
+        return estimator.pseudo_observations(
+            MarginalMean(estimator.counting, weights), estimator.event_weights(weights)
+        )
 
     @imputed.pooled(imputed.mean_by_subject)
     def _pseudo_residuals(self) -> np.ndarray:
@@ -274,35 +291,3 @@ class MeanCountResult(CurveResult):
             name = Table(baseline.frame, self._sample.labels).resolve(by, "a covariate of the fit")
             codes, labels = coding.groups(baseline.frame[name])
         return in_use().column(name), {in_use().level(name, label): codes == code for code, label in enumerate(labels)}
-
-
-def title(treatment: Column) -> str:
-    """The heading of the result."""
-    return f"Effect of {in_use().column(treatment)} on the mean number of events"
-
-
-def finding(opening: str, rows: Comparisons, arms: Arms, level: float, *, terminal: bool) -> str:
-    """The arms and their differences. Death is either `terminal` or censoring."""
-    deaths = "No events follow death." if terminal else "Any deaths count as censoring."
-    return f"{opening} the mean number of events per subject is {in_words(rows, arms, level)}. {deaths}"
-
-
-def approach(estimator: MeanCount, fits: Fits, methods: Sequence[str], main: str) -> str:
-    """What was estimated and how, for the methods paragraph."""
-    estimand = "The mean number of events" + (
-        ", with death as a terminal event (Ghosh and Lin)," if estimator.death else ""
-    )
-    weighted = fits.coverage is not None
-    by = phrases.described(methods, _METHODS | _WITH_CENSORING if weighted else _METHODS)
-    parts = [f"{estimand} was estimated by {by}{'' if weighted else ' (Su, Platt and Plante)'}."]
-    if main != "unadjusted":
-        parts.append(phrases.adjustment(estimator.baseline))
-    parts += [propensity.model.describe() for propensity in fits.propensities.values()]
-    if "rate" in fits.models:
-        beside = "" if estimator.death is None else ", beside a Cox model of death"
-        parts.append(f"The rate model had the {estimator.rate.learner.link} link{beside}.")
-    if "pseudo" in fits.models:
-        parts.append(f"The outcome model was {describe(estimator.regressors['pseudo'])}.")
-    if weighted and estimator.observation is not None:
-        parts.append(estimator.observation.describe())
-    return " ".join([*parts, *phrases.cross_fitting(estimator.folds[main])])

@@ -11,11 +11,10 @@ from typing import TypedDict
 
 import numpy as np
 
-from causurv.effects.mean_count.augmented import Coverage
-from causurv.effects.mean_count.marginal import Marginal, Payoffs
-from causurv.effects.mean_count.observation import Observation
-from causurv.effects.mean_count.outcome import PerHorizon, PseudoFit, RateFit
-from causurv.inference.cross_fitting import Split
+from causurv.effects.mean_count.augmented import Positivity
+from causurv.effects.mean_count.marginal import EventWeights, MarginalMean
+from causurv.effects.mean_count.observation import FittedObservation
+from causurv.effects.mean_count.outcome import PerHorizonFit, PseudoFit, RateFit
 from causurv.inference.estimate import Scores, weighted_mean
 from causurv.learners.linear.cox import Cox
 from causurv.nuisance.treatment import Propensity
@@ -30,9 +29,10 @@ METHODS: dict[str, tuple[str | None, str | None]] = {
     "ipw": ("treatment", None),
     "unadjusted": (None, None),
 }
-WEIGHTED = ("dr_rate", "ipw")  # The methods that use a model of censoring.
+CENSORING_WEIGHTED = ("dr_rate", "ipw")  # The methods that can use a model of censoring.
+PSEUDO_REGRESSIONS = ("dr_pseudo", "dr_stack", "g_pseudo")  # The methods that regress the pseudo-observations.
 
-OutcomeFit = RateFit | PseudoFit | PerHorizon
+OutcomeFit = RateFit | PseudoFit | PerHorizonFit
 
 
 class FittedModels(TypedDict, total=False):
@@ -46,57 +46,46 @@ class FittedModels(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Fits:
-    """The nuisance fits, by their names in `METHODS`."""
+class MeanCountFits:
+    """The nuisance fits. Propensities and predictions go by their models' names in `METHODS`."""
 
     propensities: dict[str, Propensity] = field(default_factory=dict)
     predictions: dict[str, np.ndarray] = field(default_factory=dict)
     models: FittedModels = field(default_factory=lambda: FittedModels())
-    coverage: Coverage | None = None
-    observation: Observation | None = None
+    positivity: Positivity | None = None
+    observation: FittedObservation | None = None
+
+    def for_users(self) -> dict[str, object]:
+        """`result.models`."""
+        treatments = {name: one.for_users()["treatment"] for name, one in self.propensities.items() if one.fits}
+        return {**treatments, **self.models}
 
 
-def unadjusted_scores(by_arm: Sequence[Marginal], payoffs: Payoffs, with_deviations: bool) -> Scores:
+def unadjusted_scores(by_arm: Sequence[MarginalMean], event_weights: EventWeights, with_deviations: bool) -> Scores:
     """Each arm's own mean, as horizons by arms."""
-    values = np.column_stack([one.mean(payoffs) for one in by_arm]).ravel()
+    values = np.column_stack([one.mean(event_weights) for one in by_arm]).ravel()
     if not with_deviations:
         return Scores(values, None)
-    deviations = np.stack([one.weights[:, None] * one.derivative(payoffs) for one in by_arm], -1)
+    deviations = np.stack([one.weights[:, None] * one.derivative(event_weights) for one in by_arm], -1)
     return Scores(values, deviations.reshape(len(deviations), -1))
 
 
-@dataclass(frozen=True)
-class Predictions:
-    """Each fold's outcome model, if there is one, and m as subjects by horizons by arms."""
-
-    folds: Sequence[OutcomeFit]
-    split: Split
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, folds: Sequence[OutcomeFit], split: Split, shape: tuple[int, int, int]) -> "Predictions":
-        """Predict each subject from the folds it is not in."""
-        values = np.zeros(shape)
-        for fold, fit in enumerate(folds):
-            values[split.rows(fold)] = fit.predicted
-        return cls(folds, split, values)
-
-
 def adjusted_scores(
-    marginal: Marginal,
-    payoffs: Payoffs,
+    marginal: MarginalMean,
+    event_weights: EventWeights,
     pseudo: np.ndarray,
     propensity: Propensity | None,
-    predictions: Predictions,
+    predicted: np.ndarray,
+    outcome_fits: Sequence[tuple[np.ndarray, OutcomeFit]],
     members: np.ndarray,
     with_deviations: bool,
 ) -> Scores:
     """The mean of c P + (1 - c) m, with deviations that allow for P and for every parametric fit.
 
-    For a population, c is tilted and `members` takes the place of 1; see `nuisance.population`.
+    `predicted` is m, as subjects by horizons by arms, and `outcome_fits` has each fold's subjects and their model.
+    For a target population, c is tilted and `members` takes the place of 1; see `nuisance.population`.
     """
-    weights, predicted = marginal.weights, predictions.values
-    subjects, _, arms = predicted.shape
+    weights, (subjects, _, arms) = marginal.weights, predicted.shape
     factors = np.zeros((subjects, arms))
     if propensity is not None:
         factors[np.arange(subjects), propensity.model.baseline.arm] = propensity.inverse()
@@ -112,12 +101,9 @@ def adjusted_scores(
     if propensity is not None:
         flat += propensity.deviations(weights, correction.reshape(flat.shape) * share)
         for arm in range(arms):
-            deviations[..., arm] += marginal.pseudo_deviations(payoffs, factors[:, arm] / total)
+            deviations[..., arm] += marginal.pseudo_deviations(event_weights, factors[:, arm] / total)
     by_prediction = share * (members[:, None] - factors)
-    for fold, fit in enumerate(predictions.folds):
-        own = by_prediction[predictions.split.rows(fold)]
-        if isinstance(fit, RateFit):
-            deviations += fit.deviations(own)
-        else:
-            deviations += fit.deviations(own, marginal, payoffs)
+    for rows, fit in outcome_fits:
+        own = by_prediction[rows]
+        deviations += fit.deviations(own) if isinstance(fit, RateFit) else fit.deviations(own, marginal, event_weights)
     return scores

@@ -1,4 +1,4 @@
-"""The event times up to the last horizon, in cells within which a subject's weight is constant."""
+"""The event times up to the last horizon, grouped in cells within which a censoring weight is held constant."""
 
 from dataclasses import dataclass, replace
 
@@ -7,21 +7,21 @@ from scipy import sparse
 
 from causurv.data.ordering import cell_edges
 from causurv.data.risk_sets import ratio
-from causurv.effects.mean_count.marginal import Counting, Payoffs
+from causurv.effects.mean_count.marginal import CountingProcesses, EventWeights
 from causurv.learners.linear.cox import Cox, baseline_increments
 
 MOST_CELLS = 256
 
 
 @dataclass(frozen=True)
-class Cells:
+class TimeCells:
     """Cell k holds the times at positions `bounds[k]` to `bounds[k + 1]`. With few times, each has a cell."""
 
-    counting: Counting
+    counting: CountingProcesses
     bounds: np.ndarray
 
     @classmethod
-    def of(cls, counting: Counting, horizons: np.ndarray) -> "Cells":
+    def of(cls, counting: CountingProcesses, horizons: np.ndarray) -> "TimeCells":
         """Share the events and deaths evenly, and end a cell at each horizon."""
         times, happened = counting.times, counting.events.sum(axis=0)
         if counting.deaths is not None:
@@ -46,18 +46,18 @@ class Cells:
         return np.diff(self.bounds)[:, None]
 
     @property
-    def past(self) -> np.ndarray:
+    def elapsed(self) -> np.ndarray:
         """The share of a cell that is over before its average time: 0 for a single time, and near 1/2 for many."""
         return np.asarray((1 - 1 / self.sizes) / 2)
 
-    def paid(self, payoffs: Payoffs) -> np.ndarray:
-        """The mean payoff in each cell, as cells by horizons."""
+    def mean_weights(self, event_weights: EventWeights) -> np.ndarray:
+        """The mean weight of an event in each cell, as cells by horizons."""
 
         def mean(values: np.ndarray) -> np.ndarray:
             return np.asarray(np.add.reduceat(values[: self.bounds[-1]], self.bounds[:-1]) / self.sizes[:, 0])
 
-        times = np.minimum(mean(payoffs.times), self.edges)
-        return replace(payoffs, times=times, base=mean(payoffs.base)).columns(slice(None))
+        times = np.minimum(mean(event_weights.times), self.edges)
+        return replace(event_weights, times=times, base=mean(event_weights.base)).columns(slice(None))
 
     def observed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """As cells by subjects: the share of the cell's times at risk, the events, and the deaths."""
@@ -78,8 +78,11 @@ class Cells:
         return np.add.reduceat(covered, heads, axis=1) / self.sizes, tally(counting.events), deaths
 
 
-class Slopes:
-    """The arms' derivatives in a model's log increments up to `edges`, summed by subject and by cell."""
+class HazardDerivatives:
+    """Derivatives of the arms' means in a model's log hazard increments, on the cells that end at `edges`.
+
+    The sums by subject lead to the model's coefficients, and those by cell to its baseline.
+    """
 
     def __init__(self, subjects: int, edges: np.ndarray, horizons: int, arms: int) -> None:
         self.edges = edges
@@ -96,8 +99,3 @@ class Slopes:
         cell, jumps = np.searchsorted(self.edges, times), baseline_increments(model, times)
         share = ratio(jumps, np.bincount(cell, jumps)[cell]) * (cell < len(self.edges))
         return np.asarray(self.by_cell[:, horizons, arm].take(cell, axis=0, mode="clip") * share[:, None])
-
-
-def later(values: np.ndarray) -> np.ndarray:
-    """The sum of each row and all rows after it."""
-    return np.cumsum(values[::-1], axis=0)[::-1]
