@@ -11,8 +11,8 @@ RESULTS_WITH_SCAFFOLDING = frozenset({
 
 SCAFFOLDING = {
     "RiskSets": "data.risk_sets.RiskSets",
-    "hazards.Fits": "effects.hazard_difference.estimator.Fits",
-    "HazardDifference": "effects.hazard_difference.estimator.HazardDifference",
+    "hazards.Fits": "effects.hazard_difference.estimator.HazardDifferenceFits",
+    "HazardDifference": "effects.hazard_difference.estimator.HazardDifferenceEstimator",
     "hazards.Comparison": "effects.hazard_difference.pairs.Comparison",
     "Interpolant": "effects.interpolation.Interpolant",
     "counts.Coverage": "effects.mean_count.augmented.Positivity",

@@ -1,46 +1,16 @@
 """The public function `hazard_difference`, and `answer`, which is its method step by step."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
-
-from causurv.data.columns import clock
-from causurv.data.shapes.cohort import Cohort, read_cohort
+from causurv.data.shapes.cohort import read_cohort
 from causurv.effects.frame import record, run
-from causurv.effects.hazard_difference.checks import event_counts, review_events, review_ties, review_weights
-from causurv.effects.hazard_difference.estimator import METHODS, SCORES, HazardDifference, last_shared_time
-from causurv.effects.hazard_difference.pairs import (
-    Comparison,
-    Pairs,
-    Remarks,
-    all_models,
-    members,
-    paired,
-    with_unseen_events,
-)
+from causurv.effects.hazard_difference.estimator import METHODS
+from causurv.effects.hazard_difference.pairs import PairRemarks, all_models, assemble_pairs, with_unseen_events
 from causurv.effects.hazard_difference.result import HazardDifferenceResult
-from causurv.errors import InputError, listing
 from causurv.inference.pipeline import Plan, infer
-from causurv.inference.variances import MethodTraits, choose_variances
-from causurv.input_types import (
-    Censored,
-    CensoringChoice,
-    Data,
-    FeatureInput,
-    Label,
-    OutcomeChoice,
-    Times,
-    TreatmentChoice,
-)
-from causurv.learners.linear.base import LinearLearner
-from causurv.learners.presets import overfits, preset
-from causurv.nuisance.choices import fold_count
-from causurv.nuisance.hazard_choices import censoring_for_ties, censoring_model, outcome_models
-from causurv.nuisance.hazards import HazardModel
-from causurv.nuisance.treatment import TreatmentModel
-from causurv.options import Models, Request
-from causurv.remarks import collect, note, warn
+from causurv.input_types import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
+from causurv.options import Request
+from causurv.remarks import collect
 from causurv.results.table import tabulate
 from causurv.runtime.signatures import checked_keywords
 
@@ -181,33 +151,18 @@ def hazard_difference(
 
 
 def answer(request: Request) -> HazardDifferenceResult:
-    """Pair each arm with the reference while both last, solve each method's equation, and say what is doubtful."""
+    """Read the cohort, pair each arm with the reference, solve each method's equation, and say what is doubtful."""
     methods, uncertainty = request.methods, request.uncertainty
-    with collect() as general:
+    with collect() as about_data:
         cohort = read_cohort(request.data, request.columns, request.adjustment, request.horizon)
-    remarks, others = Remarks(cohort.baseline.arms, general), range(1, cohort.baseline.arms.count)
+    pairs, variances = assemble_pairs(cohort, request, PairRemarks(cohort.baseline.arms, about_data))
 
-    estimators = []
-    for pair, arm in enumerate(others):
-        with remarks.about(pair):
-            own = followed(paired(cohort, arm), request.horizon)
-            estimators.append(assemble(own, request.models, methods, uncertainty.variance == "martingale"))
-            traits = {method: _traits(estimators[pair], method) for method in methods}
-            variances = choose_variances(uncertainty.variance, traits, "balanced")
-    pairs = Pairs(estimators, [members(cohort, arm) for arm in others], cohort.causes, remarks)
-    plan = Plan.of(uncertainty, variances, cohort.sample, max(one.folds for one in estimators), cohort.baseline.arm)
-    estimates, fitted = infer(pairs, cohort.sample, plan)
+    folds = max(one.folds for one in pairs.estimators)
+    plan = Plan.of(uncertainty, variances, cohort.sample, folds, cohort.baseline.arm)
+    estimates, fits = infer(pairs, cohort.sample, plan)
     table, estimates = tabulate(pairs.keys(), estimates, uncertainty.level)
 
-    comparisons, main = [], estimates[methods[0]]
-    for pair, (estimator, fits) in enumerate(zip(estimators, fitted)):
-        own, columns = estimator.cohort, pairs.columns(pair)
-        with remarks.about(pair):
-            weighting = review_weights(estimator, fits, request.models.trim, methods)
-            review_events(own, fits.weights(own, methods[0]))
-            review_ties(own, main.values[columns], main.std_error[columns])
-        comparisons.append(Comparison(estimator, fits, weighting))
-    remarks.release()
+    comparisons = pairs.review(fits, estimates[methods[0]], request)
     return HazardDifferenceResult(
         _record=record(request),
         _sample=cohort.sample,
@@ -215,83 +170,7 @@ def answer(request: Request) -> HazardDifferenceResult:
         _estimates=estimates,
         _models=all_models(comparisons),
         _weighting=comparisons[0].weighting,
-        _estimator=estimators[0],
-        _fits=fitted[0],
+        _estimator=pairs.estimators[0],
+        _fits=fits[0],
         _further=tuple(comparisons[1:]),
     )
-
-
-def followed(cohort: Cohort, horizon: Times | None) -> Cohort:
-    """Censor at the horizon, or where an arm runs out, and leave out causes with no events by then."""
-    end = last_shared_time(cohort.time, cohort.baseline.arm)
-    if horizon is not None and clock.horizon(horizon) <= end:
-        end = clock.horizon(horizon)
-    elif end < cohort.time[-1] or horizon is not None:
-        note("follow_up_cut", f"Follow-up ends at {end:g}, the last time at which both arms are at risk.", time=end)
-    cohort = cohort.censored_at(end)
-    failed, seen = cohort.cause >= 0, event_counts(cohort).sum(axis=1) > 0
-    if end == 0 or not seen.any():
-        raise InputError(
-            f"There are no events, or no time at risk, before follow-up ends at {end:g}. Give a later horizon, "
-            f"or check column {cohort.sample.time_name!r}."
-        )
-    if not seen.all():
-        absent = [cause for cause, kept in zip(cohort.causes, seen) if not kept]
-        warn(
-            "cause_without_events",
-            f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.",
-            causes=absent,
-            time=end,
-        )
-    causes = tuple(cause for cause, kept in zip(cohort.causes, seen) if kept)
-    return replace(cohort, cause=np.where(failed, np.cumsum(seen)[cohort.cause] - 1, -1), causes=causes)
-
-
-def assemble(cohort: Cohort, options: Models, methods: Sequence[str], martingale: bool) -> HazardDifference:
-    """Give the cohort its models."""
-    if martingale and cohort.sample.cluster is not None:
-        raise InputError("variance='martingale' assumes independent subjects. With cluster= use 'influence'.")
-    treatment = TreatmentModel.of(options, cohort.sample, cohort.baseline)
-    outcomes = outcome_models(options, cohort, preset(options.learners).additive)
-    censoring = censoring_model(options, cohort) if options.has_censoring_model else None
-    if censoring is not None and set(methods) & set(SCORES):
-        censoring = censoring_for_ties(options, censoring, cohort)
-    learners = [model.learner for model in (treatment, *outcomes, censoring) if model is not None]
-
-    def exempt(learner: object) -> bool:
-        """Hou, Bradic and Xu show that the lasso needs no cross-fitting here, if the models are sparse."""
-        return isinstance(learner, LinearLearner) or set(methods) == {"unadjusted"}
-
-    folds = fold_count(options.folds, cohort.sample, learners, exempt)
-    settings = martingale, options.max_times, folds, options.random_state
-    return HazardDifference(cohort, treatment, outcomes, censoring, *settings)
-
-
-def _traits(estimator: HazardDifference, method: str) -> MethodTraits:
-    """What decides a method's variance. Says what the methods that are not doubly robust cannot do."""
-    if method in SCORES:
-        return MethodTraits(special="martingale")
-    if method == "regression":
-        for model in estimator.outcomes:
-            _require_plain_treatment(model)
-        if estimator.is_additive and any(overfits(model.learner) for model in estimator.outcomes):
-            warn(
-                "penalised_regression_biased",
-                "The penalised regression is biased and has no interval. Report a doubly robust method instead.",
-                method=method,
-            )
-            return MethodTraits(forced="none")
-    if estimator.censoring is not None:
-        note("censoring_model_unused", "Only the doubly robust methods use the censoring model.")
-    return MethodTraits([estimator.treatment.learner] if method == "ipw" else [])
-
-
-def _require_plain_treatment(model: HazardModel) -> None:
-    columns, (control, treated) = model.design.treatment_columns(), model.design.by_arm
-    if len(columns) != 1 or not (
-        model.design.added or np.allclose(treated.matrix[:, columns] - control.matrix[:, columns], 1)
-    ):
-        raise InputError(
-            "method='regression' reports the treatment's coefficient, so outcome_model must hold the treatment "
-            "as one plain term. Remove its interactions."
-        )

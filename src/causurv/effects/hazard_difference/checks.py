@@ -1,4 +1,4 @@
-"""What is said of the weights and the censoring, and where the normal interval fails: few events and coarse times."""
+"""What `hazard_difference` refuses or warns of for a pair of arms, and its intervals where an arm has no events."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,13 +7,22 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from causurv.data.columns import clock
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.cohort import Cohort
-from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
-from causurv.errors import count
+from causurv.effects.hazard_difference.estimator import (
+    DOUBLY_ROBUST,
+    HazardDifferenceEstimator,
+    HazardDifferenceFits,
+    last_shared_time,
+)
+from causurv.errors import InputError, count, listing
+from causurv.inference.variances import MethodTraits, choose_variances
+from causurv.input_types import Times
+from causurv.learners.presets import overfits
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import ALARM, dependence, review_closure
-from causurv.nuisance.hazards import censoring_response
+from causurv.nuisance.hazards import HazardModel, censoring_response
 from causurv.nuisance.overlap import review_overlap
 from causurv.remarks import note, warn
 from causurv.results.weighting import Weighting
@@ -22,24 +31,89 @@ _ENOUGH_EVENTS = 20
 _TOLERATED_BIAS = 1 / 3  # In standard errors.
 
 
-def review_weights(estimator: HazardDifference, fits: Fits, trim: float | None, methods: Sequence[str]) -> Weighting:
+def cut_follow_up(cohort: Cohort, horizon: Times | None) -> Cohort:
+    """Censor at the horizon, or where an arm runs out, and leave out causes with no events by then."""
+    end = last_shared_time(cohort.time, cohort.baseline.arm)
+    if horizon is not None and clock.horizon(horizon) <= end:
+        end = clock.horizon(horizon)
+    elif end < cohort.time[-1] or horizon is not None:
+        note("follow_up_cut", f"Follow-up ends at {end:g}, the last time at which both arms are at risk.", time=end)
+    cohort = cohort.censored_at(end)
+    failed, seen = cohort.cause >= 0, _event_counts(cohort).sum(axis=1) > 0
+    if end == 0 or not seen.any():
+        raise InputError(
+            f"There are no events, or no time at risk, before follow-up ends at {end:g}. Give a later horizon, "
+            f"or check column {cohort.sample.time_name!r}."
+        )
+    if not seen.all():
+        absent = [cause for cause, kept in zip(cohort.causes, seen) if not kept]
+        warn(
+            "cause_without_events",
+            f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.",
+            causes=absent,
+            time=end,
+        )
+    causes = tuple(cause for cause, kept in zip(cohort.causes, seen) if kept)
+    return replace(cohort, cause=np.where(failed, np.cumsum(seen)[cohort.cause] - 1, -1), causes=causes)
+
+
+def check_variance(
+    estimator: HazardDifferenceEstimator, methods: Sequence[str], variance: str | None
+) -> dict[str, str]:
+    """Each method's kind of variance, once it is known that the methods and models allow it."""
+    if estimator.martingale and estimator.cohort.sample.cluster is not None:
+        raise InputError("variance='martingale' assumes independent subjects. With cluster= use 'influence'.")
+    return choose_variances(variance, {method: _traits(estimator, method) for method in methods}, "balanced")
+
+
+def _traits(estimator: HazardDifferenceEstimator, method: str) -> MethodTraits:
+    """What decides a method's variance. Also warns of the limits of the methods that are not doubly robust."""
+    if method in DOUBLY_ROBUST:
+        return MethodTraits(special="martingale")
+    if method == "regression":
+        for model in estimator.outcomes:
+            _require_plain_treatment(model)
+        if estimator.is_additive and any(overfits(model.learner) for model in estimator.outcomes):
+            warn(
+                "penalised_regression_biased",
+                "The penalised regression is biased and has no interval. Report a doubly robust method instead.",
+                method=method,
+            )
+            return MethodTraits(forced="none")
+    if estimator.censoring is not None:
+        note("censoring_model_unused", "Only the doubly robust methods use the censoring model.")
+    return MethodTraits([estimator.treatment.learner] if method == "ipw" else [])
+
+
+def _require_plain_treatment(model: HazardModel) -> None:
+    columns, (control, treated) = model.design.treatment_columns(), model.design.by_arm
+    if len(columns) != 1 or not (
+        model.design.added or np.allclose(treated.matrix[:, columns] - control.matrix[:, columns], 1)
+    ):
+        raise InputError(
+            "method='regression' reports the treatment's coefficient, so outcome_model must hold the treatment "
+            "as one plain term. Remove its interactions."
+        )
+
+
+def review_weights(
+    estimator: HazardDifferenceEstimator, fits: HazardDifferenceFits, trim: float | None, methods: Sequence[str]
+) -> Weighting:
     """Warn of what makes the weights doubtful, and gather them for the diagnostics."""
     cohort, propensity = estimator.cohort, fits.propensity
     if propensity is None:
         return Weighting(cohort.baseline, cohort.time)
     review_overlap(propensity, trim, cohort.sample.weights, inverse_weights="ipw" in methods, offers_population=False)
-    clipped = int(propensity.clipped.sum())
-    weighting = Weighting(
-        cohort.baseline, cohort.time, propensity.chances, clipped, overlap_weights=bool(fits.outcomes)
-    )
-    if fits.outcomes and (cells := len(estimator.grid()[0])) <= np.count_nonzero(np.diff(cohort.time)):
+    clipped, doubly_robust = int(propensity.clipped.sum()), bool(fits.outcomes)
+    weighting = Weighting(cohort.baseline, cohort.time, propensity.chances, clipped, overlap_weights=doubly_robust)
+    if doubly_robust and (cells := len(estimator.grid()[0])) <= np.count_nonzero(np.diff(cohort.time)):
         note("time_grid", f"Times were grouped on a grid of {cells:,}; max_times=None is exact.", times=cells)
     if fits.uncensored is not None:
         review_closure(cohort.baseline.frame, cohort.time, cohort.cause >= 0, cohort.time[-1])
         floor = estimator.treatment.floor
         review_censoring(trim, floored := fits.uncensored < floor, floor)
         return replace(weighting, censoring_survival=np.maximum(fits.uncensored, floor), floored=int(floored.sum()))
-    if fits.outcomes:
+    if doubly_robust:
         dropout = censoring_response(cohort.time, cohort.cause >= 0)
         if (p_value := dependence(cohort.sample, cohort.baseline, dropout, propensity.chances)[0]) < ALARM:
             warn(
@@ -51,22 +125,10 @@ def review_weights(estimator: HazardDifference, fits: Fits, trim: float | None, 
     return weighting
 
 
-def event_counts(cohort: Cohort, weights: np.ndarray | float = 1.0) -> np.ndarray:
-    """The weighted number of events, as causes by arms."""
-    failed = cohort.cause == np.arange(len(cohort.causes))[:, None]
-    return np.array([np.bincount(cohort.baseline.arm, weights * one, 2) for one in failed])
-
-
-def _effective_time(cohort: Cohort, weights: np.ndarray) -> np.ndarray:
-    """For each arm, the unweighted person-time that would measure a rate as precisely."""
-    arm = cohort.baseline.arm
-    return ratio(np.bincount(arm, weights * cohort.time) ** 2, np.bincount(arm, weights**2 * cohort.time))
-
-
 def review_events(cohort: Cohort, weights: np.ndarray) -> None:
     """Warn of each cause for which an arm has too few events under `weights`."""
-    counts, arms = event_counts(cohort), cohort.baseline.arms
-    rates = ratio(event_counts(cohort, weights), np.bincount(cohort.baseline.arm, weights * cohort.time))
+    counts, arms = _event_counts(cohort), cohort.baseline.arms
+    rates = ratio(_event_counts(cohort, weights), np.bincount(cohort.baseline.arm, weights * cohort.time))
     effective = np.minimum(rates * _effective_time(cohort, weights), counts).round()
     for cause, seen, worth in zip(cohort.causes, counts, effective):
         arm = int(np.argmin(worth if seen.all() else seen))
@@ -80,9 +142,8 @@ def review_events(cohort: Cohort, weights: np.ndarray) -> None:
                 cause=cause,
             )
         elif worth[arm] < _ENOUGH_EVENTS:
-            weighted = f", which unequal weights make worth about {max(worth[arm], 1):.0f}" * int(
-                worth[arm] < seen[arm]
-            )
+            weighted = f", which unequal weights make worth about {max(worth[arm], 1):.0f}"
+            weighted = weighted if worth[arm] < seen[arm] else ""
             if seen[arm] >= _ENOUGH_EVENTS:
                 remedy = "See the weights in diagnostics(), and cap extreme sampling weights or restrict the cohort."
             warn(
@@ -95,8 +156,38 @@ def review_events(cohort: Cohort, weights: np.ndarray) -> None:
             )
 
 
+def review_ties(cohort: Cohort, beta: np.ndarray, error: np.ndarray) -> None:
+    """Warn if rounded times could bias an estimate.
+
+    Those who leave at a tied time count as at risk for the whole step before it, and on average were for half of
+    it. To first order, a rate r is then short by r times the share of person-time that is overcounted. That share
+    is larger in the arm that leaves faster, by half a step times the sum of the differences.
+    """
+    times, position = np.unique(cohort.time, return_inverse=True)
+    leaves = (cohort.cause >= 0) | (cohort.time < times[-1])
+    tied = np.maximum(np.bincount(position, leaves) - 1, 0)
+    overcounted, followed = tied @ np.diff(times, prepend=0) / 2, cohort.time.sum()
+    rates = _event_counts(cohort).sum(axis=1) / followed
+    bias = beta * overcounted / followed + rates * beta.sum() * overcounted / leaves.sum()
+    if (worst := ratio(np.abs(bias), error).max()) > _TOLERATED_BIAS:
+        warn(
+            "rounded_times",
+            f"Column {cohort.sample.time_name!r} is coarse, with {count(len(times), 'distinct time')}. If they were "
+            f"rounded, time at risk is misstated, which can bias a hazard difference by about {worst:.1f} standard "
+            "errors. Use exact times, or move each event and dropout to a uniformly random point of the interval "
+            "that it was rounded from.",
+            column=cohort.sample.time_name,
+            standard_errors=worst,
+        )
+
+
 def allow_for_unseen_events(
-    table: pd.DataFrame, rows: pd.Index, each: Sequence[tuple[Cohort, Fits]], arm: int, side: int, level: float
+    table: pd.DataFrame,
+    rows: pd.Index,
+    each: Sequence[tuple[Cohort, HazardDifferenceFits]],
+    arm: int,
+    side: int,
+    level: float,
 ) -> None:
     """Where `arm` has no events, add the Poisson limit of its rate to the intervals in `rows`, in place.
 
@@ -104,7 +195,7 @@ def allow_for_unseen_events(
     """
     cohort = each[0][0]
     own, limit = table.loc[rows], "conf_high" if side > 0 else "conf_low"
-    for place in np.flatnonzero(event_counts(cohort)[:, arm] == 0):
+    for place in np.flatnonzero(_event_counts(cohort)[:, arm] == 0):
         for row in own[(own["cause"] == cohort.causes[place]) & own["std_error"].notna()].itertuples():
             exposure = float(np.mean([_effective_time(one, fits.weights(one, row.method))[arm] for one, fits in each]))
             margin = _margin(np.log((1 - level) / 2), row.std_error, exposure)
@@ -127,26 +218,13 @@ def _p_value(distance: float, error: float, exposure: float) -> float:
     return float(2 * np.exp(log_tail))
 
 
-def review_ties(cohort: Cohort, beta: np.ndarray, error: np.ndarray) -> None:
-    """Warn if rounded times could bias an estimate.
+def _event_counts(cohort: Cohort, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """The weighted number of events, as causes by arms."""
+    failed = cohort.cause == np.arange(len(cohort.causes))[:, None]
+    return np.array([np.bincount(cohort.baseline.arm, weights * one, 2) for one in failed])
 
-    Those who leave at a tied time count as at risk for the whole step before it, and on average were for half of
-    it. To first order, a rate r is then short by r times the share of person-time that is overcounted. That share
-    is larger in the arm that leaves faster, by half a step times the sum of the differences.
-    """
-    times, position = np.unique(cohort.time, return_inverse=True)
-    leaves = (cohort.cause >= 0) | (cohort.time < times[-1])
-    tied = np.maximum(np.bincount(position, leaves) - 1, 0)
-    overcounted, followed = tied @ np.diff(times, prepend=0) / 2, cohort.time.sum()
-    rates = event_counts(cohort).sum(axis=1) / followed
-    bias = beta * overcounted / followed + rates * beta.sum() * overcounted / leaves.sum()
-    if (worst := ratio(np.abs(bias), error).max()) > _TOLERATED_BIAS:
-        warn(
-            "rounded_times",
-            f"Column {cohort.sample.time_name!r} is coarse, with {count(len(times), 'distinct time')}. If they were "
-            f"rounded, time at risk is misstated, which can bias a hazard difference by about {worst:.1f} standard "
-            "errors. Use exact times, or move each event and dropout to a uniformly random point of the interval "
-            "that it was rounded from.",
-            column=cohort.sample.time_name,
-            standard_errors=worst,
-        )
+
+def _effective_time(cohort: Cohort, weights: np.ndarray) -> np.ndarray:
+    """For each arm, the unweighted person-time that would measure a rate as precisely."""
+    arm = cohort.baseline.arm
+    return ratio(np.bincount(arm, weights * cohort.time) ** 2, np.bincount(arm, weights**2 * cohort.time))

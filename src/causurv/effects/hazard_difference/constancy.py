@@ -5,27 +5,29 @@ import pandas as pd
 from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
-from causurv.effects.hazard_difference.estimator import SCORES, Fits, HazardDifference
+from causurv.effects.hazard_difference.estimator import DOUBLY_ROBUST, HazardDifferenceEstimator, HazardDifferenceFits
 from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z, two_sided, widened
 from causurv.nuisance.hazards import FittedHazard
 
 _POINTS = 30
 
 
-def gap_from_line(estimator: HazardDifference, fits: Fits, method: str, cause: int, slope: float) -> Estimate:
-    """One cause's cumulative difference less the line of this `slope`, at `check_times`."""
-    times = check_times(estimator)
-    values, deviations = cumulative_difference(estimator, fits, method, cause, times)
+def gap_from_line(
+    estimator: HazardDifferenceEstimator, fits: HazardDifferenceFits, method: str, cause: int, slope: float
+) -> Estimate:
+    """One cause's cumulative difference less the line of this `slope`, at `_check_times`."""
+    times = _check_times(estimator)
+    values, deviations = _cumulative_difference(estimator, fits, method, cause, times)
     if (sandwich := fits.sandwiches.get(method)) is not None:
         deviations -= np.outer(sandwich[:, cause], times)
     return Estimate.of(Scores(values - slope * times, deviations), estimator.cohort.sample.cluster)
 
 
-def check(
-    estimator: HazardDifference, cause: int, gap: Estimate, slope: float, level: float, seed: int
+def band_table(
+    estimator: HazardDifferenceEstimator, cause: int, gap: Estimate, slope: float, level: float, seed: int
 ) -> pd.DataFrame:
     """The cumulative difference, the line, and the band and p-value of the `gap` between them."""
-    times, draws = check_times(estimator), largest_z(gap.covariance(), seed)
+    times, draws = _check_times(estimator), largest_z(gap.covariance(), seed)
     margin = widened(band_multiplier(draws, level), np.inf, gap.df) * gap.std_error
     normal = -special.ndtri(two_sided(ratio(gap.values, gap.std_error), np.inf, gap.df) / 2)
     p_value = (1 + (draws >= normal.max()).sum()) / (1 + len(draws))
@@ -35,7 +37,7 @@ def check(
     return pd.DataFrame({"cause": estimator.cohort.causes[cause], "time": times, **columns, "p_value": p_value})
 
 
-def check_times(estimator: HazardDifference) -> np.ndarray:
+def _check_times(estimator: HazardDifferenceEstimator) -> np.ndarray:
     """Quantiles of the event times while a twentieth of each arm, and ten subjects, are at risk."""
     cohort = estimator.cohort
     by_arm = [cohort.time[cohort.baseline.arm == arm] for arm in (0, 1)]
@@ -45,15 +47,15 @@ def check_times(estimator: HazardDifference) -> np.ndarray:
     return np.unique(np.quantile(usable, np.arange(1, _POINTS + 1) / _POINTS, method="higher"))
 
 
-def cumulative_difference(
-    estimator: HazardDifference, fits: Fits, method: str, cause: int, times: np.ndarray
+def _cumulative_difference(
+    estimator: HazardDifferenceEstimator, fits: HazardDifferenceFits, method: str, cause: int, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted Nelson-Aalen difference less what the outcome model explains, and its deviations.
 
     The weights and the model are the method's own, held constant between consecutive `times`.
     """
     cohort, arm = estimator.cohort, estimator.cohort.baseline.arm
-    weights, robust = fits.weights(cohort, method), method in SCORES
+    weights, robust = fits.weights(cohort, method), method in DOUBLY_ROBUST
     outcomes = fits.outcomes if robust else fits.regressions if method == "regression" else []
     rates = _increments(outcomes[cause], times, np.zeros_like(arm)) / np.diff(times, prepend=0) if outcomes else None
     dropout = np.cumsum(_increments(fits.censoring, times, arm), axis=1) if robust and fits.censoring else None
@@ -72,9 +74,8 @@ def cumulative_difference(
             rate = np.zeros(len(rows)) if rates is None else rates[rows, cell]
             share = ratio(1.0, risk.total(own))
             steps = group_sum(risk.exit - 1, own * events, len(points)) * share - risk.mean(own, rate) * width
-            residual = (
-                events * share[risk.exit - 1] - risk.integrate(steps * share) - rate * risk.integrate(width * share)
-            )
+            residual = events * share[risk.exit - 1] - risk.integrate(steps * share)
+            residual -= rate * risk.integrate(width * share)
             values[cell] += sign * steps.sum()
             deviations[rows, cell] = sign * own * residual
     return np.cumsum(values), np.cumsum(deviations, axis=1, out=deviations)

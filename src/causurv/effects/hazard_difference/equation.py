@@ -2,8 +2,9 @@
 
     sum_i integral f_i(t; B) [dN_ji - Y_i (beta_j A_i + m_ji) dt - Y_i dLambda_j] = 0,
 
-where B is the sum of the betas, m the outcome model's excess hazard and Lambda_j Breslow's baseline.
-Given B it is linear in beta_j, so there is one scalar root however many causes there are.
+where N counts events, Y marks being at risk, A is the treatment, m the outcome model's excess hazard and Lambda_j
+Breslow's baseline. The bracket is the martingale residual dM. Each method has its own weight f; see `weights`.
+B is the sum of the betas. Given B the equation is linear in beta_j, so there is one scalar root for all the causes.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,13 +18,13 @@ from scipy import optimize, special
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.effects.hazard_difference.risk_set_sums import BlockSums, CumulativeSums
 from causurv.effects.hazard_difference.weights import (
+    Factors,
+    ProductWeight,
     RiskSetWeight,
-    Separable,
-    Terms,
     Weight,
     constant,
     contrast,
-    growth,
+    exponential,
 )
 from causurv.effects.interpolation import Interpolant
 from causurv.errors import InputError
@@ -57,19 +58,19 @@ class Breslow(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Integrals for each subject: of f dM at beta = 0, of f (A - mean A) Y dt, and of f Y dt; and f at exit."""
+    """Each subject's integrals of f. Its term of the equation is `observed` less beta times `exposure`."""
 
-    observed: np.ndarray
-    exposure: np.ndarray
-    area: np.ndarray
-    own: np.ndarray
+    observed: np.ndarray  # Of f dM at beta = 0.
+    exposure: np.ndarray  # Of f (A - mean A) Y dt.
+    area: np.ndarray  # Of f Y dt.
+    at_exit: np.ndarray  # f itself, at the subject's last time.
 
 
 @dataclass(frozen=True)
-class Stratum:
+class Fold:
     """The subjects of one fold, followed while both of its arms are at risk.
 
-    `excess` has the columns (A, m_1, ..., m_J). `trained` is the baseline of the other folds, if wanted.
+    `excess` has the columns (A, m_1, ..., m_J). `training_baseline`, from the other folds, serves "orthogonal".
     """
 
     subjects: np.ndarray
@@ -80,29 +81,31 @@ class Stratum:
     excess: np.ndarray
     propensity: np.ndarray
     sums: CumulativeSums | BlockSums
-    trained: Breslow | None
+    training_baseline: Breslow | None
 
-    def weight(self, method: str, total: float) -> tuple[Weight, Breslow]:
-        """A method's f at B = `total`, and the baseline that goes with it."""
+    def weight(self, method: str, beta_sum: float) -> tuple[Weight, Breslow]:
+        """A method's f at B = `beta_sum`, and the baseline that goes with it."""
         arm = self.excess[:, 0]
         if method == "balanced":
             baseline, rho = self._balanced
             return contrast(arm, self.propensity, self.times, rho, rho * np.diff(self.times, prepend=0)), baseline
         if method == "risk_set":
-            return RiskSetWeight(arm, self._logit, total, self.times), self._pooled
-        return contrast(arm, self.propensity, self.times, *growth(total, self.times)), self.trained or self._pooled
+            return RiskSetWeight(arm, self._logit, beta_sum, self.times), self._pooled
+        weight = contrast(arm, self.propensity, self.times, *exponential(beta_sum, self.times))
+        return weight, self.training_baseline or self._pooled
 
     def residuals(self, weight: Weight, baseline: Breslow) -> Residuals:
         """Integrate `weight` against each subject's residual."""
         sums = self.sums.over_time(weight, baseline.jumps, np.column_stack([np.ones(len(self.times)), baseline.means]))
         drift = self.excess * sums.area[:, :1] - sums.area[:, 1:]
-        observed = self.events * sums.own[:, None] - sums.point - sums.model - drift[:, 1:]
-        return Residuals(observed, drift[:, 0], sums.area[:, 0], sums.own)
+        observed = self.events * sums.at_exit[:, None] - sums.point - sums.model - drift[:, 1:]
+        return Residuals(observed, drift[:, 0], sums.area[:, 0], sums.at_exit)
 
-    def risk_set_mean(self, weight: Weight) -> Separable:
+    def risk_set_mean(self, weight: Weight) -> ProductWeight:
         """The mean of `weight` among those at risk, as a weight."""
         sums, at_risk = self.sums.over_subjects(weight, self.weights[:, None]), self.risk.total(self.weights)
-        return Separable(Terms(np.ones((1, len(self.weights))), sums.point.T / at_risk, sums.area.T / at_risk), False)
+        mean = Factors(np.ones((1, len(self.weights))), sums.point.T / at_risk, sums.area.T / at_risk)
+        return ProductWeight(mean, over_censoring=False)
 
     @cached_property
     def _logit(self) -> Interpolant:
@@ -114,41 +117,76 @@ class Stratum:
 
     @cached_property
     def _balanced(self) -> tuple[Breslow, np.ndarray]:
+        """The weighted baseline of the treated, and rho(t), the controls' weight at risk over theirs."""
         arm = self.excess[:, 0]
         treated, control = (self.weights * arm * (1 - self.propensity), self.weights * (1 - arm) * self.propensity)
         return self._breslow(treated, control, over_censoring=True)
 
     def _breslow(self, weights: np.ndarray, *other: np.ndarray, over_censoring: bool) -> tuple[Breslow, np.ndarray]:
         """The baseline under `weights`, and the ratio of the risk set under `other` to theirs."""
-        unit = Separable(constant(np.ones(len(weights)), self.times), over_censoring)
+        unit = ProductWeight(constant(np.ones(len(weights)), self.times), over_censoring)
         sums = self.sums.over_subjects(unit, np.column_stack([weights, weights[:, None] * self.excess, *other]))
-        events = group_sum(self.risk.exit - 1, self.events * (weights * sums.own)[:, None], len(self.times))
+        events = group_sum(self.risk.exit - 1, self.events * (weights * sums.at_exit)[:, None], len(self.times))
         at_risk = sums.point[:, :1].copy()  # A view would keep all the columns alive.
         jumps, means = ratio(events - sums.model, at_risk), ratio(sums.point, at_risk)
         return Breslow(jumps, means[:, 1 : 1 + self.excess.shape[1]], at_risk), means[:, -1]
 
 
-def solve(strata: Sequence[Stratum], method: str) -> tuple[np.ndarray, float]:
-    """The betas, and the B at which the weights were evaluated."""
+def solve(folds: Sequence[Fold], method: str) -> tuple[np.ndarray, float]:
+    """The betas, and the B at which f was evaluated. The balanced estimate is closed form, and starts any search."""
 
     @cache
-    def totals(method: str, total: float) -> tuple[np.ndarray, float]:
-        found = [(one.weights, one.residuals(*one.weight(method, total))) for one in strata]
+    def totals(method: str, beta_sum: float) -> tuple[np.ndarray, float]:
+        found = [(one.weights, one.residuals(*one.weight(method, beta_sum))) for one in folds]
         observed = np.asarray(sum(w @ part.observed for w, part in found))
         return observed, float(sum(w @ part.exposure for w, part in found))
 
     observed, exposure = totals("balanced", 0.0)
-    total = float(observed.sum() / exposure)
+    beta_sum = float(observed.sum() / exposure)
     if method != "balanced":
-        span = max(one.times[-1] for one in strata)
-        root = _root(lambda b: float(totals(method, b)[0].sum() - b * totals(method, b)[1]), total, exposure, span)
+        span = max(one.times[-1] for one in folds)
+        root = _root(lambda b: float(totals(method, b)[0].sum() - b * totals(method, b)[1]), beta_sum, exposure, span)
         if root is None or totals(method, root)[1] <= 0:
             raise InputError(
                 f"The {method} score has no root for these data, which can happen when overlap is poor or "
                 "events are few. Use method='balanced', which is closed form."
             )
-        total, (observed, exposure) = root, totals(method, root)
-    return observed / exposure, total
+        beta_sum, (observed, exposure) = root, totals(method, root)
+    return observed / exposure, beta_sum
+
+
+def sandwich(folds: Sequence[Fold], method: str, beta: np.ndarray, beta_sum: float, subjects: int) -> np.ndarray:
+    """Deviations: each subject's integral of (f - mean f) dM, over the score's slope in beta.
+
+    A fold's own baseline would absorb the events of its last few subjects at risk, and with them their share of
+    the variance. The score is the same under any baseline, so dM takes that of all folds. The exception is a
+    score with a `training_baseline`, which depends on it and keeps it.
+    """
+    deviations, slope = np.zeros((subjects, len(beta))), 0.0
+    weights, baselines = zip(*(one.weight(method, beta_sum) for one in folds))
+    keeps_own = baselines[0] is folds[0].training_baseline
+    if len(folds) > 1 and not keeps_own:
+        shared = Breslow.merged(baselines)
+        baselines = tuple(shared.first(len(one.times)) for one in folds)
+    for one, weight, baseline in zip(folds, weights, baselines):
+        own = one.residuals(weight, baseline)
+        observed, exposure = own.observed, own.exposure
+        if method != "balanced":  # Its weight has mean zero by construction.
+            mean = one.residuals(one.risk_set_mean(weight), baseline)
+            observed, exposure = observed - mean.observed, exposure - mean.exposure
+        slope += one.weights @ (own.exposure if keeps_own else exposure)
+        deviations[one.subjects] = one.weights[:, None] * (observed - np.outer(exposure, beta))
+    return deviations / slope
+
+
+def martingale(folds: Sequence[Fold], method: str, beta: np.ndarray, subjects: int) -> np.ndarray:
+    """Deviations that give Rava and Xu's variances (32) and (33): f at the events, over the integral of A f."""
+    deviations, slope = np.zeros((subjects, len(beta))), 0.0
+    for one in folds:
+        own = one.residuals(*one.weight("risk_set" if method == "risk_set" else "orthogonal", float(beta.sum())))
+        slope += (one.weights * one.excess[:, 0]) @ own.area
+        deviations[one.subjects] = one.events * (one.weights * own.at_exit)[:, None]
+    return deviations / slope
 
 
 def _root(score: Callable[[float], float], start: float, slope: float, span: float) -> float | None:
@@ -167,37 +205,3 @@ def _root(score: Callable[[float], float], start: float, slope: float, span: flo
             inner[side] = outer
         step *= 2
     return None if first else start
-
-
-def sandwich(strata: Sequence[Stratum], method: str, beta: np.ndarray, total: float, subjects: int) -> np.ndarray:
-    """Deviations: each subject's integral of (f - mean f) dM, over the score's slope in beta.
-
-    A fold's own baseline would absorb the events of its last few subjects at risk, and with them their share of
-    the variance. The score is the same under any baseline, so dM takes that of all folds. The exception is a
-    score with a `trained` baseline, which depends on it and keeps it.
-    """
-    deviations, slope = np.zeros((subjects, len(beta))), 0.0
-    weights, baselines = zip(*(one.weight(method, total) for one in strata))
-    trained = baselines[0] is strata[0].trained
-    if len(strata) > 1 and not trained:
-        shared = Breslow.merged(baselines)
-        baselines = tuple(shared.first(len(one.times)) for one in strata)
-    for one, weight, baseline in zip(strata, weights, baselines):
-        own = one.residuals(weight, baseline)
-        observed, exposure = own.observed, own.exposure
-        if method != "balanced":  # Its weight has mean zero by construction.
-            mean = one.residuals(one.risk_set_mean(weight), baseline)
-            observed, exposure = observed - mean.observed, exposure - mean.exposure
-        slope += one.weights @ (own.exposure if trained else exposure)
-        deviations[one.subjects] = one.weights[:, None] * (observed - np.outer(exposure, beta))
-    return deviations / slope
-
-
-def martingale(strata: Sequence[Stratum], method: str, beta: np.ndarray, subjects: int) -> np.ndarray:
-    """Deviations that give Rava and Xu's variances (32) and (33): f at the events, over the integral of A f."""
-    deviations, slope = np.zeros((subjects, len(beta))), 0.0
-    for one in strata:
-        own = one.residuals(*one.weight("risk_set" if method == "risk_set" else "orthogonal", float(beta.sum())))
-        slope += (one.weights * one.excess[:, 0]) @ own.area
-        deviations[one.subjects] = one.events * (one.weights * own.own)[:, None]
-    return deviations / slope

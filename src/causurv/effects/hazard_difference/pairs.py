@@ -15,21 +15,23 @@ from causurv.data.design.matrix import encode
 from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.plots import Groups
-from causurv.effects.hazard_difference.checks import allow_for_unseen_events
-from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
+from causurv.effects.hazard_difference import checks
+from causurv.effects.hazard_difference.estimator import HazardDifferenceEstimator, HazardDifferenceFits, assemble
 from causurv.errors import InputError
-from causurv.inference.estimate import Scores
+from causurv.inference.estimate import Estimate, Scores
 from causurv.input_types import Label
+from causurv.options import Request
 from causurv.remarks import Remark, collect, note_again, noting, warn_again
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.table import arm_places, row_keys
 from causurv.results.weighting import Weighting
 
 
-class Remarks:
-    """What has been said of each pair. With two arms nothing is held back or reworded.
+class PairRemarks:
+    """Holds back each pair's warnings and notes, to raise them later under the pair's name.
 
-    Each pair starts with the `general` warnings, those about the data, because a later step may withdraw one.
+    With two arms they pass straight through. Each pair starts with the `general` warnings, those about the data,
+    because a later step may withdraw one.
     """
 
     def __init__(self, arms: Arms, general: Sequence[Remark]) -> None:
@@ -42,7 +44,7 @@ class Remarks:
 
     @contextmanager
     def about(self, pair: int, *, keep: bool = True) -> Iterator[None]:
-        """Put what the enclosed work says to the account of one pair."""
+        """File the enclosed work's warnings and notes under `pair`, if `keep`. Errors name the pair."""
         if self._arms.count == 2:
             yield
             return
@@ -57,7 +59,7 @@ class Remarks:
             self._warnings[pair], self._notes[pair] = warnings, notes
 
     def release(self) -> None:
-        """Say what was held back; once, if it holds for every pair."""
+        """Raise what was held back. A remark that every pair has is raised once."""
         if self._arms.count == 2:
             return
         labels = self._arms.labels
@@ -75,16 +77,119 @@ class Remarks:
         return f"For {self._arms.describe(pair + 1)} against {self._arms.describe(0)}"
 
 
-def members(cohort: Cohort, arm: int) -> np.ndarray:
-    """The rows of the reference and of `arm`."""
-    return np.flatnonzero(np.isin(cohort.baseline.arm, (0, arm)))
+@dataclass(frozen=True)
+class Comparison:
+    """The two-arm analysis of one arm against the reference."""
+
+    estimator: HazardDifferenceEstimator
+    fits: HazardDifferenceFits
+    weighting: Weighting
+
+    @property
+    def arms(self) -> Arms:
+        """The reference and the other arm."""
+        return self.weighting.baseline.arms
+
+    def diagnostics(self) -> Diagnostics:
+        """The tables of this pair's subjects."""
+        cohort, magnitudes = self.estimator.cohort, self.fits.magnitudes
+        found = self.weighting.diagnostics(cohort.sample, cohort.time[-1:])
+        if not magnitudes:
+            return found
+        rows = [("treatment", float(magnitudes["treatment"]))]
+        if self.estimator.is_additive:
+            rows += [(f"outcome, {cause}", size) for cause, size in zip(cohort.causes, magnitudes["outcome"])]
+        return found.plus(magnitudes=pd.DataFrame(rows, columns=["model", "magnitude"]))
 
 
-def paired(cohort: Cohort, arm: int) -> Cohort:
-    """The cohort that a table of only the reference and `arm` would give."""
+@dataclass(frozen=True)
+class PairwiseEstimator:
+    """The pairs' estimators as one function of everyone's weights, with a value for each cause and then arm.
+
+    A subject of the reference has deviations in every pair, and a resample draws it for all or none.
+    That makes the covariance joint.
+    """
+
+    estimators: Sequence[HazardDifferenceEstimator]
+    rows: Sequence[np.ndarray]
+    causes: tuple[Label, ...]
+    remarks: PairRemarks
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether threads help."""
+        return any(estimator.is_heavy for estimator in self.estimators)
+
+    def keys(self) -> pd.DataFrame:
+        """A row for each value. A pair with no events of a cause has none for it."""
+        causes, pairs = zip(*self._layout())
+        keys = row_keys(causes, None, ("difference",))
+        if len(self.estimators) > 1:
+            keys.insert(2, "arm", [self.estimators[pair].cohort.baseline.arms.labels[1] for pair in pairs])
+        return keys
+
+    def solve(
+        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
+    ) -> tuple[dict[str, Scores], list[HazardDifferenceFits]]:
+        """Each method's scores, and each pair's fits."""
+        scores, fits = [], []
+        for pair, (estimator, rows) in enumerate(zip(self.estimators, self.rows)):
+            with self.remarks.about(pair, keep=with_deviations):  # What a resample warns of is not reported.
+                found, fitted = estimator.solve(weights[rows], methods, repeat, with_deviations)
+            scores.append(found)
+            fits.append(fitted)
+        return {method: self._joined([one[method] for one in scores], len(weights)) for method in methods}, fits
+
+    def review(self, fits: Sequence[HazardDifferenceFits], main: Estimate, request: Request) -> list[Comparison]:
+        """Say what is doubtful in each pair, given the `main` method's estimate."""
+        comparisons = []
+        for pair, (estimator, own) in enumerate(zip(self.estimators, fits)):
+            cohort, columns = estimator.cohort, self._columns(pair)
+            with self.remarks.about(pair):
+                weighting = checks.review_weights(estimator, own, request.models.trim, request.methods)
+                checks.review_events(cohort, own.weights(cohort, request.methods[0]))
+                checks.review_ties(cohort, main.values[columns], main.std_error[columns])
+            comparisons.append(Comparison(estimator, own, weighting))
+        self.remarks.release()
+        return comparisons
+
+    def _columns(self, pair: int) -> np.ndarray:
+        return np.flatnonzero([owner == pair for _, owner in self._layout()])
+
+    def _layout(self) -> list[tuple[Label, int]]:
+        own = [estimator.cohort.causes for estimator in self.estimators]
+        return [(cause, pair) for cause in self.causes for pair, causes in enumerate(own) if cause in causes]
+
+    def _joined(self, parts: Sequence[Scores], subjects: int) -> Scores:
+        if len(parts) == 1:
+            return parts[0]
+        values = np.empty(len(self._layout()))
+        for pair, part in enumerate(parts):
+            values[self._columns(pair)] = part.values
+        if any(part.deviations is None for part in parts):
+            return Scores(values, None)
+        deviations = np.zeros((subjects, len(values)))
+        for pair, part in enumerate(parts):
+            deviations[np.ix_(self.rows[pair], self._columns(pair))] = part.deviations
+        return Scores(values, deviations)
+
+
+def assemble_pairs(cohort: Cohort, request: Request, remarks: PairRemarks) -> tuple[PairwiseEstimator, dict[str, str]]:
+    """An estimator for each arm against the reference, and each method's kind of variance."""
+    methods, variance, estimators = request.methods, request.uncertainty.variance, []
+    members = [np.flatnonzero(np.isin(cohort.baseline.arm, (0, arm))) for arm in range(1, cohort.baseline.arms.count)]
+    for pair, rows in enumerate(members):
+        with remarks.about(pair):
+            own = checks.cut_follow_up(_two_arms(cohort, rows, pair + 1), request.horizon)
+            estimators.append(assemble(own, request.models, methods, variance == "martingale"))
+            variances = checks.check_variance(estimators[pair], methods, variance)
+    return PairwiseEstimator(estimators, members, cohort.causes, remarks), variances
+
+
+def _two_arms(cohort: Cohort, rows: np.ndarray, arm: int) -> Cohort:
+    """The cohort that a table of only `rows`, the subjects of the reference and of `arm`, would give."""
     if cohort.baseline.arms.count == 2:
         return cohort
-    rows = members(cohort, arm)
     sample, baseline = _sample(cohort.sample, rows), _baseline(cohort.baseline.rows(rows), arm)
     return Cohort(sample, baseline, cohort.time[rows], cohort.cause[rows], cohort.causes)
 
@@ -93,13 +198,8 @@ def _sample(sample: Sample, rows: np.ndarray) -> Sample:
     cluster = None if sample.cluster is None else np.unique(sample.cluster[rows], return_inverse=True)[1]
     if cluster is not None and not cluster.any():
         raise InputError("Both arms lie in one cluster, which gives no standard error. Leave out cluster=.")
-    return replace(
-        sample,
-        weights=sample.weights[rows],
-        cluster=cluster,
-        position=sample.position[rows],
-        labels=sample.labels[rows],
-    )
+    weights, position, labels = sample.weights[rows], sample.position[rows], sample.labels[rows]
+    return replace(sample, weights=weights, cluster=cluster, position=position, labels=labels)
 
 
 def _baseline(baseline: Baseline, arm: int) -> Baseline:
@@ -121,91 +221,6 @@ def _baseline(baseline: Baseline, arm: int) -> Baseline:
     )
 
 
-@dataclass(frozen=True)
-class Pairs:
-    """The pairs' estimators as one function of everyone's weights, with a value for each cause and then arm.
-
-    A subject of the reference has deviations in every pair, and a resample draws it for all or none.
-    That makes the covariance joint.
-    """
-
-    estimators: Sequence[HazardDifference]
-    rows: Sequence[np.ndarray]
-    causes: tuple[Label, ...]
-    remarks: Remarks
-
-    @property
-    def is_heavy(self) -> bool:
-        """Whether threads help."""
-        return any(estimator.is_heavy for estimator in self.estimators)
-
-    def keys(self) -> pd.DataFrame:
-        """A row for each value. A pair with no events of a cause has none for it."""
-        causes, pairs = zip(*self._layout())
-        keys = row_keys(causes, None, ("difference",))
-        if len(self.estimators) > 1:
-            keys.insert(2, "arm", [self.estimators[pair].cohort.baseline.arms.labels[1] for pair in pairs])
-        return keys
-
-    def columns(self, pair: int) -> np.ndarray:
-        """Where a pair's values are."""
-        return np.flatnonzero([owner == pair for _, owner in self._layout()])
-
-    def solve(
-        self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], list[Fits]]:
-        """Each method's scores, and each pair's fits."""
-        scores, fits = [], []
-        for pair, (estimator, rows) in enumerate(zip(self.estimators, self.rows)):
-            with self.remarks.about(pair, keep=with_deviations):  # What a resample warns of is not reported.
-                found, fitted = estimator.solve(weights[rows], methods, repeat, with_deviations)
-            scores.append(found)
-            fits.append(fitted)
-        return {method: self._joined([one[method] for one in scores], len(weights)) for method in methods}, fits
-
-    def _layout(self) -> list[tuple[Label, int]]:
-        own = [estimator.cohort.causes for estimator in self.estimators]
-        return [(cause, pair) for cause in self.causes for pair, causes in enumerate(own) if cause in causes]
-
-    def _joined(self, parts: Sequence[Scores], subjects: int) -> Scores:
-        if len(parts) == 1:
-            return parts[0]
-        values = np.empty(len(self._layout()))
-        for pair, part in enumerate(parts):
-            values[self.columns(pair)] = part.values
-        if any(part.deviations is None for part in parts):
-            return Scores(values, None)
-        deviations = np.zeros((subjects, len(values)))
-        for pair, part in enumerate(parts):
-            deviations[np.ix_(self.rows[pair], self.columns(pair))] = part.deviations
-        return Scores(values, deviations)
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The two-arm analysis of one arm against the reference."""
-
-    estimator: HazardDifference
-    fits: Fits
-    weighting: Weighting
-
-    @property
-    def arms(self) -> Arms:
-        """The reference and the other arm."""
-        return self.weighting.baseline.arms
-
-    def diagnostics(self) -> Diagnostics:
-        """The tables of this pair's subjects."""
-        cohort, magnitudes = self.estimator.cohort, self.fits.magnitudes
-        found = self.weighting.diagnostics(cohort.sample, cohort.time[-1:])
-        if not magnitudes:
-            return found
-        rows = [("treatment", float(magnitudes["treatment"]))]
-        if self.estimator.is_additive:
-            rows += [(f"outcome, {cause}", size) for cause, size in zip(cohort.causes, magnitudes["outcome"])]
-        return found.plus(magnitudes=pd.DataFrame(rows, columns=["model", "magnitude"]))
-
-
 def all_arms(comparisons: Sequence[Comparison]) -> Arms:
     """The reference, and then each pair's other arm."""
     first = comparisons[0].arms
@@ -218,8 +233,7 @@ def with_unseen_events(table: pd.DataFrame, each: Sequence[Sequence[Comparison]]
     for place, pairs in enumerate(zip(*each), 1):
         fitted = [(one.estimator.cohort, one.fits) for one in pairs]
         for arm, side in ((0, -1), (1, 1)):
-            rows = table.index[places == place]
-            allow_for_unseen_events(table, rows, fitted, arm, side, level)
+            checks.allow_for_unseen_events(table, table.index[places == place], fitted, arm, side, level)
     return table
 
 

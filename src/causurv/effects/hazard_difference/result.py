@@ -14,15 +14,15 @@ from causurv.data.columns.coding import Arms
 from causurv.display import charts
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
-from causurv.display.text import Row, interval, number, uncapitalised
+from causurv.display.text import interval, number, uncapitalised
 from causurv.effects.hazard_difference import constancy
 from causurv.effects.hazard_difference.checks import allow_for_unseen_events
-from causurv.effects.hazard_difference.estimator import Fits, HazardDifference
+from causurv.effects.hazard_difference.estimator import HazardDifferenceEstimator, HazardDifferenceFits
 from causurv.effects.hazard_difference.pairs import Comparison, all_arms, all_diagnostics, with_unseen_events
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate, wald_test
 from causurv.inference.pooling import compact, rubin
-from causurv.input_types import Column, Label
+from causurv.input_types import Label
 from causurv.learners.presets import describe
 from causurv.remarks import warn
 from causurv.results.balance import Characteristics, side_by_side
@@ -45,13 +45,12 @@ _METHODS = {
     "ipw": "additive hazards regression on treatment with inverse propensity weights",
     "unadjusted": "additive hazards regression on treatment alone",
 }
-ASSUMPTIONS = (
+_ASSUMPTIONS = (
     *phrases.TWO_ARM_ASSUMPTIONS,
     "Treatment adds the same amount to a cause's hazard at all times and for all subjects.",
     phrases.CENSORING_AT_RANDOM + " Without a censoring model, it must not depend on treatment either.",
     phrases.ONE_SET_OF_MODELS,
 )
-REFERENCES = (phrases.RAVA_XU, phrases.HOU_BRADIC_XU)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,24 +59,33 @@ class HazardDifferenceResult(Result):
 
     # The first arm against the reference, and then any other arms.
     _weighting: Weighting
-    _estimator: HazardDifference
-    _fits: Fits
+    _estimator: HazardDifferenceEstimator
+    _fits: HazardDifferenceFits
     _further: tuple[Comparison, ...] = ()
 
-    _assumptions = ASSUMPTIONS
-    _references = REFERENCES
+    _assumptions = _ASSUMPTIONS
+    _references = (phrases.RAVA_XU, phrases.HOU_BRADIC_XU)
 
     def finding(self) -> str:
         """The main method's hazard differences, in plain words."""
-        rows, arms = self._main_rows, self._arms
-        by_arm = {arm: list(rows[arm_places(rows, arms) == arm].itertuples()) for arm in range(1, arms.count)}
-        return finding(self._main, by_arm, arms, self._sample.time_unit, self._record.level)
+        rows, arms, sentences = self._main_rows, self._arms, []
+        scale, per = _person_time(rows["estimate"].to_numpy(), self._sample.time_unit)
+        for arm in range(1, arms.count):
+            clauses = []
+            for row in rows[arm_places(rows, arms) == arm].itertuples():
+                hazard = f"the hazard of {in_use().cause_name(row.cause)}" if len(self._causes) > 1 else "the hazard"
+                change = f"{number(scale * row.estimate, 3)} events {per}"
+                clauses.append(f"{hazard} by {change} ({interval(row, self._record.level, scale)})")
+            compared = f"{arms.describe(arm)} against {arms.describe(0)}"
+            sentences.append(f"{phrases.opening(self._main)}, {compared} changes {clauses[0]}.")
+            sentences += [f"It changes {clause}." for clause in clauses[1:]]
+        return " ".join(sentences)
 
     def contrast(self, arm: Label, against: Label) -> pd.DataFrame:
         """Each cause's hazard in `arm` minus that in `against`, for any two arms, in the columns of `to_frame()`."""
         first, second = arm_pair(self._arms, arm, against)
         each = [part._estimates for part in self._each]
-        table = differences(self._main_rows, each, self._arms, first, second, self._level)
+        table = _differences(self._main_rows, each, self._arms, first, second, self._level)
         for own, other, side in ((second, first, -1), (first, second, 1)):
             pairs = [part._comparisons[(own or other) - 1] for part in self._each]  # The reference is in every pair.
             fitted = [(one.estimator.cohort, one.fits) for one in pairs]
@@ -111,7 +119,7 @@ class HazardDifferenceResult(Result):
             cause, slope = estimator.cohort.causes.index(row.cause), self._estimates[method].values[place]
             with record.running("constancy()"):
                 gap = rubin([part._gap(pair, cause, method, place) for part in self._each])
-            table = constancy.check(estimator, cause, gap, slope, record.level, record.seed)
+            table = constancy.band_table(estimator, cause, gap, slope, record.level, record.seed)
             if self._further:
                 table.insert(2, "arm", [row.arm] * len(table))
             tables.append(table)
@@ -129,7 +137,7 @@ class HazardDifferenceResult(Result):
         """Draw each method's and cause's estimate with its interval."""
         rows, causes = self._table, self._causes
         names = [", ".join([*self._legend(row), row["method"]]) for _, row in rows.iterrows()]
-        scale, per = person_time(self._estimates[self._main].values, self._sample.time_unit)
+        scale, per = _person_time(self._estimates[self._main].values, self._sample.time_unit)
         scaled = rows[["estimate", "conf_low", "conf_high"]] * scale
         colours = [causes.index(cause) for cause in rows["cause"]]
         return charts.points(ax, scaled, names, colours, f"Hazard difference (events {per})", "difference")
@@ -150,7 +158,7 @@ class HazardDifferenceResult(Result):
     def _legend(self, row: pd.Series) -> list[str]:
         """The cause and the arm of a row, each if there are several."""
         causes, arms = self._causes, self._arms
-        names = [cause_name(causes[causes.index(row["cause"])])] if len(causes) > 1 else []
+        names = [in_use().cause_name(causes[causes.index(row["cause"])])] if len(causes) > 1 else []
         return [*names, arms.describe(arms.labels.index(row["arm"]))] if self._further else names
 
     @property
@@ -171,7 +179,7 @@ class HazardDifferenceResult(Result):
 
     @property
     def _measure(self) -> Measure:
-        scale, per = person_time(self._estimates[self._main].values, self._sample.time_unit)
+        scale, per = _person_time(self._estimates[self._main].values, self._sample.time_unit)
         return Measure(difference=f"Hazard difference, events {per}", scale=scale)
 
     def _events(self, cause: Label, time: float) -> np.ndarray:
@@ -184,7 +192,7 @@ class HazardDifferenceResult(Result):
 
     @property
     def _title(self) -> str:
-        return title(self._weighting.baseline.arms.column)
+        return f"Effect of {in_use().column(self._weighting.baseline.arms.column)} on the hazard"
 
     @property
     def _names(self) -> Names:
@@ -212,10 +220,33 @@ class HazardDifferenceResult(Result):
         return all_diagnostics(self._comparisons).plus(**penalty_tables(self._each_model()))
 
     def _approach(self) -> str:
-        return approach(self._comparisons, list(self._estimates), self._main)
+        comparisons, estimator, fits = self._comparisons, self._estimator, self._fits
+        ends = {one.arms.describe(1): f"{one.estimator.cohort.time[-1]:g}" for one in comparisons}
+        until = " and ".join({*ends.values()} if _alike(ends) else (f"{end} for {arm}" for arm, end in ends.items()))
+        parts = [
+            f"A constant difference in each cause-specific hazard, up to time {until}, was "
+            f"estimated by {phrases.described(list(self._estimates), _METHODS)}."
+        ]
+        if len(comparisons) > 1:
+            parts.append(
+                f"Each arm was compared with {comparisons[0].arms.describe(0)} by models of those two arms' subjects, "
+                "and the covariance allows for the subjects that the comparisons share."
+            )
+        if self._main != "unadjusted":
+            parts.append(phrases.adjustment(estimator.cohort.baseline))
+        if fits.propensity is not None:
+            said = {one.arms.describe(1): one.estimator.treatment.describe() for one in comparisons}
+            by_arm = [f"For {arm}, {uncapitalised(one)}" for arm, one in said.items()]
+            parts += {*said.values()} if _alike(said) else by_arm
+        if fits.outcomes:
+            outcome, censoring = describe(estimator.outcomes[0].learner), "taken not to depend on treatment"
+            if estimator.censoring:
+                censoring = f"modelled by {describe(estimator.censoring.learner)}"
+            parts.append(f"The outcome model was {outcome}, and censoring was {censoring}.")
+        return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])
 
 
-def differences(
+def _differences(
     keys: pd.DataFrame, each: Sequence[Mapping[str, Estimate]], arms: Arms, arm: int, against: int, level: float
 ) -> pd.DataFrame:
     """A row for each method and cause. `keys` are one method's rows, and `each` has every imputation's estimates."""
@@ -251,69 +282,13 @@ def _combined(estimate: Estimate, signs: np.ndarray) -> Estimate:
     return Estimate(estimate.values @ signs, deviations, None, estimate.variance, clusters)
 
 
-def title(treatment: Column) -> str:
-    """The heading of the result."""
-    return f"Effect of {in_use().column(treatment)} on the hazard"
-
-
-def cause_name(cause: Label) -> str:
-    """A cause as it reads in a sentence or a legend."""
-    return in_use().cause_name(cause)
-
-
-def person_time(differences: Sequence[float] | np.ndarray, unit: str | None) -> tuple[int, str]:
+def _person_time(differences: np.ndarray, unit: str | None) -> tuple[int, str]:
     """The amount of person-time for which the largest difference is at least one event, and that in words."""
     largest = np.abs(differences).max() or 1
     scale = int(1000 ** np.clip(np.ceil(-np.log10(largest) / 3), 0, 2))
     if scale == 1:
         return scale, f"per person-{unit.removesuffix('s')}" if unit else "per unit of person-time"
     return scale, f"per {scale:,} person-{unit}" if unit else f"per {scale:,} units of person-time"
-
-
-def finding(method: str, by_arm: Mapping[int, Sequence[Row]], arms: Arms, unit: str | None, level: float) -> str:
-    """A sentence for each arm but the reference and each cause."""
-    every = [row for rows in by_arm.values() for row in rows]
-    scale, per = person_time([row.estimate for row in every], unit)
-    several, sentences = len({row.cause for row in every}) > 1, []
-    for arm, rows in by_arm.items():
-        clauses = []
-        for row in rows:
-            hazard = f"the hazard of {cause_name(row.cause)}" if several else "the hazard"
-            change = f"{number(scale * row.estimate, 3)} events {per}"
-            clauses.append(f"{hazard} by {change} ({interval(row, level, scale)})")
-        compared = f"{arms.describe(arm)} against {arms.describe(0)}"
-        sentences.append(f"{phrases.opening(method)}, {compared} changes {clauses[0]}.")
-        sentences += [f"It changes {clause}." for clause in clauses[1:]]
-    return " ".join(sentences)
-
-
-def approach(comparisons: Sequence[Comparison], methods: Sequence[str], main: str) -> str:
-    """What was estimated and how, for the methods paragraph."""
-    estimator, fits = comparisons[0].estimator, comparisons[0].fits
-    ends = {one.arms.describe(1): f"{one.estimator.cohort.time[-1]:g}" for one in comparisons}
-    until = " and ".join({*ends.values()} if _alike(ends) else (f"{end} for {arm}" for arm, end in ends.items()))
-    parts = [
-        f"A constant difference in each cause-specific hazard, up to time {until}, was "
-        f"estimated by {phrases.described(methods, _METHODS)}."
-    ]
-    if len(comparisons) > 1:
-        parts.append(
-            f"Each arm was compared with {comparisons[0].arms.describe(0)} by models of those two arms' subjects, "
-            "and the covariance allows for the subjects that the comparisons share."
-        )
-    if main != "unadjusted":
-        parts.append(phrases.adjustment(estimator.cohort.baseline))
-    if fits.propensity is not None:
-        said = {one.arms.describe(1): one.estimator.treatment.describe() for one in comparisons}
-        parts += {*said.values()} if _alike(said) else [f"For {arm}, {uncapitalised(one)}" for arm, one in said.items()]
-    if fits.outcomes:
-        censoring = (
-            f"modelled by {describe(estimator.censoring.learner)}"
-            if estimator.censoring
-            else "taken not to depend on treatment"
-        )
-        parts.append(f"The outcome model was {describe(estimator.outcomes[0].learner)}, and censoring was {censoring}.")
-    return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])
 
 
 def _alike(by_arm: Mapping[str, str]) -> bool:
