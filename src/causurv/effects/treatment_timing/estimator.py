@@ -1,4 +1,4 @@
-"""The four methods as functions of the subjects' weights."""
+"""The estimator of psi as a function of the subjects' weights, and its models from the keywords."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,35 +6,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from causurv.data.shapes.visits import Visits
-from causurv.effects.treatment_timing.dropout import Dropout, Staying
-from causurv.effects.treatment_timing.equation import Equation, System
-from causurv.effects.treatment_timing.starting import Starting
+from causurv.effects.treatment_timing.dropout import DropoutModel, FittedDropout
+from causurv.effects.treatment_timing.equation import Equation, EquationTerms
+from causurv.effects.treatment_timing.starting import ContinuousTime, DiscreteTime, FittedStarting
 from causurv.inference.estimate import Scores
+from causurv.nuisance.bounds import least_probability
+from causurv.options import Models
 
 METHODS = ("efficient", "weighted", "preliminary", "discrete")
 
 
-def clock_of(method: str) -> str:
+def time_scale(method: str) -> str:
     """Whether a method works in continuous or in discrete time."""
     return "discrete" if method == "discrete" else "continuous"
 
 
 @dataclass(frozen=True)
-class Fits:
-    """The model of dropout, if anyone drops out, the total weights, and the model of starting by clock."""
+class TimingFits:
+    """The model of dropout if there is any, the equation's weights w, and the model of starting on each time scale."""
 
-    staying: Staying | None
+    dropout: FittedDropout | None
     weights: np.ndarray
-    starting: dict[str, Starting]
+    starting: dict[str, FittedStarting]
+
+    def for_users(self) -> dict[str, object]:
+        """`result.models`. The main method's model of starting is "treatment"; any other is named by its time scale."""
+        (_, main), *others = self.starting.items()
+        models: dict[str, object] = {"treatment": main.model}
+        models |= {f"treatment_{scale}": starting.model for scale, starting in others}
+        if self.dropout is not None:
+            models["censoring"] = self.dropout.fitted.model
+        return models
 
 
 @dataclass(frozen=True)
-class Timing:
-    """The visits, with a system of equations for each clock in use."""
+class TimingEstimator:
+    """The visits, with the terms of the equation on each time scale in use, and the model of dropout."""
 
     visits: Visits
-    systems: Mapping[str, System]
-    dropout: Dropout | None
+    equations: Mapping[str, EquationTerms]
+    dropout: DropoutModel | None
 
     @property
     def is_heavy(self) -> bool:
@@ -43,23 +54,31 @@ class Timing:
 
     def solve(
         self, weights: np.ndarray, methods: Sequence[str], repeat: int, with_deviations: bool
-    ) -> tuple[dict[str, Scores], Fits]:
+    ) -> tuple[dict[str, Scores], TimingFits]:
         """Each method's psi, followed by its slope in the sensitivity parameter."""
-        staying = None if self.dropout is None else self.dropout.fit(weights)
-        total = weights * self.visits.completed / (1 if staying is None else staying.chance)
-        fits, scores = Fits(staying, total, {}), {}
-        for clock, system in self.systems.items():
-            reweighted = system.decisions.uses_censoring_weights
-            starting = fits.starting[clock] = system.decisions.fit(total if reweighted else weights)
-            equation = Equation(system, total, starting.hazard)
-            on_this_clock = [method for method in methods if clock_of(method) == clock]
-            for method in on_this_clock:
+        dropout = None if self.dropout is None else self.dropout.fit(weights)
+        total = weights * self.visits.completed / (1 if dropout is None else dropout.chance)
+        fits, scores = TimingFits(dropout, total, {}), {}
+        for scale, terms in self.equations.items():
+            reweighted = terms.decisions.uses_censoring_weights
+            starting = fits.starting[scale] = terms.decisions.fit(total if reweighted else weights)
+            equation = Equation(terms, total, starting.hazard)
+            for method in (one for one in methods if time_scale(one) == scale):
                 solution, deviations = equation.solve(method), None
                 if with_deviations:
                     direct, by_log_hazard = solution.derivatives()
-                    through_starting = starting.deviations(by_log_hazard)
-                    deviations = direct + through_starting
-                    if staying is not None:
-                        deviations = deviations + staying.deviations(deviations if reweighted else direct)
+                    deviations = direct + starting.deviations(by_log_hazard)
+                    if dropout is not None:  # A reweighted model of starting depends on that of dropout too.
+                        deviations = deviations + dropout.deviations(deviations if reweighted else direct)
                 scores[method] = Scores(solution.values, deviations)
         return scores, fits
+
+
+def assemble(visits: Visits, methods: Sequence[str], models: Models) -> TimingEstimator:
+    """Give the visits the models that these methods need."""
+    equations = {}
+    for scale in dict.fromkeys(map(time_scale, methods)):
+        decisions = DiscreteTime.of(visits, models.steps) if scale == "discrete" else ContinuousTime.of(visits)
+        equations[scale] = EquationTerms.of(visits, decisions)
+    floor = least_probability(models.trim, len(visits.sample))
+    return TimingEstimator(visits, equations, None if visits.completed.all() else DropoutModel.of(visits, floor))

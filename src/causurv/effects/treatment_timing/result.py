@@ -16,12 +16,12 @@ from causurv.data.shapes.visits import Visits
 from causurv.display import charts
 from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
-from causurv.display.text import Row, interval, number
-from causurv.effects.treatment_timing.estimator import clock_of
-from causurv.effects.treatment_timing.hazards import moment_frame, with_intercept
+from causurv.display.text import interval, number
+from causurv.effects.treatment_timing.estimator import time_scale
+from causurv.effects.treatment_timing.hazards import frame_at, with_intercept
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate
-from causurv.input_types import Column, Times
+from causurv.input_types import Times
 from causurv.results.balance import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.naming import Names, labelled, levels_of
@@ -39,7 +39,7 @@ _METHODS = {
     "preliminary": "the estimating equation without an outcome model",
     "discrete": "g-estimation in discrete time",
 }
-ASSUMPTIONS = (
+_ASSUMPTIONS = (
     "No unmeasured confounding: given the measurements so far, starting says nothing about the outcome "
     "that the subject would have had without treatment.",
     "The effect formula is right, and treatment, once started, continues.",
@@ -47,7 +47,7 @@ ASSUMPTIONS = (
     "Dropout depends only on the measurements and treatment so far, and its model is right.",
     "At each time, subjects like those who start could also have waited, and could have stayed to the horizon.",
 )
-REFERENCES = (phrases.YANG,)
+_STARTING_MODELS = {"continuous": "a time-dependent Cox model", "discrete": "pooled logistic regression"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,17 +59,21 @@ class TreatmentTimingResult(Result):
     _with_slopes: Mapping[str, Estimate]
     _checks: Diagnostics
 
-    _assumptions = ASSUMPTIONS
-    _references = REFERENCES
+    _assumptions = _ASSUMPTIONS
+    _references = (phrases.YANG,)
 
     def finding(self) -> str:
         """The effect of starting at the earliest visit and of starting halfway, in plain words."""
-        visits = self._visits
-        earliest, latest = visits.time.min(), visits.started[np.isfinite(visits.started)].max()
+        visits, (earliest, latest) = self._visits, self._start_range
         times = np.unique([earliest, np.clip(visits.horizon / 2, earliest, latest)])
-        rows = list(self._effects(self._main, times, {}).itertuples())
+        rows = self._effects(self._main, times, {}).itertuples()
+        effects = [f"{number(row.estimate, 3)} ({interval(row, self._record.level)})" for row in rows]
         when = f"time {visits.horizon:g}" + (f" ({self._unit})" if self._sample.time_unit else "")
-        return finding(self._main, times, rows, f"{self._outcome} at {when}", self._record.level)
+        later = f"; starting at time {times[1]:.4g} changes it by {effects[1]}" if len(times) > 1 else ""
+        return (
+            f"{phrases.opening(self._main)}, starting treatment at time {times[0]:.4g} rather than never changes "
+            f"{self._outcome} at {when} by {effects[0]}{later}."
+        )
 
     def effect(
         self, start: float | Sequence[float] | np.ndarray, at: Mapping[str, object] | None = None
@@ -125,8 +129,7 @@ class TreatmentTimingResult(Result):
         self, ax: Axes | None = None, *, at: Mapping[str, object] | None = None, labels: LabelsLike = None
     ) -> Axes:
         """Draw the effect against the time of starting, up to the last start, with the main method's intervals."""
-        visits = self._visits
-        times = np.linspace(visits.time.min(), visits.started[np.isfinite(visits.started)].max(), 40)
+        times = np.linspace(*self._start_range, 40)
         lines = [
             charts.Line(self._effects(method, times, at or {}), method, colour=place, dash=place)
             for place, method in enumerate(self._estimates)
@@ -168,7 +171,7 @@ class TreatmentTimingResult(Result):
 
     @property
     def _title(self) -> str:
-        return title(self._visits.names["outcome"])
+        return f"Effect of the timing of treatment on {self._outcome}"
 
     @property
     def _effect_label(self) -> str:
@@ -208,9 +211,20 @@ class TreatmentTimingResult(Result):
         ]
 
     def _approach(self) -> str:
-        return approach(
-            self._visits, self._table["term"].unique().tolist(), list(self._estimates), list(self._encoders)
+        visits, terms = self._visits, ", ".join(self._table["term"].unique())
+        covariates = ", ".join(map(in_use().column, visits.terms["covariates"].columns)) or "none"
+        starting = " or ".join(_STARTING_MODELS[scale] for scale in self._encoders)
+        dropout = " Completers were weighted by a time-dependent Cox model of dropout."
+        return (
+            f"A structural nested mean model (Yang), with the terms {terms} times the time on treatment, was fitted by "
+            f"{phrases.described(list(self._estimates), _METHODS)}. The covariates were: {covariates}. "
+            f"Starting treatment was modelled by {starting}.{'' if visits.completed.all() else dropout}"
         )
+
+    @property
+    def _start_range(self) -> tuple[float, float]:
+        """The first time at which anyone could start, and the last at which anyone did."""
+        return self._visits.time.min(), self._visits.started[np.isfinite(self._visits.started)].max()
 
     def _starts(self, start: Times) -> np.ndarray:
         times = np.atleast_1d(np.asarray(start, dtype=float))
@@ -220,16 +234,17 @@ class TreatmentTimingResult(Result):
 
     def _contrasts(self, method: str, times: np.ndarray, at: Mapping[str, object]) -> np.ndarray:
         """For each time, the mean effect terms of those still untreated, times the time left."""
-        visits, encoder = self._visits, self._encoders[clock_of(method)]
+        visits, encoder = self._visits, self._encoders[time_scale(method)]
         modifiers = [name for name in encoder.terms.columns if name not in visits.clock]
         if unknown := set(at) - set(modifiers):
             raise InputError(
                 f"at names {listing(unknown)}, but the effect modifiers are: {listing(modifiers) or 'none'}."
             )
-        waiting = [_waiting(visits, time) if set(modifiers) - set(at) else np.zeros(1, dtype=int) for time in times]
-        visit = np.concatenate(waiting)
-        which = np.repeat(np.arange(len(times)), [len(own) for own in waiting])
-        frame = moment_frame(visits, encoder.terms, visit, times[which])
+        averaged = set(modifiers) - set(at)
+        at_risk = [_at_risk_of_starting(visits, time) if averaged else np.zeros(1, dtype=int) for time in times]
+        visit = np.concatenate(at_risk)
+        which = np.repeat(np.arange(len(times)), [len(own) for own in at_risk])
+        frame = frame_at(visits, encoder.terms, visit, times[which])
         for name, value in at.items():
             frame[name] = encoder.code(name, pd.Series([value] * len(frame), name=name))
         design = encoder(frame) if encoder.terms.formula is not None else with_intercept(encoder(frame))
@@ -240,12 +255,11 @@ class TreatmentTimingResult(Result):
     def _effects(self, method: str, times: np.ndarray, at: Mapping[str, object]) -> pd.DataFrame:
         estimate, contrasts = self._estimates[method], self._contrasts(method, times, at)
         table = pd.DataFrame({"method": method, "start": times, "estimate": contrasts @ estimate.values})
-        return symmetric_intervals(
-            table, _errors(contrasts, estimate.covariance()), self._record.level, estimate.clusters
-        )
+        errors = _errors(contrasts, estimate.covariance())
+        return symmetric_intervals(table, errors, self._record.level, estimate.clusters)
 
 
-def _waiting(visits: Visits, time: float) -> np.ndarray:
+def _at_risk_of_starting(visits: Visits, time: float) -> np.ndarray:
     """The current visits of those who could start at `time`, or of the nearest subjects if there are none."""
     last = np.minimum(visits.started, visits.end)
     distance = np.maximum(np.maximum(visits.entered - time, time - last), 0)
@@ -263,32 +277,3 @@ def _tipping_point(line: np.ndarray, covariance: np.ndarray, multiplier: float) 
         return 0.0
     roots = [root.real for root in np.roots([form[1, 1], 2 * form[0, 1], form[0, 0]]) if root.imag == 0]
     return float(min(roots, key=abs, default=np.nan))
-
-
-def title(outcome: Column) -> str:
-    """The heading of the result."""
-    return f"Effect of the timing of treatment on {in_use().column(outcome)}"
-
-
-def finding(method: str, starts: np.ndarray, rows: Sequence[Row], outcome: str, level: float) -> str:
-    """The effect of the earliest start, and of a later one if there is a second row."""
-    effects = [f"{number(row.estimate, 3)} ({interval(row, level)})" for row in rows]
-    later = f"; starting at time {starts[1]:.4g} changes it by {effects[1]}" if len(rows) > 1 else ""
-    return (
-        f"{phrases.opening(method)}, starting treatment at time {starts[0]:.4g} rather than never changes "
-        f"{outcome} by {effects[0]}{later}."
-    )
-
-
-def approach(visits: Visits, terms: Sequence[str], methods: Sequence[str], clocks: Sequence[str]) -> str:
-    """What was estimated and how, for the methods paragraph."""
-    covariates = ", ".join(map(in_use().column, visits.terms["covariates"].columns)) or "none"
-    starting = " or ".join(
-        "pooled logistic regression" if clock == "discrete" else "a time-dependent Cox model" for clock in clocks
-    )
-    dropout = "" if visits.completed.all() else " Completers were weighted by a time-dependent Cox model of dropout."
-    return (
-        f"A structural nested mean model (Yang), with the terms {', '.join(terms)} "
-        f"times the time on treatment, was fitted by {phrases.described(methods, _METHODS)}. "
-        f"The covariates were: {covariates}. Starting treatment was modelled by {starting}.{dropout}"
-    )

@@ -1,7 +1,7 @@
 """The moments at which completers could have started treatment, in continuous time or on a schedule.
 
-Rows are stretches at risk, on which dM is minus the hazard, followed by one row for each start, on
-which dM is 1.
+Both give the estimating equation the same kind of rows: episodes at risk, on which the martingale residual dM is minus
+the hazard, followed by one row for each start, on which dM is 1.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from scipy import special
 from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import RiskSets, group_sum
 from causurv.data.shapes.visits import Visits
-from causurv.effects.treatment_timing.hazards import CELLS, Pieces, Process, design_at
-from causurv.effects.treatment_timing.measurement_age import Freshness
+from causurv.effects.treatment_timing.hazards import CELLS, Episodes, TimeDependentCox, design_at
+from causurv.effects.treatment_timing.measurement_age import AgeBands
 from causurv.errors import InputError
 from causurv.learners.linear.cox import Cox
 from causurv.learners.linear.logistic import Logistic, logistic_deviations
@@ -25,10 +25,10 @@ from causurv.remarks import about_model, collect
 _LONGEST_SCHEDULE = 100
 
 
-class Starting(NamedTuple):
-    """A fitted model of starting: each row's hazard and log relative hazard, and the chain rule through it.
+class FittedStarting(NamedTuple):
+    """A fitted model of starting, with each decision row's hazard and its log relative hazard or log odds.
 
-    `deviations` maps derivatives in the log hazards to subjects' effects.
+    `deviations` takes statistics' derivatives in the log hazards to subjects' effects on them through this fit.
     """
 
     model: Cox | Logistic
@@ -38,67 +38,67 @@ class Starting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rows:
-    """The first `waiting` rows are at risk and the rest are starts.
+class DecisionRows:
+    """The first `n_at_risk` rows are at risk and the rest are starts."""
 
-    `mass` weights the rows in the working model of the outcome, and `untreated` in that of later
-    treatment. `began` has the time and the visit row at which each start takes effect. `freshness` says how
-    starting depends on the age of the measurements, if it does.
-    """
-
-    visit: np.ndarray
+    visit: np.ndarray  # The visit row whose measurements are in force.
     now: np.ndarray
-    cell: np.ndarray
-    waiting: int
-    mass: np.ndarray
-    untreated: np.ndarray
-    began: tuple[np.ndarray, np.ndarray]
-    freshness: Freshness | None
+    cell: np.ndarray  # The cell of time, within which method="weighted" pools the residual variance.
+    n_at_risk: int
+    outcome_weights: np.ndarray  # Each row's weight in the outcome model,
+    timing_weights: np.ndarray  # and in the timing model.
+    began: tuple[np.ndarray, np.ndarray]  # The time and the visit row at which each start takes effect.
+    age_bands: AgeBands | None  # How starting depends on the age of the measurements, if it does.
+
+    @property
+    def is_start(self) -> np.ndarray:
+        """Marks the rows that are starts."""
+        return np.arange(len(self.visit)) >= self.n_at_risk
 
 
 @dataclass(frozen=True)
-class Continuous:
-    """Decisions at every start time. The hazard's jumps are collapsed within visits and cells."""
+class ContinuousTime:
+    """Decisions at every start time. The hazard's jumps are summed over each visit's part of each cell of time."""
 
-    rows: Rows
-    process: Process
-    pieces: Pieces
+    rows: DecisionRows
+    cox: TimeDependentCox
+    episodes: Episodes
     parent: np.ndarray
     uses_censoring_weights = False
 
     @classmethod
-    def of(cls, visits: Visits) -> "Continuous":
-        """Place each collapsed stretch at the mean time of its jumps, which keeps the compensator accurate."""
-        process = Process.of("The treatment model", visits, "treatment_model", visits.started)
-        times, completer = process.times, visits.completed[process.subject]
-        own, starts = np.flatnonzero(completer), np.flatnonzero(completer & (process.response.values > 0))
-        waiting, parent = process.pieces.take(own).cut(process.cuts)
-        last = process.pieces.exit[starts]
-        visit = np.append(waiting.visit, process.pieces.visit[starts])
-        pieces = Pieces(visit, np.append(waiting.entry, last - 1), np.append(waiting.exit, last))
-        risk, jumps = pieces.risk(len(times)), process.fit(visits.sample.weights).jumps
+    def of(cls, visits: Visits) -> "ContinuousTime":
+        """Place each episode at the mean time of its hazard's jumps, which keeps the sum against dM accurate."""
+        cox = TimeDependentCox.of("The treatment model", visits, "treatment_model", visits.started)
+        times, completer = cox.times, visits.completed[cox.subject]
+        own, starts = np.flatnonzero(completer), np.flatnonzero(completer & (cox.response.values > 0))
+        at_risk, parent = cox.episodes.take(own).split(cox.cuts)
+        last = cox.episodes.exit[starts]
+        visit = np.append(at_risk.visit, cox.episodes.visit[starts])
+        episodes = Episodes(visit, np.append(at_risk.entry, last - 1), np.append(at_risk.exit, last))
+        risk, jumps = episodes.risk(len(times)), cox.fit(visits.sample.weights).jumps
         with np.errstate(all="ignore"):
             now = np.nan_to_num(risk.integrate(jumps * times) / risk.integrate(jumps))
-        now = np.clip(now, times[pieces.entry], times[pieces.exit - 1])
+        now = np.clip(now, times[episodes.entry], times[episodes.exit - 1])
         size = len(parent)
-        mass = (pieces.exit - pieces.entry) * (np.arange(len(visit)) < size).astype(float)
-        cell = np.searchsorted(process.cuts, pieces.entry, "right")
-        rows = Rows(visit, now, cell, size, mass, mass, (now[size:], visit[size:]), process.freshness)
-        return cls(rows, process, pieces, np.append(own[parent], starts))
+        n_times = (episodes.exit - episodes.entry) * (np.arange(len(visit)) < size).astype(float)
+        cell = np.searchsorted(cox.cuts, episodes.entry, "right")
+        rows = DecisionRows(visit, now, cell, size, n_times, n_times, (now[size:], visit[size:]), cox.age_bands)
+        return cls(rows, cox, episodes, np.append(own[parent], starts))
 
-    def fit(self, weights: np.ndarray) -> Starting:
+    def fit(self, weights: np.ndarray) -> FittedStarting:
         """Fit the Cox model, on completers and dropouts alike."""
-        fitted = self.process.fit(weights)
-        hazard = fitted.hazard(self.pieces, self.parent)
-        score = fitted.model.predict(self.process.design)[self.parent]
-        return Starting(fitted.model, hazard, score, lambda by: fitted.deviations(self.pieces, self.parent, by))
+        fitted = self.cox.fit(weights)
+        hazard = fitted.hazard(self.episodes, self.parent)
+        score = fitted.model.predict(self.cox.design)[self.parent]
+        return FittedStarting(fitted.model, hazard, score, lambda by: fitted.deviations(self.episodes, self.parent, by))
 
 
 @dataclass(frozen=True)
-class Discrete:
+class DiscreteTime:
     """Decisions at fixed times, with a pooled logistic model. `decision` maps each row to its row at risk."""
 
-    rows: Rows
+    rows: DecisionRows
     design: Design
     response: Response
     subject: np.ndarray
@@ -107,15 +107,17 @@ class Discrete:
     uses_censoring_weights = True
 
     @classmethod
-    def of(cls, visits: Visits, steps: int | None) -> "Discrete":
+    def of(cls, visits: Visits, steps: int | None) -> "DiscreteTime":
         """Decide on `steps` even times, or on the visits' common schedule, or at each subject's own visits."""
         effective, decided, times = _schedule(visits, steps)
         if times is None:
             visit = np.flatnonzero(visits.completed[visits.subject] & (visits.time <= decided[visits.subject]))
             now = visits.time[visit]
         else:
-            pieces = Pieces.of(visits, times, np.where(visits.completed, decided, -1)).cut(np.arange(1, len(times)))[0]
-            visit, now = pieces.visit, times[pieces.entry]
+            episodes = Episodes.of(visits, times, np.where(visits.completed, decided, -1)).split(
+                np.arange(1, len(times))
+            )[0]
+            visit, now = episodes.visit, times[episodes.entry]
             if steps is None and _starts_only_at_visits(visits):  # Then those who are not seen make no decision.
                 seen = now == visits.time[visit]
                 visit, now = visit[seen], now[seen]
@@ -128,21 +130,23 @@ class Discrete:
             return design_at(visits, terms, visit, now)[0].join(_time_terms(now, times, visits.horizon))
 
         design = design_of(visit, now)
-        freshness = _freshness(visits, visit, now, starts, design, times)
-        if freshness is not None and "treatment_model" not in visits.terms:
-            possible = freshness.is_possible(visit, now)
+        age_bands = _find_bands(visits, visit, now, starts, design, times)
+        if age_bands is not None and "treatment_model" not in visits.terms:
+            possible = age_bands.is_possible(visit, now)
             visit, now, starts = visit[possible], now[possible], starts[possible]
-            design = design_of(visit, now).join(freshness.design(visit, now))
+            design = design_of(visit, now).join(age_bands.design(visit, now))
         subject = visits.subject[visit]
         decision = np.append(np.arange(len(visit)), np.flatnonzero(starts))
-        mass = (np.arange(len(decision)) < len(visit)).astype(float)
+        outcome_weights = (np.arange(len(decision)) < len(visit)).astype(float)
         began = effective[subject[starts]], visits.at(np.minimum(effective, visits.horizon))[subject[starts]]
-        cell, untreated = np.zeros_like(decision), mass * ~starts[decision]
-        rows = Rows(visit[decision], now[decision], cell, len(visit), mass, untreated, began, freshness)
+        cell, not_starting = np.zeros_like(decision), outcome_weights * ~starts[decision]
+        rows = DecisionRows(
+            visit[decision], now[decision], cell, len(visit), outcome_weights, not_starting, began, age_bands
+        )
         cluster = subject if visits.sample.cluster is None else visits.sample.cluster[subject]
         return cls(rows, design, Response(starts.astype(float)), subject, cluster, decision)
 
-    def fit(self, weights: np.ndarray) -> Starting:
+    def fit(self, weights: np.ndarray) -> FittedStarting:
         """Fit the logistic model on the completers, under their censoring weights."""
         with about_model("The treatment model"):
             model = Logistic().fit(self.design, self.response, weights[self.subject], cluster=self.cluster)
@@ -154,7 +158,7 @@ class Discrete:
             by_row = logistic_deviations(model, training, self.design, by_logit)
             return group_sum(self.subject[training.rows], by_row, len(weights))
 
-        return Starting(model, chance[self.decision], special.logit(chance)[self.decision], deviations)
+        return FittedStarting(model, chance[self.decision], special.logit(chance)[self.decision], deviations)
 
 
 def _schedule(visits: Visits, steps: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -177,16 +181,16 @@ def _schedule(visits: Visits, steps: int | None) -> tuple[np.ndarray, np.ndarray
     return effective, decided, np.intersect1d(grid, decided[visits.completed])
 
 
-def _freshness(
+def _find_bands(
     visits: Visits, visit: np.ndarray, now: np.ndarray, starts: np.ndarray, design: Design, times: np.ndarray | None
-) -> Freshness | None:
+) -> AgeBands | None:
     """Decisions are compared with others at the same one of `times`, or without a schedule at about the same time."""
     times = np.linspace(0, visits.horizon, CELLS + 1) if times is None else times
     place = np.searchsorted(times, now)
     with collect():
         model = Logistic().fit(design, Response(starts.astype(float)), visits.sample.weights[visits.subject[visit]])
     chance = model.predict_proba(design)[:, 1]
-    return Freshness.of(visits, visit, starts, chance, lambda last: RiskSets(len(times), place + (now <= last), place))
+    return AgeBands.of(visits, visit, starts, chance, lambda last: RiskSets(len(times), place + (now <= last), place))
 
 
 def _starts_only_at_visits(visits: Visits) -> bool:
