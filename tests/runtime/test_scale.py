@@ -13,7 +13,7 @@ from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
 from causurv.effects.risk.estimator import RiskEstimator
-from causurv.effects.risk.recursion import Hazards, TimeAxis, sweep
+from causurv.effects.risk.recursion import Hazards, TimeAxis, uncentred_values
 from causurv.nuisance import balance
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.runtime import memory, progress
@@ -30,8 +30,8 @@ def test_leaps_equal_single_steps(causes, integrated):
     exit = np.sort(rng.choice([0, 33, 34, 77, 90], rows, p=[0.02, 0.2, 0.2, 0.3, 0.28]))
     subjects = rng.random(rows), 1 + rng.random(rows), exit, rng.integers(-1, causes, rows), 0.05
     whole = table * scale[:, None]
-    factored = sweep(Hazards(table[1:], scale[1:]), Hazards(table[:1], scale[:1]), axis, *subjects)
-    stepwise = sweep(Hazards(whole[1:], scale[1:]), Hazards(whole[:1], scale[:1]), axis, *subjects)
+    factored = uncentred_values(Hazards(table[1:], scale[1:]), Hazards(table[:1], scale[:1]), axis, *subjects)
+    stepwise = uncentred_values(Hazards(whole[1:], scale[1:]), Hazards(whole[:1], scale[:1]), axis, *subjects)
     for found, expected in zip(factored, stepwise):
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
 

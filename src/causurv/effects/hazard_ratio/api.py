@@ -6,10 +6,9 @@ import numpy as np
 
 from causurv.data.columns import clock
 from causurv.data.shapes.cohort import read_cohort
-from causurv.data.shapes.horizons import check_size
 from causurv.effects.frame import record, run
-from causurv.effects.hazard_ratio.checks import VARIANCES, review_events, review_times
-from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, default_horizon, has_grouped_times, targets_of
+from causurv.effects.hazard_ratio import checks
+from causurv.effects.hazard_ratio.estimator import VARIANCES, HazardRatioEstimator, default_horizon
 from causurv.effects.hazard_ratio.result import HazardRatioResult, LogRatios
 from causurv.effects.risk.checks import check_horizons, review_weights
 from causurv.effects.risk.estimands import RISK
@@ -18,7 +17,6 @@ from causurv.inference.pipeline import Plan, infer
 from causurv.inference.variances import choose_variances
 from causurv.input_types import Censored, CensoringChoice, Data, FeatureInput, Label, OutcomeChoice, TreatmentChoice
 from causurv.options import Request
-from causurv.remarks import note
 from causurv.results.report.phrases import note_unadjusted
 from causurv.runtime.signatures import checked_keywords
 
@@ -169,31 +167,25 @@ def hazard_ratio(
 
 
 def answer(request: Request) -> HazardRatioResult:
-    """Read the cohort, fit the models of `risk`, solve Cox's equation on its curves, and say what is doubtful."""
+    """Read the cohort, fit the models of `risk`, solve Cox's equation on its curves, and warn of what is doubtful."""
     methods, uncertainty = request.methods, request.uncertainty
     cohort = read_cohort(request.data, request.columns, request.adjustment, request.horizon)
     horizon = default_horizon(cohort) if request.horizon is None else clock.horizon(request.horizon)
     check_horizons(cohort, np.array([horizon]), len(methods))
 
-    risks = assemble(RISK, cohort, np.array([horizon]), request.models, methods, False)
-    targets = targets_of(risks.cohort, horizon)
-    review_events(cohort, horizon, targets)
-    check_size(len(cohort.time), len(targets) * len(methods))
-    subdistribution, grouped = request.models.kind == "subdistribution", has_grouped_times(risks)
-    estimator = HazardRatioEstimator(**vars(risks), targets=targets, subdistribution=subdistribution, grouped=grouped)
-    if grouped:
-        note(
-            "ratio_on_intervals",
-            "Event times are heavily tied, so the ratio takes each as an interval, within which hazards are constant.",
-        )
+    risks = assemble(RISK, cohort, np.array([horizon]), request.models, methods, sandwich=False)
+    estimator = HazardRatioEstimator.of(risks, request.models.kind)
+    checks.check_targets(cohort, horizon, estimator.targets, len(methods))
     variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
     plan = Plan.of(uncertainty, variances, cohort.sample, estimator.folds, cohort.baseline.arm)
     logs, fits = infer(estimator, cohort.sample, plan)
 
     weighting = review_weights(estimator, fits, cohort, request.models.trim)
-    review_times(estimator, cohort, horizon, logs[methods[0]])
+    checks.review_times(estimator, cohort, horizon, logs[methods[0]])
+    checks.review_roots(cohort, estimator.targets, logs)
     note_unadjusted(methods, weighting.population)
-    ratios = LogRatios(cohort, targets, logs, uncertainty.level)
+
+    ratios = LogRatios(cohort, estimator.targets, logs, uncertainty.level)
     table, estimates = ratios.against_reference()
     return HazardRatioResult(
         _record=record(request),

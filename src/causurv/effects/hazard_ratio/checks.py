@@ -1,10 +1,12 @@
-"""What is refused before a fit, and what is said of its events and errors."""
+"""What is refused or warned of: too few events, coarse times, and ratios that are not finite."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from causurv.data.shapes.cohort import Cohort
+from causurv.data.shapes.horizons import check_size
+from causurv.effects.hazard_ratio.equation import NO_ROOT
 from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, Target
 from causurv.effects.risk.checks import life_table
 from causurv.errors import InputError, count
@@ -12,12 +14,11 @@ from causurv.inference.estimate import Estimate
 from causurv.nuisance.coarse_times import review_rounding
 from causurv.remarks import warn
 
-VARIANCES = ("influence", "bootstrap")
 _FEW_EVENTS = 10
 
 
-def review_events(cohort: Cohort, horizon: float, targets: Sequence[Target]) -> None:
-    """Warn of each cause that an arm has seldom or never had, and refuse if that leaves no ratio."""
+def check_targets(cohort: Cohort, horizon: float, targets: Sequence[Target], methods: int) -> None:
+    """Warn of each cause that an arm has seldom or never had, and refuse no ratios, or too many to hold."""
     arms, remedy = cohort.baseline.arms, "Try a later horizon, or merge rare kinds of event."
     if not any(target.against == 0 for target in targets):
         raise InputError(
@@ -45,6 +46,7 @@ def review_events(cohort: Cohort, horizon: float, targets: Sequence[Target]) -> 
                     cause=cause,
                     events=events,
                 )
+    check_size(len(cohort.time), len(targets) * methods)
 
 
 def review_times(estimator: HazardRatioEstimator, cohort: Cohort, horizon: float, logs: Estimate) -> None:
@@ -57,3 +59,22 @@ def review_times(estimator: HazardRatioEstimator, cohort: Cohort, horizon: float
         for steps in (coarse.recorded, coarse.actuarial)
     )
     review_rounding(cohort.sample.time_name, logs.std_error[whole], actuarial - recorded)
+
+
+def review_roots(cohort: Cohort, targets: Sequence[Target], logs: Mapping[str, Estimate]) -> None:
+    """Warn of each overall ratio that has no finite estimate, and refuse if none against the reference has one."""
+    arms, remedy = cohort.baseline.arms, "Check diagnostics(), and try another horizon or a larger trim."
+    for method, estimate in logs.items():
+        overall = [(one, abs(value)) for one, value in zip(targets, estimate.values) if not one.is_period]
+        if not any(one.against == 0 and size < NO_ROOT for one, size in overall):
+            raise InputError(f"The {method} curves give no finite hazard ratio. {remedy} Or use risk().")
+        for one in (one for one, size in overall if size >= NO_ROOT):
+            warn(
+                "contrast_left_out",
+                f"The {method} curves give no finite hazard ratio for {arms.describe(one.arm)} against "
+                f"{arms.describe(one.against)} of the event {cohort.causes[one.cause]!r}, so it is left out. {remedy}",
+                method=method,
+                arm=arms.labels[one.arm],
+                against=arms.labels[one.against],
+                cause=cohort.causes[one.cause],
+            )

@@ -1,6 +1,7 @@
 """Cox's equation on two risk curves, and how its root moves with their steps.
 
-With F the cause's risk and S what is still at risk, the log ratio b solves
+Let F_a be the cause's risk in arm a, and S_a the share still at risk: those free of any event for the cause-specific
+ratio, and 1 - F_a for the subdistribution ratio. The log ratio b solves
 
     sum_s [dF_1 - e (dF_0 + dF_1)] = 0,    e(s) = S_1(s-) exp(b) / (S_0(s-) + S_1(s-) exp(b))
 
@@ -18,9 +19,9 @@ from scipy import optimize, special
 
 NO_ROOT = 10.0
 """The size of the log ratio that stands for an equation with no root."""
-_NOBODY = 1e-10
+_LEAST_AT_RISK = 1e-10
 _LEAST_SURVIVING = 1e-3  # An arm that an interval empties would have an infinite hazard.
-_SIGN = np.array([1.0, -1.0])[:, None, None]
+_ARM_SIGN = np.array([1.0, -1.0])[:, None, None]
 
 # Quadrature rules over an interval: the fractions u, and their weights. An exact time has only its start.
 _AT_START = np.zeros(1), np.ones(1)
@@ -28,37 +29,41 @@ _THROUGHOUT = special.roots_sh_legendre(12)
 
 
 @dataclass(frozen=True)
-class Equation:
+class CoxEquation:
     """For one cause and two arms, the control first.
 
-    The cause's `steps`, and what is at risk `before` and `after` them, are arms by the times that are `used`.
+    `steps` is dF, and `before` and `after` are S(s-) and S(s), each as arms by the times that are `used`. Of all the
+    causes, `is_cause` marks this one and `ends_risk` those that lower S. `fractions` are the points u of the
+    quadrature rule, and `quadrature` their weights.
     """
 
     steps: np.ndarray
     before: np.ndarray
     after: np.ndarray
     used: np.ndarray
-    own: np.ndarray
-    depleting: np.ndarray
+    is_cause: np.ndarray
+    ends_risk: np.ndarray
     fractions: np.ndarray
     quadrature: np.ndarray
 
     @classmethod
-    def of(cls, steps: np.ndarray, cause: int, within: np.ndarray, subdistribution: bool, grouped: bool) -> "Equation":
+    def of(
+        cls, steps: np.ndarray, cause: int, within: np.ndarray, subdistribution: bool, grouped: bool
+    ) -> "CoxEquation":
         """From steps as arms by times by causes.
 
         Times at which an arm has nobody left say nothing of the ratio, nor does an interval that empties both.
         """
-        own = np.arange(steps.shape[-1]) == cause
-        depleting = own if subdistribution else np.ones_like(own)
-        leaving = steps[..., depleting].sum(axis=-1)
+        is_cause = np.arange(steps.shape[-1]) == cause
+        ends_risk = is_cause if subdistribution else np.ones_like(is_cause)
+        leaving = steps[..., ends_risk].sum(axis=-1)
         after = 1 - leaving.cumsum(axis=1)
         before = after + leaving
-        used = within & (before > _NOBODY).all(axis=0)
+        used = within & (before > _LEAST_AT_RISK).all(axis=0)
         if grouped:
-            used &= (after > _NOBODY).any(axis=0)
+            used &= (after > _LEAST_AT_RISK).any(axis=0)
         rule = _THROUGHOUT if grouped else _AT_START
-        return cls(steps[:, used, cause], before[:, used], after[:, used], used, own, depleting, *rule)
+        return cls(steps[:, used, cause], before[:, used], after[:, used], used, is_cause, ends_risk, *rule)
 
     def root(self) -> float:
         """The log ratio, or NO_ROOT with the sign of the side on which it lies."""
@@ -73,7 +78,7 @@ class Equation:
             return NO_ROOT
         return float(optimize.brentq(score, -NO_ROOT, NO_ROOT, xtol=1e-13))
 
-    def payoffs(self, log_ratio: float) -> np.ndarray:
+    def gradient(self, log_ratio: float) -> np.ndarray:
         """The root's derivatives in the steps, as arms by times by causes.
 
         A step counts as an event of its own time, and by lowering S after that time and before all later ones.
@@ -83,7 +88,7 @@ class Equation:
             share = self._treated_share(log_ratio)
             information = share * (1 - share) * self._events.sum(axis=0)
             residual = np.array([-share, 1 - share]) / information.sum()
-            by_log_at_risk = _SIGN * information / information.sum()
+            by_log_at_risk = _ARM_SIGN * information / information.sum()
             # A higher hazard leaves fewer at risk at each u, and moves the arm's events earlier.
             earlier = (self._density @ self.fractions)[..., None] - self.fractions
             by_hazard = (residual * self._events * earlier - by_log_at_risk * self.fractions).sum(axis=-1)
@@ -92,7 +97,7 @@ class Equation:
             by_before[:, self.used] = (by_log_at_risk.sum(axis=-1) + by_hazard) / self.before
             by_after[:, self.used] = -by_hazard / (self.before * self._surviving)
         by_leaving = by_before - (by_before + by_after)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        return np.asarray(by_event[..., None] * self.own + by_leaving[..., None] * self.depleting)
+        return np.asarray(by_event[..., None] * self.is_cause + by_leaving[..., None] * self.ends_risk)
 
     @cached_property
     def _surviving(self) -> np.ndarray:

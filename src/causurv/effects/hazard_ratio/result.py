@@ -22,7 +22,6 @@ from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import InputError
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Label
-from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
@@ -130,7 +129,9 @@ class HazardRatioResult(Result):
 
     @property
     def _noun(self) -> str:
-        return noun(len(self._cohort.causes), self._subdistribution)
+        if len(self._cohort.causes) == 1:  # The two kinds are then the same.
+            return "hazard ratio"
+        return f"{'subdistribution' if self._subdistribution else 'cause-specific'} hazard ratio"
 
     @property
     def _title(self) -> str:
@@ -150,7 +151,11 @@ class HazardRatioResult(Result):
     def _approach(self) -> str:
         scope = phrases.scope(self._population, self._arms)
         curves = risks.approach(self._estimator, self._fits, list(self._estimates), self._main)
-        return f"{curves} {approach(self._noun, self._until)}{scope}"
+        return (
+            f"{curves} The marginal {self._noun} up to {self._until} was found by solving Cox's estimating equation on "
+            "the arms' whole risk curves (Luo, Rava and Xu), with its interval on the log scale. Where hazards are not "
+            f"proportional it is an average over time that does not depend on the pattern of censoring.{scope}"
+        )
 
     def _figures(self) -> list[Figure]:
         caption = "The hazard ratio in each period, with pointwise intervals. The dashed line is the overall ratio."
@@ -177,7 +182,7 @@ def _at_both_ends(periods: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class LogRatios:
-    """Each method's estimate of all `targets`."""
+    """Each method's log ratios of all `targets`, to be made into tables. Those with no finite estimate are left out."""
 
     cohort: Cohort
     targets: Sequence[Target]
@@ -185,24 +190,8 @@ class LogRatios:
     level: float
 
     def against_reference(self) -> tuple[pd.DataFrame, dict[str, Estimate]]:
-        """The main table and its estimates. Warns of the ratios that have no finite estimate."""
+        """The main table and its estimates."""
         table, estimates = self._tabulate(lambda one: one.against == 0 and not one.is_period)
-        arms, remedy = self.cohort.baseline.arms, "Check diagnostics(), and try another horizon or a larger trim."
-        for method, estimate in self.estimates.items():
-            if not len(estimates[method].values):
-                raise InputError(f"The {method} curves give no finite hazard ratio. {remedy} Or use risk().")
-            for one, value in zip(self.targets, estimate.values):
-                if abs(value) >= NO_ROOT and not one.is_period:
-                    pair = f"{arms.describe(one.arm)} against {arms.describe(one.against)}"
-                    warn(
-                        "contrast_left_out",
-                        f"The {method} curves give no finite hazard ratio for {pair} of the event "
-                        f"{self.cohort.causes[one.cause]!r}, so it is left out. {remedy}",
-                        method=method,
-                        arm=arms.labels[one.arm],
-                        against=arms.labels[one.against],
-                        cause=self.cohort.causes[one.cause],
-                    )
         return table.drop(columns=["start", "against"], errors="ignore"), estimates
 
     def periods(self) -> pd.DataFrame:
@@ -233,23 +222,7 @@ class LogRatios:
 
 
 def _exponentiated(logs: Estimate) -> Estimate:
-    """Deviations follow by the delta method, which intervals and pooling undo."""
+    """The ratios, with deviations by the delta method. Intervals and pooling go back to the log scale."""
     ratios = np.exp(logs.values)
     deviations, by_subject = (None if part is None else part * ratios for part in (logs.deviations, logs.by_subject))
     return replace(logs, values=ratios, deviations=deviations, by_subject=by_subject)
-
-
-def noun(causes: int, subdistribution: bool) -> str:
-    """The kind of ratio. With one cause the kinds are the same."""
-    if causes == 1:
-        return "hazard ratio"
-    return f"{'subdistribution' if subdistribution else 'cause-specific'} hazard ratio"
-
-
-def approach(kind: str, horizon: str) -> str:
-    """From the risks to their ratio, for the methods paragraph."""
-    return (
-        f"The marginal {kind} up to {horizon} was found by solving Cox's estimating equation on the arms' whole risk "
-        "curves (Luo, Rava and Xu), with its interval on the log scale. Where hazards are not proportional it is an "
-        "average over time that does not depend on the pattern of censoring."
-    )

@@ -1,87 +1,64 @@
-"""Passes over blocks of subjects' risk paths, so that no subjects-by-times matrix is ever whole."""
+"""Sums of the steps dF_j(s) of the subjects' own risk curves, which `risk.recursion` defines.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+The curves need their sums over subjects, and the influence values their sums over time. Both are added up block by
+block, so that no subjects-by-times matrix is ever whole.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from causurv.effects.risk.recursion import TILE, Hazards, Timeline, censor, invert, load
-from causurv.effects.risk.scores import Block, Correction, block_size, cut, hazards, no_hazards
-from causurv.inference.cross_fitting import Split
-from causurv.nuisance.hazards import FittedHazard
-from causurv.runtime.kernels import floats, integers, kernel
+from causurv.effects.risk.recursion import TILE, Hazards, set_hazards, set_inverse_weights, update_uncensored
+from causurv.effects.risk.scores import Block, Recursion, block_size
+from causurv.runtime.kernels import floats, kernel
 from causurv.runtime.progress import track
 from causurv.runtime.threads import thread_map
 
-Walked = tuple[Block, np.ndarray, np.ndarray, np.ndarray]
+_BlockSums = tuple[Block, tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
-@dataclass(frozen=True)
-class Paths:
-    """Each subject's uncentred risk path under each arm. The models' part counts by `members`.
+def mean_steps(recursion: Recursion, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The steps of the risk curves as arms by times by causes, and each subject's chance of staying uncensored."""
+    causes, _, arms = recursion.shape
+    steps = np.zeros((arms, len(recursion.timeline.axis.times), causes))
+    share, uncensored = weights / (weights @ recursion.members), np.ones(len(weights))
+    for arm, total in enumerate(steps):
+        for block, (over_subjects, _, staying) in _by_blocks(recursion, arm, share, np.empty((*total.shape, 0))):
+            total += over_subjects
+            if block.arm == arm:
+                uncensored[block.rows] = staying
+    return steps, uncensored
 
-    Without `correction` this is the g-formula, and without `outcomes` inverse probability weighting.
-    """
 
-    timeline: Timeline
-    arm: np.ndarray
-    causes: int
-    split: Split
-    members: np.ndarray
-    outcomes: Sequence[FittedHazard]
-    correction: Correction | None
+def linearised(recursion: Recursion, arm: int, gradients: np.ndarray) -> np.ndarray:
+    """The sum of each subject's steps under `arm` times `gradients`, which are times by causes by estimates."""
+    values = np.zeros((len(recursion.members), gradients.shape[-1]))
+    for block, (_, over_time, _) in _by_blocks(recursion, arm, np.zeros(len(values)), floats(gradients)):
+        values[block.rows] = over_time
+    return values
 
-    def mean_steps(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The risk curves' steps as arms by times by causes, and each subject's chance of staying uncensored."""
-        steps = np.zeros((self.arm.max() + 1, len(self.timeline.axis.times), self.causes))
-        share, uncensored = weights / (weights @ self.members), np.ones(len(weights))
-        for under, total in enumerate(steps):
-            for block, summed, _, staying in self._under(under, share, np.empty((*total.shape, 0))):
-                total += summed
-                if block.arm == under:
-                    uncensored[block.rows] = staying
-        return steps, uncensored
 
-    def paid(self, under: int, payoffs: np.ndarray) -> np.ndarray:
-        """Each subject's steps under an arm times `payoffs`, which are times by causes by columns, summed."""
-        values = np.zeros((len(self.arm), payoffs.shape[-1]))
-        for block, _, paid, _ in self._under(under, np.zeros(len(self.arm)), floats(payoffs)):
-            values[block.rows] = paid
-        return values
+def _by_blocks(recursion: Recursion, arm: int, share: np.ndarray, gradients: np.ndarray) -> Iterator[_BlockSums]:
+    """`_sums_of_steps` for the subjects whose steps under `arm` are not all zero."""
 
-    def _under(self, under: int, share: np.ndarray, payoffs: np.ndarray) -> Iterator[Walked]:
-        """Walk the subjects whose paths under this arm are not zero."""
-        models, counted = list(self.outcomes), (self.members > 0) & bool(self.outcomes)
-        if self.correction is not None:
-            models.append(self.correction.censoring)
-            counted |= self.arm == under
-        order = np.argsort(self.timeline.exit, kind="stable")
-        work = list(cut(self.split, self.arm, order[counted[order]], block_size(models, len(payoffs))))
-        yield from track(thread_map(partial(self._walk, under, share, payoffs), work), "Scoring subjects", len(work))
+    def sums(block: Block) -> _BlockSums:
+        outcome, censoring, follow_up = recursion.inputs(block, arm)
+        shares, members = floats(share[block.rows]), floats(recursion.members[block.rows])
+        return block, _sums_of_steps(outcome, censoring, gradients, shares, members, *follow_up)
 
-    def _walk(self, under: int, share: np.ndarray, payoffs: np.ndarray, block: Block) -> Walked:
-        rows, times, by = block.rows, self.timeline.axis.times, self.correction
-        where, size = (block.fold, under, rows, times), len(rows)
-        outcome = hazards(self.outcomes, *where) if self.outcomes else no_hazards(self.causes, size, len(times))
-        if by is not None and block.arm == under:
-            censoring = hazards([by.censoring], *where)
-            ends = integers(self.timeline.exit[rows]), integers(self.timeline.cause[rows])
-            followed = floats(by.inverse[rows]), *ends, by.floor
-        else:
-            censoring = no_hazards(1, size, len(times))
-            followed = np.zeros(size), np.zeros(size, np.int64), np.full(size, -1), 1.0
-        steps, paid, staying = walk(
-            outcome, censoring, payoffs, floats(share[rows]), floats(self.members[rows]), *followed
-        )
-        return block, steps, paid, staying
+    counted = (recursion.members > 0) & bool(recursion.outcomes)
+    if recursion.inverse is not None:
+        counted |= recursion.cohort.baseline.arm == arm
+    order = np.argsort(recursion.timeline.exit, kind="stable")
+    work = list(recursion.blocks(order[counted[order]], block_size(recursion.models, recursion.timeline.axis)))
+    yield from track(thread_map(sums, work), "Scoring subjects", len(work))
 
 
 @kernel
-def walk(
+def _sums_of_steps(
     outcome: Hazards,
     censoring: Hazards,
-    payoffs: np.ndarray,
+    gradients: np.ndarray,
     share: np.ndarray,
     member: np.ndarray,
     weight: np.ndarray,
@@ -89,31 +66,32 @@ def walk(
     cause: np.ndarray,
     floor: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The steps summed by `share`, as times by causes; what each row is paid; and G before its last time at risk.
+    """The recursion of `uncentred_values`, with other sums of its steps.
 
-    `payoffs` are times by causes by columns, of which there may be none. Rows are sorted by `exit`.
+    Returns their sum over the rows by `share`, as times by causes; each row's sum over time by `gradients`, which are
+    times by causes by any number of columns; and G just before each row's last time at risk.
     """
-    times, causes, columns = payoffs.shape
-    steps, paid, uncensored = np.zeros((times, causes)), np.empty((len(exit), columns)), np.ones(len(exit))
+    times, causes, columns = gradients.shape
+    steps, over_time, uncensored = np.zeros((times, causes)), np.empty((len(exit), columns)), np.ones(len(exit))
     for first in range(0, len(exit), TILE):
         size = min(TILE, len(exit) - first)
         g, w, part = uncensored[first : first + size], weight[first : first + size], share[first : first + size]
         q = member[first : first + size].copy()
         factor, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
-        step, earned = np.empty((causes, size)), np.zeros((columns, size))
-        gone = 0
+        step, running = np.empty((causes, size)), np.zeros((columns, size))
+        exited = 0
         for k in range(times):
-            if gone < size:
-                invert(w, g, floor, gone, inverse)
-            load(outcome, k, first, q, inverse, step, factor)
+            if exited < size:
+                set_inverse_weights(w, g, floor, exited, inverse)
+            set_hazards(outcome, k, first, q, inverse, step, factor)
             for j in range(causes):
                 for i in range(size):
                     step[j, i] *= factor[i]
-            while gone < size and exit[first + gone] <= k + 1:
-                if cause[first + gone] >= 0:
-                    step[cause[first + gone], gone] += inverse[gone]
-                inverse[gone] = 0.0
-                gone += 1
+            while exited < size and exit[first + exited] <= k + 1:
+                if cause[first + exited] >= 0:
+                    step[cause[first + exited], exited] += inverse[exited]
+                inverse[exited] = 0.0
+                exited += 1
             for j in range(causes):
                 summed = 0.0
                 for i in range(size):
@@ -121,13 +99,13 @@ def walk(
                     summed += part[i] * step[j, i]
                 steps[k, j] += summed
                 for column in range(columns):
-                    payoff = payoffs[k, j, column]
-                    if payoff != 0:
+                    gradient = gradients[k, j, column]
+                    if gradient != 0:
                         for i in range(size):
-                            earned[column, i] += payoff * step[j, i]
-            if gone < size:
-                censor(censoring, k, first, gone, g, dropout)
+                            running[column, i] += gradient * step[j, i]
+            if exited < size:
+                update_uncensored(censoring, k, first, exited, g, dropout)
         for i in range(size):
             for column in range(columns):
-                paid[first + i, column] = earned[column, i]
-    return steps, paid, uncensored
+                over_time[first + i, column] = running[column, i]
+    return steps, over_time, uncensored

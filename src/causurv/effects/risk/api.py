@@ -4,17 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from causurv.data.columns import clock
-from causurv.data.columns.events import counted
 from causurv.data.shapes.cohort import read_cohort
 from causurv.effects.frame import record, run
-from causurv.effects.risk.checks import (
-    check_horizons,
-    review_events,
-    review_table,
-    review_times,
-    review_weights,
-    support_of,
-)
+from causurv.effects.risk import checks
 from causurv.effects.risk.estimands import RESTRICTED_MEAN, RISK, TIME_LOST, Estimand
 from causurv.effects.risk.estimator import METHODS, VARIANCES, assemble
 from causurv.effects.risk.result import IncidenceResult
@@ -33,7 +25,6 @@ from causurv.input_types import (
 )
 from causurv.learners.presets import preset
 from causurv.options import Request
-from causurv.remarks import note
 from causurv.results.report.phrases import note_unadjusted
 from causurv.results.table import comparison_keys, tabulate
 from causurv.runtime.signatures import checked_keywords
@@ -466,27 +457,26 @@ def restricted_mean(
 
 
 def answer(estimand: Estimand, request: Request) -> IncidenceResult:
-    """Read the cohort, fit its models, score each method, contrast the arms, and say what is doubtful."""
+    """Read the cohort, estimate each arm by each method, tabulate their contrasts, and warn of what is doubtful."""
     methods, uncertainty, horizons = request.methods, request.uncertainty, clock.horizons(request.horizon)
     cohort = read_cohort(request.data, request.columns, request.adjustment, request.horizon)
     sample, baseline = cohort.sample, cohort.baseline
-    check_horizons(cohort, horizons, len(methods))
-    if not estimand.by_cause:
-        note("counted_as_events", counted(request.columns.event, cohort.causes), causes=cohort.causes)
+    checks.check_horizons(cohort, horizons, len(methods))
+    checks.note_events(estimand, cohort, request.columns.event)
 
     estimator = assemble(estimand, cohort, horizons, request.models, methods, uncertainty.variance == "sandwich")
+    checks.check_sandwich(estimator, methods)
     variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
     plan = Plan.of(uncertainty, variances, sample, estimator.folds, baseline.arm)
     contrast = partial(arm_contrasts, arms=baseline.arms.count)
     estimates, fits = infer(estimator, sample, plan, contrast, lean=estimator.is_large)
 
-    weighting = review_weights(estimator, fits, cohort, request.models.trim)
-    supports = {method: support_of(estimand, cohort, horizons, fits.weights(sample, method)) for method in methods}
-    review_events(estimand, cohort, horizons, supports[methods[0]])
+    supports = {method: estimand.support(cohort, horizons, fits.weights(sample, method)) for method in methods}
     keys = comparison_keys(cohort.causes if estimand.by_cause else None, horizons, baseline.arms)
     table, estimates = tabulate(keys, estimates, uncertainty.level, supports)
-    review_table(table, estimand)
-    review_times(table, estimand, cohort, horizons)
+
+    weighting = checks.review_weights(estimator, fits, cohort, request.models.trim)
+    checks.review_estimates(table, estimand, cohort, horizons, supports[methods[0]])
     note_unadjusted(methods, weighting.population)
     return IncidenceResult(
         _record=record(request),

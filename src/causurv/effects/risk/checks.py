@@ -1,22 +1,28 @@
-"""What is refused before a fit, what is said after it, and the events behind each arm's estimate."""
+"""What is refused before a fit, and what is warned of after it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from causurv.data.columns.events import counted
 from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.horizons import check_events, check_reach, check_size
 from causurv.effects.risk.estimands import Estimand
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
+from causurv.effects.risk.sandwich import is_differentiable
+from causurv.errors import InputError
 from causurv.inference.estimate import contrast_terms
-from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
+from causurv.inference.support import Support, warn_of_no_events
+from causurv.input_types import Column
+from causurv.learners.presets import describe, is_parametric
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import review_closure
 from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.overlap import review_overlap
-from causurv.remarks import warn
+from causurv.remarks import note, warn
 from causurv.results.horizons import note_ratios
 from causurv.results.weighting import Weighting
 from causurv.runtime.progress import stage
@@ -29,6 +35,27 @@ def check_horizons(cohort: Cohort, horizons: np.ndarray, methods: int) -> None:
     check_reach(horizons[-1], cohort.sample, cohort.time, failed, cohort.baseline.by_arm())
     check_events(cohort.time[failed], horizons[-1])
     check_size(len(cohort.time), terms * len(cohort.causes) * len(horizons) * methods, floats=arms / terms)
+
+
+def note_events(estimand: Estimand, cohort: Cohort, event: Column) -> None:
+    """Say what counts as an event, if the result has no row for each cause."""
+    if not estimand.by_cause:
+        note("counted_as_events", counted(event, cohort.causes), causes=cohort.causes)
+
+
+def check_sandwich(estimator: RiskEstimator, methods: Sequence[str]) -> None:
+    """Refuse the sandwich variance if a model's influence function is not known."""
+    if not (estimator.sandwich and "aipw" in methods):
+        return
+    treatment = estimator.treatment.learner
+    lacking = [] if treatment is None or is_parametric(treatment) else [("The treatment model", treatment)]
+    lacking += [(m.name, m.learner) for m in (*estimator.outcomes, estimator.censoring) if not is_differentiable(m)]
+    if lacking:
+        name, learner = lacking[0]
+        raise InputError(
+            f"variance='sandwich' needs cs.Logistic, cs.Cox or cs.NelsonAalen models with no penalty. {name} is "
+            f"{describe(learner)}. Use variance='influence' or 'bootstrap'."
+        )
 
 
 @stage("Checking the weights")
@@ -48,6 +75,33 @@ def review_weights(estimator: RiskEstimator, fits: RiskFits, exact: Cohort, trim
     return weighting
 
 
+def review_estimates(
+    table: pd.DataFrame, estimand: Estimand, cohort: Cohort, horizons: np.ndarray, support: Support
+) -> None:
+    """Warn of arms without events, estimates out of range, and estimates that depend on how times were rounded."""
+    causes = cohort.causes if estimand.by_cause else (None,)
+    for cause, events in zip(causes, np.split(support.events, len(causes))):
+        warn_of_no_events(events, horizons, cohort.baseline.arms, cause)
+    note_ratios(table)
+    arms = table[table["term"].isin(["control", "treated"])]
+    ceiling = np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1
+    if is_out_of_range(arms["estimate"].to_numpy() / ceiling):
+        warn(
+            "out_of_range",
+            f"An arm's estimated {estimand.noun} is outside its possible range, which large weights can cause. "
+            "Check diagnostics(), and try an earlier horizon or a larger trim.",
+        )
+    if (coarse := life_table(cohort, horizons[-1])) is not None:
+        shifts = coarse.shifts(horizons, estimand.integrated)
+        by_dropouts, by_events = (estimand.linear(one[None]).ravel() for one in shifts)
+        review_rounding(cohort.sample.time_name, arm_errors(table), by_dropouts, by_events)
+
+
+def is_out_of_range(risks: np.ndarray) -> bool:
+    """Whether any is below 0 or above 1 by over half a percentage point."""
+    return bool((np.abs(risks - 0.5) > 0.505).any())
+
+
 def life_table(cohort: Cohort, horizon: float) -> LifeTable | None:
     """Each arm's risks without adjustment, as far as the first time that reaches `horizon`, if times are coarse."""
     last = cohort.time[min(int(np.searchsorted(cohort.time, horizon)), len(cohort.time) - 1)]
@@ -64,51 +118,3 @@ def life_table(cohort: Cohort, horizon: float) -> LifeTable | None:
     at_risk = np.bincount(arm, weights)[:, None] - leaving.cumsum(axis=1) + leaving
     dropouts = counts[..., 0] * (time[is_new] < cohort.time[-1])  # The last time is the end of the study.
     return LifeTable.of(time[is_new], at_risk, events, events.sum(axis=2), dropouts)
-
-
-def review_times(table: pd.DataFrame, estimand: Estimand, cohort: Cohort, horizons: np.ndarray) -> None:
-    """Warn if the main method's estimates depend on how coarse times were rounded."""
-    if (coarse := life_table(cohort, horizons[-1])) is None:
-        return
-    shifts = coarse.shifts(horizons, estimand.integrated)
-    by_dropouts, by_events = (estimand.linear(one[None]).ravel() for one in shifts)
-    review_rounding(cohort.sample.time_name, arm_errors(table), by_dropouts, by_events)
-
-
-def review_table(table: pd.DataFrame, estimand: Estimand) -> None:
-    """Say which ratios are missing, and warn of an arm that is clearly out of range."""
-    note_ratios(table)
-    arms = table[table["term"].isin(["control", "treated"])]
-    ceiling = np.maximum(arms["time"].to_numpy(), 1e-300) if estimand.integrated else 1
-    if (np.abs(arms["estimate"].to_numpy() / ceiling - 0.5) > 0.505).any():
-        warn(
-            "out_of_range",
-            f"An arm's estimated {estimand.noun} is outside its possible range, which large weights can cause. "
-            "Check diagnostics(), and try an earlier horizon or a larger trim.",
-        )
-
-
-def support_of(
-    estimand: Estimand,
-    cohort: Cohort,
-    horizons: np.ndarray,
-    weights: np.ndarray,
-    rows: np.ndarray | slice = slice(None),
-) -> Support:
-    """For some of the subjects, with these weights. An event at the horizon itself takes no time away."""
-    time, cause, arm = cohort.time[rows], cohort.cause[rows], cohort.baseline.arm[rows]
-    arms = cohort.baseline.arms.count
-    kinds = [cause == place for place in range(len(cohort.causes))] if estimand.by_cause else [cause >= 0]
-    events = np.vstack([events_by(time[own], arm[own], arms, horizons, before=estimand.integrated) for own in kinds])
-    size = followed_to(np.where(cause >= 0, np.inf, time), arm, arms, weights[rows], horizons)
-    ceiling = horizons if estimand.integrated else np.ones(len(horizons))
-    certain = np.tile(horizons == 0, len(kinds)) & ~events.any(axis=1)
-    repeated = np.tile(ceiling, len(kinds)), events, np.tile(size, (len(kinds), 1))
-    return Support(*repeated, certain, falling=not estimand.by_cause)
-
-
-def review_events(estimand: Estimand, cohort: Cohort, horizons: np.ndarray, support: Support) -> None:
-    """Warn of each cause that an arm has not had."""
-    causes = cohort.causes if estimand.by_cause else (None,)
-    for cause, events in zip(causes, np.split(support.events, len(causes))):
-        warn_of_no_events(events, horizons, cohort.baseline.arms, cause)

@@ -1,5 +1,6 @@
 """Each cause's whole risk curve, from the fits that gave the estimates at the horizons."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,11 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causurv.data.risk_sets import group_sum
-from causurv.effects.risk.checks import support_of
 from causurv.effects.risk.estimands import RISK
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
-from causurv.effects.risk.scores import Block, block_size, block_values, cut
-from causurv.inference.cross_fitting import Split
+from causurv.effects.risk.scores import Block, Recursion, block_size
 from causurv.inference.estimate import Estimate, Scores
 from causurv.inference.pipeline import Plan
 from causurv.inference.reduction import Reduced, by_chunks, centred_root
@@ -34,7 +33,7 @@ class RiskCurves(Curves[RiskFits]):
         return self.estimator.fit(weights, methods, repeat)
 
     def score(self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool) -> Reduced:
-        """Go by blocks of subjects, unless their deviations pass through the fits, which takes them all at once."""
+        """Go by blocks of subjects. Deviations that allow for the fits need all subjects, so those go by times."""
         estimator, cohort = self.estimator, self.estimator.cohort
         if not (with_deviations and estimator.allows_for_fits(method)):
             return self._by_blocks(method, fits, weights, with_deviations)
@@ -47,20 +46,18 @@ class RiskCurves(Curves[RiskFits]):
 
     def support(self, method: str) -> Support:
         cohort = self.estimator.cohort
-        return support_of(RISK, cohort, self.times, self.fits.weights(cohort.sample, method))
+        return RISK.support(cohort, self.times, self.fits.weights(cohort.sample, method))
 
     def _by_blocks(self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool) -> Reduced:
-        """Add up each batch's share of the values and of their cross-product, in a fixed order."""
-        estimator = _at(self.estimator, self.times)
-        cohort, timeline, members = estimator.cohort, estimator.timeline, estimator.members(fits, method)
-        split, outcomes, correction = estimator.ingredients(method, fits, weights)
-        causes, arms = len(cohort.causes), cohort.baseline.arms.count
-        share, columns = weights / (weights @ members), causes * len(self.times) * arms
+        """The curves, and a root of their covariance. Both are sums over batches of subjects, in a fixed order."""
+        recursion = _at(self.estimator, self.times).recursion(method, fits, weights)
+        cohort, members = recursion.cohort, recursion.members
+        share, columns = weights / (weights @ members), math.prod(recursion.shape)
         cluster = cohort.sample.cluster if with_deviations else None
 
         def terms(block: Block) -> np.ndarray:
-            """The subjects' shares of the values, and last of the population."""
-            values, _ = block_values(timeline, block, arms, causes, members, outcomes, correction)
+            """Each subject's share of each value and, in the last column, of the population."""
+            values, _ = recursion.block_values(block)
             found = np.empty((len(block.rows), columns + 1))
             np.multiply(values.reshape(-1, columns), share[block.rows, None], out=found[:, :-1])
             found[:, -1] = share[block.rows] * members[block.rows]
@@ -76,20 +73,13 @@ class RiskCurves(Curves[RiskFits]):
                     units += group_sum(np.searchsorted(own, cluster[block.rows]), terms(block), len(own))
             return units.sum(axis=0)[:-1], units.T @ units if with_deviations else 0.0
 
-        models = outcomes if correction is None else [*outcomes, correction.censoring]
-        size = min(block_size(models, len(timeline.axis.times)), max(_BLOCK_CELLS // columns, 16))
-        batches = _batches(split, cohort.baseline.arm, timeline.exit, cluster, size)
+        size = min(block_size(recursion.models, recursion.timeline.axis), max(_BLOCK_CELLS // columns, 16))
+        batches = _batches(recursion, cluster, size)
         values, products = np.zeros(columns), np.zeros((columns + 1,) * 2 if with_deviations else ())
         for total, product in track(thread_map(reduce, batches), "Curves", len(batches)):
             values += total
             products += product
         return Reduced(values, centred_root(products, values) if with_deviations else None)
-
-
-def event_times(estimator: RiskEstimator) -> np.ndarray:
-    """The times at which the curves are worth reading."""
-    cohort = estimator.cohort
-    return cohort.time[cohort.cause >= 0] if estimator.cell_ends is None else estimator.cell_ends
 
 
 def recovered_plan(record: Record, estimates: Mapping[str, Estimate], folds: int) -> Plan:
@@ -104,13 +94,12 @@ def _at(estimator: RiskEstimator, times: np.ndarray) -> RiskEstimator:
     return replace(estimator, estimand=RISK, timeline=estimator.timeline.risks_at(times))
 
 
-def _batches(
-    split: Split, arm: np.ndarray, exit: np.ndarray, cluster: np.ndarray | None, size: int
-) -> list[list[Block]]:
-    """Blocks of subjects in order of `exit`, in batches that divide no cluster. Without clusters a batch is one."""
+def _batches(recursion: Recursion, cluster: np.ndarray | None, size: int) -> list[list[Block]]:
+    """Group the blocks so that no cluster is in two batches. Without clusters each block is a batch."""
+    exit = recursion.timeline.exit
     if cluster is None:
-        return [[block] for block in cut(split, arm, np.argsort(exit, kind="stable"), size)]
+        return [[block] for block in recursion.blocks(np.argsort(exit, kind="stable"), size)]
     counts = np.bincount(cluster)
     batch = ((np.cumsum(counts) - counts) // size)[cluster]
     order = np.lexsort((exit, batch))
-    return [list(cut(split, arm, rows, size)) for rows in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1)]
+    return [list(recursion.blocks(rows, size)) for rows in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1)]

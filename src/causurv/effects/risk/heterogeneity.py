@@ -1,4 +1,4 @@
-"""Who benefits: conditional effects, effects in subgroups, and the importance of each covariate."""
+"""Who benefits: each subject's conditional effect, and the importance of each covariate to that effect."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,26 +25,12 @@ from causurv.results.table import intervals
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks, thread_map
 
-_DETERMINED = 1e-4
+_LEAST_UNEXPLAINED = 1e-4  # The others determine a covariate if they leave less than this share of its variance.
 
 
-def conditional_effects(
-    estimator: RiskEstimator, outcomes: list[FittedHazard], fold: int, rows: np.ndarray
-) -> np.ndarray:
-    """V(0- | a, x) - V(0- | 0, x) by one fold's models, as rows by causes by horizons by other arms a."""
-    axis, arms = estimator.timeline.axis, estimator.cohort.baseline.arms.count
-
-    def effect(block: np.ndarray) -> np.ndarray:
-        reference = plug_in(outcomes, axis, fold, 0, block)
-        return np.stack([plug_in(outcomes, axis, fold, arm, block) - reference for arm in range(1, arms)], axis=-1)
-
-    size = block_size(outcomes, len(axis.times))
-    return estimator.estimand.linear(np.concatenate(list(thread_map(effect, blocks(rows, size)))))
-
-
-def own_effects(estimator: RiskEstimator, fits: RiskFits) -> np.ndarray:
+def cohort_effects(estimator: RiskEstimator, fits: RiskFits) -> np.ndarray:
     """Each subject's conditional effect, by the models that have not seen it."""
-    parts = [conditional_effects(estimator, fits.outcomes, k, fits.split.rows(k)) for k in range(fits.split.count)]
+    parts = [_conditional_effects(estimator, fits.outcomes, k, fits.split.rows(k)) for k in range(fits.split.count)]
     effects = np.empty((len(fits.split.fold), *parts[0].shape[1:]))
     effects[np.argsort(fits.split.fold, kind="stable")] = np.concatenate(parts)
     return effects
@@ -57,10 +43,22 @@ def new_effects(estimator: RiskEstimator, fits: RiskFits, table: Table, features
         for one in fits.outcomes
     ]
     rows = np.arange(len(table.frame))
-    return (
-        np.asarray(sum(conditional_effects(estimator, outcomes, k, rows) for k in range(fits.split.count)))
-        / fits.split.count
-    )
+    total = sum(_conditional_effects(estimator, outcomes, fold, rows) for fold in range(fits.split.count))
+    return np.asarray(total) / fits.split.count
+
+
+def _conditional_effects(
+    estimator: RiskEstimator, outcomes: list[FittedHazard], fold: int, rows: np.ndarray
+) -> np.ndarray:
+    """What one fold's models expect under each arm less under the reference, as rows by causes by horizons by arms."""
+    axis, arms = estimator.timeline.axis, estimator.cohort.baseline.arms.count
+
+    def effect(block: np.ndarray) -> np.ndarray:
+        reference = plug_in(outcomes, axis, fold, 0, block)
+        return np.stack([plug_in(outcomes, axis, fold, arm, block) - reference for arm in range(1, arms)], axis=-1)
+
+    size = block_size(outcomes, axis)
+    return estimator.estimand.linear(np.concatenate(list(thread_map(effect, blocks(rows, size)))))
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ def importance(
 ) -> pd.DataFrame:
     """Omega = mean[(phi - s tau_l)(X_l - E_l)] / mean[s (X_l - E_l)^2] for each covariate, cause and other arm.
 
-    s is membership of the population, and phi the doubly robust effect, whose mean over that of s is the estimate.
+    X_l is the covariate, phi a subject's doubly robust value of the effect, and s its membership of the population.
     tau_l and E_l regress the conditional effect and X_l on the other covariates, weighted by s and out of fold.
     """
     sample, baseline = estimator.cohort.sample, estimator.cohort.baseline
@@ -88,15 +86,15 @@ def importance(
     by_arm, members = estimator.doubly_robust(fits)[:, :, horizon], estimator.members(fits)
     phi = (by_arm[..., 1:] - by_arm[..., :1]).reshape(len(sample), -1)
     effects = [{"cause": cause, "arm": arm} for cause in causes for arm in baseline.arms.labels[1:]]
-    left = [np.empty((len(phi), one.values.shape[1] + len(effects))) for one in covariates]
+    residuals = [np.empty((len(phi), one.values.shape[1] + len(effects))) for one in covariates]
     task = partial(_predict_fold, estimator, fits, regression, horizon, covariates)
     for fold, predictions in enumerate(run_tasks(task, range(fits.split.count), "Importance")):
         rows = fits.split.rows(fold)
-        for one, residual, predicted in zip(covariates, left, predictions):
+        for one, residual, predicted in zip(covariates, residuals, predictions):
             expected, explained = np.hsplit(predicted, [one.values.shape[1]])
             residual[rows] = np.hstack([one.values[rows] - expected, phi[rows] - members[rows, None] * explained])
     found = []
-    for one, residual in zip(covariates, left):
+    for one, residual in zip(covariates, residuals):
         own, unexplained = np.hsplit(residual, [one.values.shape[1]])
         determined = _is_determined(one, own, baseline, sample.weights * members)
         if determined:
@@ -112,21 +110,8 @@ def importance(
             if not determined:
                 row = _omega(own, unexplained[:, place], members, sample, level)
             found.append({**effect, "covariate": one.name, "term": one.term, **row})
-    columns = [
-        "cause",
-        "time",
-        *(["arm"] if baseline.arms.count > 2 else []),
-        "covariate",
-        "term",
-        "estimate",
-        "std_error",
-        "conf_low",
-        "conf_high",
-        "df",
-        "p_value",
-        "p_holm",
-        "note",
-    ]
+    keys = ["cause", "time", *(["arm"] if baseline.arms.count > 2 else []), "covariate", "term"]
+    columns = [*keys, "estimate", "std_error", "conf_low", "conf_high", "df", "p_value", "p_holm", "note"]
     table = pd.DataFrame(found).reindex(columns=columns).assign(time=estimator.timeline.axis.horizons[horizon])
     by_effect = [table.iloc[place :: len(effects)] for place in range(len(effects))]
     ranked = [
@@ -141,11 +126,8 @@ def _covariates(baseline: Baseline) -> list[_Covariate]:
     width = len(sources) + (0 if baseline.features is None else len(baseline.features.names))
     for name in baseline.encoder.terms.columns:
         own = [place for place, used in enumerate(sources) if name in used]
-        if (
-            own
-            and all(len(sources[place]) == 1 for place in own)
-            and (len(own) == 1 or name in baseline.encoder.levels)
-        ):
+        stands_alone = own and all(len(sources[place]) == 1 for place in own)
+        if stands_alone and (len(own) == 1 or name in baseline.encoder.levels):
             design = baseline.covariates.columns(own)
         else:
             with collect():
@@ -161,7 +143,7 @@ def _predict_fold(
     """For each covariate, E_l and tau_l of the fold's subjects."""
     weights = fits.split.training(fold, estimator.cohort.sample.weights * estimator.members(fits))
     train, test = np.flatnonzero(weights), fits.split.rows(fold)
-    effects = conditional_effects(estimator, fits.outcomes, fold, train)[:, :, horizon].reshape(len(train), -1)
+    effects = _conditional_effects(estimator, fits.outcomes, fold, train)[:, :, horizon].reshape(len(train), -1)
     everything, found = estimator.cohort.baseline.adjustment(), []
     for one in covariates:
         others = everything.columns(one.others)
@@ -175,7 +157,7 @@ def _predict_fold(
 
 
 def _is_determined(one: _Covariate, residual: np.ndarray, baseline: Baseline, weights: np.ndarray) -> bool:
-    """Among the subjects with any weight. Forests never fit exactly, so additive splines get a try too."""
+    """Whether the other covariates determine this one. Forests never fit exactly, so splines are tried too."""
     rows = np.flatnonzero(weights)
     varies = np.ptp(one.values[rows], axis=0) > 0
     if not varies.any():
@@ -187,12 +169,13 @@ def _is_determined(one: _Covariate, residual: np.ndarray, baseline: Baseline, we
         splines = Expanded(LeastSquares(), "splines").fit(others, Response(values), weights[rows])
         candidates.append(values - splines.predict(others))
     scaled = [left / np.sqrt(variance) for left in candidates]
-    return any(np.linalg.eigvalsh(left.T @ left / len(left))[-1] < _DETERMINED for left in scaled)
+    return any(np.linalg.eigvalsh(left.T @ left / len(left))[-1] < _LEAST_UNEXPLAINED for left in scaled)
 
 
 def _omega(
     own: np.ndarray, unexplained: np.ndarray, members: np.ndarray, sample: Sample, level: float
 ) -> dict[str, object]:
+    """Omega with its interval and test, from the residuals X_l - E_l in `own` and phi - s tau_l in `unexplained`."""
     weighted = own * sample.weights[:, None]
     inverse = np.linalg.pinv(weighted.T @ (members[:, None] * own), rcond=1e-10, hermitian=True)
     omega = inverse @ (weighted.T @ unexplained)

@@ -1,13 +1,26 @@
-"""The doubly robust product-limit recursion, for all causes and horizons in one forward pass.
+"""Each subject's doubly robust value, for all causes and horizons in one pass forwards over time.
 
-With Q = 1 at the start, or how much a subject is a `member` of the population, and c(s) = weight / G(s-) while
-it is at risk, each time s adds
+For one subject under one arm a, at each distinct time s up to the horizon t, let
 
-    d_j(s) = h_j(s) Q + c(s) [dN_j(s) - h_j(s)]
+    h_j(s)    be the fitted chance of cause j at s, given no event before, and h(s) its sum over the causes;
+    dM_j(s)   be the martingale residual dN_j(s) - h_j(s), where dN_j(s) is 1 if the subject has cause j at s;
+    c(s)      be the inverse weight w / G(s-) while the subject is at risk, and 0 afterwards. Here G(s-) is the fitted
+              chance of staying uncensored until s, and w is 1(A = a) / P(A = a | X);
+    g(s)      be what an event at s adds to the estimand: 1 for a risk, and t - s for time lost.
 
-to the subject's risk of cause j and takes the sum of the d_j from Q. This is the uncentred influence value
-V(0-) + weight * sum_s [g dM_j - V dM] / G(s-) with its two sums exchanged, and it never divides by a survival
-function. A weight of 0 gives the g-formula, and hazards of 0 give inverse probability weighting.
+The outcome models expect V(s-) = g(s) h_j(s) + (1 - h(s)) V(s) from cause j, going back from V(t) = 0. With dM the
+sum of the dM_j, the subject's uncentred influence value is (Ziersen and Martinussen)
+
+    phi_j = V(0-) + sum_s c(s) [g(s) dM_j(s) - V(s) dM(s)]
+
+and its mean over the subjects is the estimate. That form needs a pass backwards for each cause and horizon. Writing
+out V and exchanging the sums gives one pass forwards for them all:
+
+    phi_j = sum_s g(s) dF_j(s),    dF_j(s) = h_j(s) Q(s-) + c(s) dM_j(s),    Q(s) = Q(s-) - sum_j dF_j(s)
+
+from Q(0-) = 1. So F_j is the subject's own doubly robust curve of risk, and Q that of survival. Nothing is divided by
+a survival function. With w = 0 this is the g-formula, and with h = 0 it is inverse probability weighting. For a
+population other than everyone, Q starts at the subject's membership of it, and w is tilted towards it.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +28,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causurv.data.ordering import cell_edges, cell_means, runs
+from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import Cohort
 from causurv.runtime.kernels import floats, inlined, integers, kernel
 
 _Four = tuple[float, float, float, float]
-TILE = 128
-# Where each quantity starts in a tile's state, if there are at most two causes. Fixed places let loops vectorise.
+TILE = 128  # Subjects go through the times in tiles of this many, whose state stays in the processor's cache.
+# Where each quantity starts in a tile's state, with at most two causes, a and b. Fixed places let loops vectorise.
+# A scale is a relative hazard, of censoring or of a cause. A risk is F_j, and a moment is sum_s s dF_j(s).
 _Q, _G, _WEIGHT, _SCALE_C, _SCALE_A, _SCALE_B, _RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B = range(0, 10 * TILE, TILE)
 
 
@@ -39,7 +53,7 @@ class Hazards(NamedTuple):
 
 
 class TimeAxis(NamedTuple):
-    """The distinct times, the horizons, and how many of the times each horizon covers."""
+    """The distinct times, the horizons, and how many times each horizon covers. g(s) is t - s if `integrated`."""
 
     times: np.ndarray
     horizons: np.ndarray
@@ -47,8 +61,32 @@ class TimeAxis(NamedTuple):
     integrated: bool
 
 
+@dataclass(frozen=True)
+class Timeline:
+    """Each subject is at risk at the first `exit` times of the axis, and has `cause` at the last, or -1 for none."""
+
+    axis: TimeAxis
+    exit: np.ndarray
+    cause: np.ndarray
+
+    @classmethod
+    def of(cls, cohort: Cohort, horizons: np.ndarray, integrated: bool) -> "Timeline":
+        """Use every distinct time up to the last horizon."""
+        within = cohort.time <= horizons[-1]
+        # Neighbours mostly share a time once it is on a grid, which leaves few to sort.
+        times = floats(np.unique(cohort.time[within & runs(cohort.time)]))
+        axis = TimeAxis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
+        exit, cause = np.searchsorted(times, cohort.time, "right"), np.where(within, cohort.cause, -1)
+        return cls(axis, exit.astype(np.int32), cause.astype(np.int16))
+
+    def risks_at(self, times: np.ndarray) -> "Timeline":
+        """The same subjects and axis, read at other times up to the last horizon."""
+        covered = integers(np.searchsorted(self.axis.times, times, "right"))
+        return replace(self, axis=TimeAxis(self.axis.times, floats(times), covered, False))
+
+
 @kernel
-def sweep(
+def uncentred_values(
     outcome: Hazards,
     censoring: Hazards,
     axis: TimeAxis,
@@ -58,15 +96,16 @@ def sweep(
     cause: np.ndarray,
     floor: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return values as rows by causes by horizons, and G just before each row's last time at risk.
+    """Return phi as rows by causes by horizons, and G just before each row's last time at risk.
 
-    Rows are sorted by `exit`, the number of times at which they are at risk.
+    A row is a subject, with Q(0-) in `member` and w in `weight`. `exit` and `cause` are as in `Timeline`, and rows are
+    sorted by `exit`. G is raised to at least `floor` where it is divided by.
     """
     causes = len(outcome.scale)
     values, uncensored = np.empty((len(exit), causes, len(axis.horizons))), np.ones(len(exit))
     factored = outcome.table.shape[2] == 1 and censoring.table.shape[2] == 1
-    can_leap = factored and causes <= 2 and not (outcome.grouped or censoring.grouped)
-    jumps = np.zeros((len(axis.times) if can_leap else 0, 4))
+    can_unroll = factored and causes <= 2 and not (outcome.grouped or censoring.grouped)
+    jumps = np.zeros((len(axis.times) if can_unroll else 0, 4))
     for k in range(len(jumps)):
         jumps[k, 2], jumps[k, 3] = censoring.table[0, k, 0], axis.times[k]
         for j in range(causes):
@@ -77,44 +116,44 @@ def sweep(
     for first in range(0, len(exit), TILE):
         size = min(TILE, len(exit) - first)
         flat[:] = 0.0
-        q, g, w = state[0], state[1], state[2]
+        q, g, w = state[0], state[1], state[2]  # Q, G and w.
         for i in range(size):
             q[i], g[i], w[i] = member[first + i], 1.0, weight[first + i]
-            if can_leap:
+            if can_unroll:
                 state[3, i] = censoring.scale[0, first + i]
                 for j in range(causes):
                     state[4 + j, i] = outcome.scale[j, first + i]
         largest = state[4].max(), state[5].max()
         factor, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
         hazard = np.empty((causes, size))
-        k = gone = 0
+        k = exited = 0
         for horizon in range(len(axis.horizons)):
             while k < axis.covered[horizon]:
-                if can_leap and (gone == 0 or gone == size):
-                    stop = axis.covered[horizon] if gone else min(axis.covered[horizon], exit[first] - 1)
-                    k = _leap(flat, jumps, k, stop, largest, gone == 0, axis.integrated, floor)
+                if can_unroll and (exited == 0 or exited == size):
+                    stop = axis.covered[horizon] if exited else min(axis.covered[horizon], exit[first] - 1)
+                    k = _four_times_at_once(flat, jumps, k, stop, largest, exited == 0, axis.integrated, floor)
                     if k == axis.covered[horizon]:
                         break
                 s = axis.times[k]
-                if gone < size:
-                    invert(w, g, floor, gone, inverse)
-                load(outcome, k, first, q, inverse, hazard, factor)
+                if exited < size:
+                    set_inverse_weights(w, g, floor, exited, inverse)
+                set_hazards(outcome, k, first, q, inverse, hazard, factor)
                 for j in range(causes):
                     for i in range(size):
                         step = hazard[j, i] * factor[i]
                         q[i] -= step
                         risk[j, i] += step
                         moment[j, i] += s * step
-                while gone < size and exit[first + gone] <= k + 1:
-                    own = cause[first + gone]
+                while exited < size and exit[first + exited] <= k + 1:  # Add c(s) dN_j(s) for those who exit at s.
+                    own = cause[first + exited]
                     if own >= 0:
-                        q[gone] -= inverse[gone]
-                        risk[own, gone] += inverse[gone]
-                        moment[own, gone] += s * inverse[gone]
-                    inverse[gone] = 0.0
-                    gone += 1
-                if gone < size:
-                    censor(censoring, k, first, gone, g, dropout)
+                        q[exited] -= inverse[exited]
+                        risk[own, exited] += inverse[exited]
+                        moment[own, exited] += s * inverse[exited]
+                    inverse[exited] = 0.0
+                    exited += 1
+                if exited < size:
+                    update_uncensored(censoring, k, first, exited, g, dropout)
                 k += 1
             for j in range(causes):
                 for i in range(size):
@@ -126,7 +165,7 @@ def sweep(
 
 
 @kernel
-def _leap(
+def _four_times_at_once(
     state: np.ndarray,
     jumps: np.ndarray,
     k: int,
@@ -136,10 +175,11 @@ def _leap(
     integrated: bool,
     floor: float,
 ) -> int:
-    """The same steps four at a time, from `k` towards `stop`, while nobody leaves. Returns the time reached.
+    """A faster path for proportional hazards, from time `k` towards `stop`, while nobody in the tile exits.
 
-    `jumps` has the baselines of causes a and b and of censoring, and the time. It stops short where the `largest`
-    relative hazards could make chances sum to more than 1. Risks are summed in registers, which is the gain.
+    It takes four times at once, so that their sums stay in registers, and returns the time that it reached. `jumps`
+    has the baseline increments of causes a and b and of censoring, and the time. It stops early where the `largest`
+    relative hazards could make the chances sum to more than 1.
     """
     while k + 4 <= stop:
         a = jumps[k, 0], jumps[k + 1, 0], jumps[k + 2, 0], jumps[k + 3, 0]
@@ -169,6 +209,7 @@ def _leap(
 
 @inlined
 def _four_steps(state: np.ndarray, i: int, a: _Four, b: _Four, s: _Four, inverse: _Four, integrated: bool) -> None:
+    """Carry row i over four times. `inverse` has c(s) at each, and u0 to u3 are Q(s-) - c(s)."""
     q, scale_a, scale_b = state[_Q + i], state[_SCALE_A + i], state[_SCALE_B + i]
     u0 = q - inverse[0]
     q -= (a[0] * scale_a + b[0] * scale_b) * u0
@@ -187,20 +228,20 @@ def _four_steps(state: np.ndarray, i: int, a: _Four, b: _Four, s: _Four, inverse
 
 
 @inlined
-def invert(weight: np.ndarray, g: np.ndarray, floor: float, gone: int, inverse: np.ndarray) -> None:
-    """Set c(s) for a tile whose first `gone` rows have left."""
+def set_inverse_weights(weight: np.ndarray, g: np.ndarray, floor: float, exited: int, inverse: np.ndarray) -> None:
+    """Set `inverse` to c(s), for a tile whose first `exited` rows are no longer at risk."""
     for i in range(len(inverse)):
-        inverse[i] = weight[i] / max(g[i], floor) if i >= gone else 0.0
+        inverse[i] = weight[i] / max(g[i], floor) if i >= exited else 0.0
 
 
 @inlined
-def load(
+def set_hazards(
     outcome: Hazards, k: int, first: int, q: np.ndarray, inverse: np.ndarray, hazard: np.ndarray, factor: np.ndarray
 ) -> None:
-    """Set a tile's `hazard` at time k, and the `factor` that makes h_j(s) [Q - c(s)] of each increment."""
+    """Set a tile's increments at time k in `hazard`, and `factor` so that their product is h_j(s) [Q(s-) - c(s)]."""
     factor[:] = 0.0
     for j in range(len(hazard)):
-        _fill(outcome, j, k, first, hazard[j])
+        _set_increments(outcome, j, k, first, hazard[j])
         for i in range(len(factor)):
             factor[i] += hazard[j, i]
     if outcome.grouped:
@@ -212,18 +253,18 @@ def load(
 
 
 @inlined
-def censor(censoring: Hazards, k: int, first: int, gone: int, g: np.ndarray, dropout: np.ndarray) -> None:
-    """Carry G past time k for the rows of a tile that have not left. `dropout` is room to work in."""
-    _fill(censoring, 0, k, first, dropout)
+def update_uncensored(censoring: Hazards, k: int, first: int, exited: int, g: np.ndarray, dropout: np.ndarray) -> None:
+    """Carry G past time k for the rows of a tile that are still at risk. `dropout` is scratch space."""
+    _set_increments(censoring, 0, k, first, dropout)
     if censoring.grouped:
-        for i in range(gone, len(dropout)):
+        for i in range(exited, len(dropout)):
             dropout[i] = -np.expm1(-dropout[i])
     for i in range(len(dropout)):
-        g[i] *= max(1 - dropout[i], 0.0) if i >= gone else 1.0
+        g[i] *= max(1 - dropout[i], 0.0) if i >= exited else 1.0
 
 
 @kernel
-def _fill(hazards: Hazards, j: int, k: int, first: int, out: np.ndarray) -> None:
+def _set_increments(hazards: Hazards, j: int, k: int, first: int, out: np.ndarray) -> None:
     if hazards.table.shape[2] == 1:
         jump, scale = hazards.table[j, k, 0], hazards.scale[j, first:]
         for i in range(len(out)):
@@ -232,51 +273,3 @@ def _fill(hazards: Hazards, j: int, k: int, first: int, out: np.ndarray) -> None
         row = hazards.table[j, k, first:]
         for i in range(len(out)):
             out[i] = row[i]
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """Subjects on the axis: at risk at its first `exit` times, with `cause` at the last of them, or -1."""
-
-    axis: TimeAxis
-    exit: np.ndarray
-    cause: np.ndarray
-
-    @classmethod
-    def of(cls, cohort: Cohort, horizons: np.ndarray, integrated: bool) -> "Timeline":
-        """Use every distinct time up to the last horizon."""
-        within = cohort.time <= horizons[-1]
-        # Neighbours mostly share a time once it is on a grid, which leaves few to sort.
-        times = floats(np.unique(cohort.time[within & runs(cohort.time)]))
-        axis = TimeAxis(times, floats(horizons), integers(np.searchsorted(times, horizons, "right")), integrated)
-        exit, cause = np.searchsorted(times, cohort.time, "right"), np.where(within, cohort.cause, -1)
-        return cls(axis, exit.astype(np.int32), cause.astype(np.int16))
-
-    def risks_at(self, times: np.ndarray) -> "Timeline":
-        """The same subjects and axis, read at other times up to the last horizon."""
-        covered = integers(np.searchsorted(self.axis.times, times, "right"))
-        return replace(self, axis=TimeAxis(self.axis.times, floats(times), covered, False))
-
-
-def cell_ends(exact: Cohort, coarse: Cohort, horizon: float) -> np.ndarray:
-    """The last event time in each cell of `coarsen`. By then the same events have happened in both cohorts."""
-    failed = (exact.cause >= 0) & (exact.time <= horizon)
-    moved = coarse.time[failed]
-    return np.asarray(np.maximum(exact.time[failed], moved)[np.diff(moved, append=np.inf) > 0])
-
-
-def coarsen(cohort: Cohort, horizons: np.ndarray, most: int | None) -> Cohort:
-    """Reduce the distinct times up to the last horizon to about `most`, if there are more.
-
-    Cells end at the horizons. Events move to the mean event time of their cell, and censorings back to
-    the last such point, so that they keep their place in every risk set. Returns `cohort` if it is unchanged.
-    """
-    within = int(np.searchsorted(cohort.time, horizons[-1], "right"))
-    time, failed = cohort.time[:within], cohort.cause[:within] >= 0
-    if most is None or np.count_nonzero(runs(time)) <= most:
-        return cohort
-    edges = np.union1d(cell_edges(time, most), horizons)
-    points = cell_means(time, cohort.sample.weights[:within] * failed, edges)
-    behind = np.append(0.0, points)[np.searchsorted(points, time, "right")]
-    moved = np.where(failed, points[np.searchsorted(edges, time)], np.where(time < horizons[-1], behind, time))
-    return replace(cohort, time=np.concatenate([moved, cohort.time[within:]]))

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns import coding
-from causurv.data.columns.coding import Arms
 from causurv.data.columns.pairing import Roster
 from causurv.data.design.features import in_fitted_order, paired_features
 from causurv.data.table import Table
@@ -18,8 +17,6 @@ from causurv.display import charts
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.text import uncapitalised
 from causurv.effects.risk import curves, heterogeneity
-from causurv.effects.risk.checks import support_of
-from causurv.effects.risk.estimands import Estimand
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, arm_contrasts, effective_clusters, weighted_mean
@@ -35,7 +32,7 @@ from causurv.results.curves.result import CurveResult
 from causurv.results.diagnostics import Diagnostics
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
-from causurv.results.report.phrases import Comparisons, in_words
+from causurv.results.report.phrases import in_words
 from causurv.results.summary import RISK, Measure, cohort_events
 from causurv.results.table import arm_places, comparison_keys, intervals
 from causurv.results.weighting import Weighting, e_values
@@ -72,10 +69,16 @@ class IncidenceResult(CurveResult):
 
     def finding(self) -> str:
         """The main method's differences at the last horizon, in plain words."""
-        latest = [(self._quantity(cause, with_unit=False), rows) for cause, rows in self._latest()]
-        unit = self._unit if self._estimator.estimand.integrated else None
-        said = finding(self._opening(), latest, self._arms, unit, self._record.level)
-        return said + phrases.caveat(self._population)
+        if self._estimator.estimand.integrated:
+            scale, unit, unit_of_change = 1, f" {self._unit}", f" {self._unit}"
+        else:
+            scale, unit, unit_of_change = 100, "%", " percentage points"
+        clauses = [
+            f"{uncapitalised(self._quantity(cause, with_unit=False))} is "
+            + in_words(rows, self._arms, self._record.level, scale, unit, unit_of_change)
+            for cause, rows in self._latest()
+        ]
+        return f"{self._opening()} the {'. The '.join(clauses)}.{phrases.caveat(self._population)}"
 
     @imputed.pooled(imputed.mean_frame)
     def cate(
@@ -90,13 +93,13 @@ class IncidenceResult(CurveResult):
         """
         if not self._fits.outcomes:
             raise InputError("cate() needs outcome models. Fit with method='aipw' or 'g_formula'.")
-        place, names = (self._horizon(horizon), ["effect" if cause is None else cause for cause in self._causes])
+        place, names = self._horizon(horizon), ["effect" if cause is None else cause for cause in self._causes]
         columns = pd.Index(names)
         if self._arms.count > 2:
             columns = pd.MultiIndex.from_product([names, self._arms.labels[1:]], names=["cause", "arm"])
         with self._record.running("cate()"):
             if new_data is None:
-                effects = heterogeneity.own_effects(self._estimator, self._fits)
+                effects = heterogeneity.cohort_effects(self._estimator, self._fits)
                 return self._sample.in_user_order(effects[:, :, place].reshape(-1, len(columns)), columns)
             table, fitted = Table.of(new_data), self._weighting.baseline.features
             id = table.find(self._sample.labels.name) if self._sample.by_id else None
@@ -224,15 +227,19 @@ class IncidenceResult(CurveResult):
 
     @property
     def _title(self) -> str:
-        return title(self._arms.column, self._estimator.estimand) + phrases.among(self._population, self._arms)
+        treatment, among = in_use().column(self._arms.column), phrases.among(self._population, self._arms)
+        return f"Effect of {treatment} on {self._estimator.estimand.noun}{among}"
 
     @property
     def _causes(self) -> list[Label]:
         return list(self._estimator.cohort.causes) if self._estimator.estimand.by_cause else [None]
 
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
-        unit = self._unit if with_unit else None
-        return quantity(self._estimator.estimand, cause, len(self._causes), unit)
+        estimand = self._estimator.estimand
+        label = estimand.noun.capitalize()
+        if cause is not None:
+            label += f" {'to' if estimand.integrated else 'of'} {in_use().event(cause, len(self._causes))}"
+        return f"{label} ({self._unit})" if with_unit and estimand.integrated else label
 
     def _events(self, cause: Label, time: float) -> np.ndarray:
         return cohort_events(self._estimator.cohort, cause, time)
@@ -244,7 +251,7 @@ class IncidenceResult(CurveResult):
         return self._plan or curves.recovered_plan(self._record, self._estimates, self._estimator.folds)
 
     def _reading_times(self) -> np.ndarray:
-        return curves.event_times(self._estimator)
+        return self._event_times() if self._estimator.cell_ends is None else self._estimator.cell_ends
 
     @property
     def _traced_causes(self) -> list[Label]:
@@ -293,15 +300,13 @@ class IncidenceResult(CurveResult):
 
     def _subgroup(self, own: np.ndarray, values: np.ndarray) -> tuple[Estimate, Support]:
         """The arms and their contrasts among some of the subjects, from everyone's doubly robust `values`."""
-        assert self._fits.propensity is not None
         sample, estimator = self._sample, self._estimator
         mean = weighted_mean(values[own], sample.weights[own], members=estimator.members(self._fits)[own])
         cluster = None if sample.cluster is None else sample.cluster[own]
         clusters = effective_clusters(cluster, sample.weights[own], self._weighting.baseline.arm[own])
         estimate = Estimate.of(arm_contrasts(mean, self._arms.count), cluster, clusters=clusters)
-        weights = sample.weights * self._fits.propensity.inverse()
-        support = support_of(estimator.estimand, estimator.cohort, self._horizons, weights, own)
-        return estimate, support
+        weights = self._fits.weights(sample, "aipw")
+        return estimate, estimator.estimand.support(estimator.cohort, self._horizons, weights, own)
 
     def _grouping(self, by: Column | Sequence[Label] | np.ndarray | pd.Series) -> pd.Series:
         """The subgroup labels in working order."""
@@ -309,30 +314,6 @@ class IncidenceResult(CurveResult):
         if isinstance(by, Hashable) and not isinstance(by, tuple | range):
             return frame[Table(frame, sample.labels).resolve(by, "a covariate of the fit; otherwise pass its values")]
         return sample.paired(by, "by")
-
-
-def title(treatment: Column, estimand: Estimand) -> str:
-    """The heading of the result."""
-    return f"Effect of {in_use().column(treatment)} on {estimand.noun}"
-
-
-def quantity(estimand: Estimand, cause: Label, causes: int, unit: str | None) -> str:
-    """What an arm's estimate is, for one of so many causes."""
-    label = estimand.noun.capitalize()
-    if cause is not None:
-        label += f" {'to' if estimand.integrated else 'of'} {in_use().event(cause, causes)}"
-    return f"{label} ({unit})" if unit and estimand.integrated else label
-
-
-def finding(opening: str, latest: Sequence[tuple[str, Comparisons]], arms: Arms, unit: str | None, level: float) -> str:
-    """A sentence for each quantity and its comparisons. Without a `unit` they are risks, given in percent."""
-    scale, suffix = (1, f" {unit}") if unit else (100, "%")
-    change_suffix = suffix if unit else " percentage points"
-    clauses = [
-        f"the {uncapitalised(name)} is {in_words(rows, arms, level, scale, suffix, change_suffix)}"
-        for name, rows in latest
-    ]
-    return " ".join([f"{opening} {clauses[0]}.", *(f"T{clause[1:]}." for clause in clauses[1:])])
 
 
 def approach(estimator: RiskEstimator, fits: RiskFits, methods: Sequence[str], main: str) -> str:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from causurv.effects.risk.recursion import Hazards, TimeAxis, Timeline, sweep
+from causurv.data.shapes.cohort import Cohort
+from causurv.effects.risk.recursion import Hazards, TimeAxis, Timeline, uncentred_values
 from causurv.inference.cross_fitting import Split
 from causurv.nuisance.hazards import FittedHazard
 from causurv.runtime.kernels import floats, integers
@@ -15,40 +17,115 @@ from causurv.runtime.threads import blocks, thread_map
 _BLOCK_CELLS = 2**20
 _PROPORTIONAL_ROWS = 8192
 
+# The last arguments of the recursion's kernels: weight, exit, cause and floor.
+_FollowUp = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 
-@dataclass(frozen=True)
-class Block:
-    """Subjects of one fold and one arm."""
+
+class Block(NamedTuple):
+    """Subjects of one fold and one arm, in order of exit."""
 
     fold: int
     arm: int
     rows: np.ndarray
 
 
-@dataclass(frozen=True)
-class Correction:
-    """What weights a subject's residuals: its inverse propensity, the censoring model and that model's floor."""
+class InverseWeights(NamedTuple):
+    """What c(s) is made of: each subject's w in its own arm, the model of G, and the least G that is divided by."""
 
-    inverse: np.ndarray
+    of_treatment: np.ndarray
     censoring: FittedHazard
     floor: float
 
 
-def block_size(models: Sequence[FittedHazard], times: int) -> int:
+@dataclass(frozen=True)
+class Recursion:
+    """The recursion with one method's fitted models. `members` is each subject's membership of the population.
+
+    With both `outcomes` and `inverse` it is doubly robust. Without `inverse` it is the g-formula, and without
+    `outcomes` inverse probability weighting.
+    """
+
+    cohort: Cohort
+    timeline: Timeline
+    split: Split
+    members: np.ndarray
+    outcomes: Sequence[FittedHazard]
+    inverse: InverseWeights | None
+
+    @property
+    def models(self) -> Sequence[FittedHazard]:
+        """Those of the causes, and then that of censoring."""
+        return self.outcomes if self.inverse is None else [*self.outcomes, self.inverse.censoring]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of one subject's values: causes by horizons by arms."""
+        return len(self.cohort.causes), len(self.timeline.axis.horizons), self.cohort.baseline.arms.count
+
+    def values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's values phi, and its chance of having stayed uncensored."""
+        values, uncensored = np.zeros((len(self.members), *self.shape)), np.ones(len(self.members))
+
+        def fill(block: Block) -> None:
+            values[block.rows], uncensored[block.rows] = self.block_values(block)
+
+        size = block_size(self.models, self.timeline.axis)
+        work = list(self.blocks(np.argsort(self.timeline.exit, kind="stable"), size))
+        for _ in track(thread_map(fill, work), "Scoring subjects", len(work)):
+            pass
+        return values, uncensored
+
+    def blocks(self, order: np.ndarray, size: int) -> Iterator[Block]:
+        """Divide the subjects in `order` into blocks of at most `size`."""
+        for fold in range(self.split.count):
+            for arm in range(self.cohort.baseline.arms.count):
+                own = order[((self.split.fold == fold) & (self.cohort.baseline.arm == arm))[order]]
+                yield from (Block(fold, arm, rows) for rows in blocks(own, size))
+
+    def block_values(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """`values` for one block. Under the arms that it did not have, only the outcome models count."""
+        axis, rows = self.timeline.axis, block.rows
+        values, uncensored = np.zeros((len(rows), *self.shape)), np.ones(len(rows))
+        belongs = self.members[rows] > 0
+        for arm in range(values.shape[-1]):
+            if self.inverse is not None and arm == block.arm:
+                outcome, censoring, follow_up = self.inputs(block, arm)
+                members = floats(self.members[rows])
+                values[..., arm], uncensored = uncentred_values(outcome, censoring, axis, members, *follow_up)
+            elif self.outcomes and belongs.any():
+                expected = plug_in(self.outcomes, axis, block.fold, arm, rows[belongs])
+                values[belongs, ..., arm] = self.members[rows[belongs], None, None] * expected
+        return values, uncensored
+
+    def inputs(self, block: Block, arm: int) -> tuple[Hazards, Hazards, _FollowUp]:
+        """What a kernel needs of a block under `arm`: the hazards of the causes and of censoring, and its follow-up."""
+        rows, times = block.rows, self.timeline.axis.times
+        if self.outcomes:
+            outcome = hazards(self.outcomes, block.fold, arm, rows, times)
+        else:
+            outcome = no_hazards(len(self.cohort.causes), len(rows), len(times))
+        if self.inverse is None or arm != block.arm:
+            return outcome, no_hazards(1, len(rows), len(times)), _no_follow_up(len(rows))
+        weight, censoring, floor = self.inverse
+        exit, cause = integers(self.timeline.exit[rows]), integers(self.timeline.cause[rows])
+        return outcome, hazards([censoring], block.fold, arm, rows, times), (floats(weight[rows]), exit, cause, floor)
+
+
+def plug_in(outcomes: Sequence[FittedHazard], axis: TimeAxis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
+    """V(0-), which the outcome models expect of these rows under `arm`, as rows by causes by horizons."""
+    outcome, censoring = hazards(outcomes, fold, arm, rows, axis.times), no_hazards(1, len(rows), len(axis.times))
+    return np.asarray(uncentred_values(outcome, censoring, axis, np.ones(len(rows)), *_no_follow_up(len(rows)))[0])
+
+
+def block_size(models: Sequence[FittedHazard], axis: TimeAxis) -> int:
     """How many subjects' increments to hold at once."""
-    return _PROPORTIONAL_ROWS if all(model.is_proportional for model in models) else max(_BLOCK_CELLS // times, 16)
-
-
-def cut(split: Split, arm: np.ndarray, order: np.ndarray, size: int) -> Iterator[Block]:
-    """Blocks of the subjects in `order`."""
-    for fold in range(split.count):
-        for a in range(arm.max() + 1):
-            own = order[((split.fold == fold) & (arm == a))[order]]
-            yield from (Block(fold, a, rows) for rows in blocks(own, size))
+    if all(model.is_proportional for model in models):
+        return _PROPORTIONAL_ROWS
+    return max(_BLOCK_CELLS // len(axis.times), 16)
 
 
 def hazards(models: Sequence[FittedHazard], fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> Hazards:
-    """The models' increments for a block, factored if they all allow it."""
+    """The models' increments for these rows, as baselines and relative hazards if all are proportional."""
     if all(model.is_proportional for model in models):
         baselines, relative = zip(*(model.factors(fold, arm, rows, times) for model in models))
         return Hazards(floats(np.array(baselines)[:, :, None]), floats(relative), models[0].model.is_grouped)
@@ -59,68 +136,10 @@ def hazards(models: Sequence[FittedHazard], fold: int, arm: int, rows: np.ndarra
 
 
 def no_hazards(count: int, rows: int, times: int) -> Hazards:
-    """Hazards of zero."""
+    """Hazards of zero, for `count` models."""
     return Hazards(np.zeros((count, times, 1)), np.zeros((count, rows)))
 
 
-def plug_in(outcomes: Sequence[FittedHazard], axis: TimeAxis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
-    """The outcome models' own value for a block under `arm`, as rows by causes by horizons."""
-    size, times = len(rows), len(axis.times)
-    nobody = np.ones(size), np.zeros(size), np.zeros(size, np.int64), np.full(size, -1)
-    found = sweep(hazards(outcomes, fold, arm, rows, axis.times), no_hazards(1, size, times), axis, *nobody, 1.0)
-    return np.asarray(found[0])
-
-
-def block_values(
-    timeline: Timeline,
-    block: Block,
-    arms: int,
-    causes: int,
-    members: np.ndarray,
-    outcomes: Sequence[FittedHazard],
-    correction: Correction | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """`uncentred` for one block."""
-    axis, rows = timeline.axis, block.rows
-    values, uncensored = np.zeros((len(rows), causes, len(axis.horizons), arms)), np.ones(len(rows))
-    belongs = members[rows] > 0
-    for under in range(arms):
-        if correction is not None and under == block.arm:
-            where = block.fold, block.arm, rows, axis.times
-            outcome = hazards(outcomes, *where) if outcomes else no_hazards(causes, len(rows), len(axis.times))
-            weights = floats(members[rows]), floats(correction.inverse[rows])
-            ends = integers(timeline.exit[rows]), integers(timeline.cause[rows])
-            dropout = hazards([correction.censoring], *where)
-            values[..., under], uncensored = sweep(outcome, dropout, axis, *weights, *ends, correction.floor)
-        elif outcomes and belongs.any():
-            own = rows[belongs]
-            values[belongs, ..., under] = members[own, None, None] * plug_in(outcomes, axis, block.fold, under, own)
-    return values, uncensored
-
-
-def uncentred(
-    timeline: Timeline,
-    arm: np.ndarray,
-    split: Split,
-    causes: int,
-    members: np.ndarray,
-    outcomes: Sequence[FittedHazard] = (),
-    correction: Correction | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's value as subjects by causes by horizons by arms, and its chance of staying uncensored.
-
-    The outcome models' part counts by `members`. Without `correction` this is the g-formula, and without `outcomes`
-    inverse probability weighting.
-    """
-    axis, times, arms = timeline.axis, len(timeline.axis.times), int(arm.max()) + 1
-    values, uncensored = np.zeros((len(arm), causes, len(axis.horizons), arms)), np.ones(len(arm))
-
-    def fill(block: Block) -> None:
-        found = block_values(timeline, block, arms, causes, members, outcomes, correction)
-        values[block.rows], uncensored[block.rows] = found
-
-    size = block_size(outcomes if correction is None else [*outcomes, correction.censoring], times)
-    work = list(cut(split, arm, np.argsort(timeline.exit, kind="stable"), size))
-    for _ in track(thread_map(fill, work), "Scoring subjects", len(work)):
-        pass
-    return values, uncensored
+def _no_follow_up(rows: int) -> _FollowUp:
+    """For subjects who are never at risk, so that c(s) is 0."""
+    return np.zeros(rows), np.zeros(rows, np.int64), np.full(rows, -1), 1.0
