@@ -202,10 +202,10 @@ def test_the_default_bound_spares_a_treatment_that_is_merely_rare():
     table["a"] = 1 * (table["id"] % 200 == 0)
     fits = build(table, [2], lambda p: four_rules(p)[:1]).fit(np.ones(4000), ["ipw"], 0)
     assert fits.bounded == 0
-    assert fits.weights(0).max() > 150
+    assert fits.by_rule[0].max() > 150
     fits = build(table, [2], lambda p: four_rules(p)[:1], trim=0.02).fit(np.ones(4000), ["ipw"], 0)
-    assert fits.bounded == np.count_nonzero(fits.weights(0))
-    assert fits.weights(0).max() == pytest.approx(50)
+    assert fits.bounded == np.count_nonzero(fits.by_rule[0])
+    assert fits.by_rule[0].max() == pytest.approx(50)
 
 
 @pytest.mark.parametrize("formulas", [{}, {"treatment_model": "previous + level", "outcome_model": "a * level"}])

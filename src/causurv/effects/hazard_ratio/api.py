@@ -9,7 +9,7 @@ from causurv.data.shapes.cohort import read_cohort
 from causurv.effects.frame import record, run
 from causurv.effects.hazard_ratio import checks
 from causurv.effects.hazard_ratio.estimator import VARIANCES, HazardRatioEstimator, default_horizon
-from causurv.effects.hazard_ratio.result import HazardRatioResult, LogRatios
+from causurv.effects.hazard_ratio.result import HazardRatioResult, ratio_tables
 from causurv.effects.risk.checks import check_horizons, review_weights
 from causurv.effects.risk.estimands import RISK
 from causurv.effects.risk.estimator import METHODS, assemble
@@ -179,14 +179,12 @@ def answer(request: Request) -> HazardRatioResult:
     variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
     plan = Plan.of(uncertainty, variances, cohort.sample, estimator.folds, cohort.baseline.arm)
     logs, fits = infer(estimator, cohort.sample, plan)
+    table, estimates, periods, pairs = ratio_tables(cohort, estimator.targets, logs, uncertainty.level)
 
     weighting = review_weights(estimator, fits, cohort, request.models.trim)
     checks.review_times(estimator, cohort, horizon, logs[methods[0]])
     checks.review_roots(cohort, estimator.targets, logs)
     note_unadjusted(methods, weighting.population)
-
-    ratios = LogRatios(cohort, estimator.targets, logs, uncertainty.level)
-    table, estimates = ratios.against_reference()
     return HazardRatioResult(
         _record=record(request),
         _sample=cohort.sample,
@@ -196,8 +194,8 @@ def answer(request: Request) -> HazardRatioResult:
         _weighting=weighting,
         _cohort=cohort,
         _subdistribution=estimator.subdistribution,
-        _periods=ratios.periods(),
-        _pairs=ratios.pairs(),
+        _periods=periods,
+        _pairs=pairs,
         _estimator=risks,
         _fits=fits,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
@@ -180,45 +180,35 @@ def _at_both_ends(periods: pd.DataFrame) -> pd.DataFrame:
     return periods.iloc[np.repeat(np.arange(len(periods)), 2)].assign(time=ends)
 
 
-@dataclass(frozen=True)
-class LogRatios:
-    """Each method's log ratios of all `targets`, to be made into tables. Those with no finite estimate are left out."""
+def ratio_tables(
+    cohort: Cohort, targets: Sequence[Target], logs: Mapping[str, Estimate], level: float
+) -> tuple[pd.DataFrame, dict[str, Estimate], pd.DataFrame, pd.DataFrame]:
+    """From each method's log ratios: the main table and its estimates, the periods, and the other pairs of arms.
 
-    cohort: Cohort
-    targets: Sequence[Target]
-    estimates: Mapping[str, Estimate]
-    level: float
+    A ratio with no finite estimate is left out.
+    """
+    causes, labels = cohort.causes, cohort.baseline.arms.labels
+    keys = pd.DataFrame(
+        [
+            (causes[one.cause], max(one.start, 0.0), one.end, labels[one.arm], labels[one.against], "ratio")
+            for one in targets
+        ],
+        columns=["cause", "start", "time", "arm", "against", "term"],
+    )
+    if len(labels) == 2:
+        keys = keys.drop(columns=["arm", "against"])
 
-    def against_reference(self) -> tuple[pd.DataFrame, dict[str, Estimate]]:
-        """The main table and its estimates."""
-        table, estimates = self._tabulate(lambda one: one.against == 0 and not one.is_period)
-        return table.drop(columns=["start", "against"], errors="ignore"), estimates
-
-    def periods(self) -> pd.DataFrame:
-        """Each arm against the reference in each period."""
-        return self._tabulate(lambda one: one.is_period)[0].drop(columns="against", errors="ignore")
-
-    def pairs(self) -> pd.DataFrame:
-        """Each later arm `against` each earlier one but the reference."""
-        return self._tabulate(lambda one: one.against > 0)[0].drop(columns="start")
-
-    def _tabulate(self, wanted: Callable[[Target], bool]) -> tuple[pd.DataFrame, dict[str, Estimate]]:
-        causes, labels = self.cohort.causes, self.cohort.baseline.arms.labels
-        keys = pd.DataFrame(
-            [
-                (causes[one.cause], max(one.start, 0.0), one.end, labels[one.arm], labels[one.against], "ratio")
-                for one in self.targets
-            ],
-            columns=["cause", "start", "time", "arm", "against", "term"],
-        )
-        if len(labels) == 2:
-            keys = keys.drop(columns=["arm", "against"])
-        chosen, tables, kept = np.array([wanted(one) for one in self.targets]), [], {}
-        for method, estimate in self.estimates.items():
+    def table_of(chosen: np.ndarray, without: list[str]) -> tuple[pd.DataFrame, dict[str, Estimate]]:
+        tables, ratios = [], {}
+        for method, estimate in logs.items():
             rows = np.flatnonzero(chosen & (np.abs(estimate.values) < NO_ROOT))
-            kept[method] = _exponentiated(estimate.select(rows))
-            tables.append(tabulate(keys.iloc[rows], {method: kept[method]}, self.level)[0])
-        return pd.concat(tables, ignore_index=True), kept
+            ratios[method] = _exponentiated(estimate.select(rows))
+            tables.append(tabulate(keys.iloc[rows], {method: ratios[method]}, level)[0])
+        return pd.concat(tables, ignore_index=True).drop(columns=without, errors="ignore"), ratios
+
+    is_period, is_other_pair = np.array([(one.is_period, one.against > 0) for one in targets]).T
+    table, estimates = table_of(~is_period & ~is_other_pair, ["start", "against"])
+    return table, estimates, table_of(is_period, ["against"])[0], table_of(is_other_pair, ["start"])[0]
 
 
 def _exponentiated(logs: Estimate) -> Estimate:

@@ -66,9 +66,10 @@ def review_weights(estimator: RiskEstimator, fits: RiskFits, exact: Cohort, trim
         review_overlap(fits.propensity, trim, exact.sample.weights)
         weighting = replace(weighting, propensity=fits.propensity.chances, clipped=int(fits.propensity.clipped.sum()))
     if fits.uncensored is not None:
-        floored = fits.uncensored < estimator.floor
-        review_censoring(trim, floored, estimator.floor)
-        survival = np.maximum(fits.uncensored, estimator.floor) if floored.any() else fits.uncensored
+        floor = estimator.treatment.floor
+        floored = fits.uncensored < floor
+        review_censoring(trim, floored, floor)
+        survival = np.maximum(fits.uncensored, floor) if floored.any() else fits.uncensored
         weighting = replace(weighting, censoring_survival=survival, floored=int(floored.sum()))
     if fits.propensity is not None or fits.outcomes:
         review_closure(exact.baseline.frame, exact.time, exact.cause >= 0, estimator.timeline.axis.horizons[-1])

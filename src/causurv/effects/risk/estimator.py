@@ -95,11 +95,6 @@ class RiskEstimator:
         """Whether to hold less for each subject, and work it out again when it is asked for."""
         return len(self.cohort.time) >= limits.MANY_ROWS
 
-    @property
-    def floor(self) -> float:
-        """The least chance of staying uncensored that is divided by."""
-        return self.treatment.floor
-
     def has_influence(self, method: str) -> bool:
         """Whether the method's influence function is known for these learners."""
         return method != "g_formula" or all(map(is_differentiable, self.outcomes))
@@ -172,7 +167,7 @@ class RiskEstimator:
         outcomes = fits.outcomes if method in _MODELLED else []
         if method in _WEIGHTED:
             assert fits.propensity is not None and fits.censoring is not None
-            inverse = InverseWeights(fits.propensity.inverse(), fits.censoring, self.floor)
+            inverse = InverseWeights(fits.propensity.inverse(), fits.censoring, self.treatment.floor)
         elif method == "unadjusted":  # With no covariates and a model per arm, the recursion is Aalen-Johansen.
             split = Split.whole(len(arm))
             *outcomes, censoring = (

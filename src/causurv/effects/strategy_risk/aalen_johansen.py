@@ -26,9 +26,9 @@ def aalen_johansen(
     """
     steps: list[list[_Step]] = [[] for _ in by_rule]
     for number in range(int(ends[-1])):
-        exposure = Exposure.of(panel, number, weights)
+        rows, exposure = panel.rows(number), Exposure.of(panel, number, weights)
         for own, by_row in zip(steps, by_rule):
-            own.append(_Step.of(panel, number, exposure, by_row, staying, weights))
+            own.append(_step(panel, rows, exposure, by_row[rows] * weights[panel.subject[rows]], staying))
     found = [_one_strategy(own, ends, len(weights) if with_deviations else None) for own in steps]
     deviations = [one.deviations for one in found if one.deviations is not None]
     return Scores(np.stack([one.values for one in found], axis=-1), np.stack(deviations, -1) if deviations else None)
@@ -38,8 +38,9 @@ def aalen_johansen(
 class _Step:
     """One step's followers, and the times of their events.
 
-    A follower's weight at a time is the sum over `parts` of its value in the part times the part's value at that time.
-    `failed` are the followers with an event, and `share` is their share of the weight then at risk.
+    Within the step a follower's weight is W r(u) = W - W (1 - c) (1 - d(u)), in the symbols of `exposure`. `parts` has
+    each term as a factor by follower and a factor by time, so that no followers-by-times matrix is needed. `at_risk` is
+    the total weight at each time, and `share` is the part of it that each of the `failed` had at its event.
     """
 
     subject: np.ndarray
@@ -51,42 +52,33 @@ class _Step:
     share: np.ndarray
     hazards: np.ndarray
 
-    @classmethod
-    def of(
-        cls,
-        panel: Panel,
-        number: int,
-        exposure: Exposure,
-        by_row: np.ndarray,
-        staying: np.ndarray | None,
-        weights: np.ndarray,
-    ) -> "_Step":
-        rows = panel.rows(number)
-        mass = by_row[rows] * weights[panel.subject[rows]]
-        own = np.flatnonzero(mass)
-        mass, cause, fraction = mass[own], panel.cause[rows][own], exposure.fraction[own]
-        failed = np.flatnonzero(cause >= 0)
-        times, slot = np.unique(fraction[failed], return_inverse=True)
-        parts = [(mass, np.ones(len(times)))]
-        if staying is not None:
-            for arm in exposure.dropout_curves:
-                if (to_come := 1 - exposure.dropout_share(arm, times)).any():
-                    parts.append((mass * (1 - staying[rows][own]) * (panel.arm[rows][own] == arm), -to_come))
-        risk_sets = RiskSets.at(times, fraction)
-        at_risk = np.sum([risk_sets.total(by_follower) * by_time for by_follower, by_time in parts], axis=0)
-        share = ratio(np.sum([one[failed] * by_time[slot] for one, by_time in parts], axis=0), at_risk[slot])
-        hazards = np.zeros((len(times), len(panel.causes)))
-        np.add.at(hazards, (slot, cause[failed]), share)
-        return cls(panel.subject[rows][own], risk_sets, parts, at_risk, failed, cause[failed], share, hazards)
-
-    def deviations(self, payoffs: np.ndarray) -> np.ndarray:
-        """Each follower's martingale integral of `payoffs`, which are times by the events' causes by estimates."""
-        expected = ratio(np.einsum("tj,tje->te", self.hazards, payoffs), self.at_risk[:, None])
-        found = np.zeros((len(self.subject), payoffs.shape[-1]))
+    def deviations(self, gradient: np.ndarray) -> np.ndarray:
+        """Each follower's martingale integral of `gradient`, which is times by causes by estimates."""
+        expected = ratio(np.einsum("tj,tje->te", self.hazards, gradient), self.at_risk[:, None])
+        found = np.zeros((len(self.subject), gradient.shape[-1]))
         for by_follower, by_time in self.parts:
             found -= by_follower[:, None] * self.risk_sets.integrate(by_time[:, None] * expected)
-        found[self.failed] += self.share[:, None] * payoffs[self.risk_sets.exit[self.failed] - 1, self.cause]
+        found[self.failed] += self.share[:, None] * gradient[self.risk_sets.exit[self.failed] - 1, self.cause]
         return found
+
+
+def _step(panel: Panel, rows: slice, exposure: Exposure, mass: np.ndarray, staying: np.ndarray | None) -> _Step:
+    """The Nelson-Aalen increments within one step. `mass` is each row's W times its sampling weight."""
+    own = np.flatnonzero(mass)
+    mass, cause, fraction = mass[own], panel.cause[rows][own], exposure.fraction[own]
+    failed = np.flatnonzero(cause >= 0)
+    times, slot = np.unique(fraction[failed], return_inverse=True)
+    parts = [(mass, np.ones(len(times)))]
+    if staying is not None:
+        for arm, (rises, d) in exposure.dropout_curves.items():
+            if (to_come := 1 - d[np.searchsorted(rises, times)]).any():
+                parts.append((mass * (1 - staying[rows][own]) * (panel.arm[rows][own] == arm), -to_come))
+    risk_sets = RiskSets.at(times, fraction)
+    at_risk = np.sum([risk_sets.total(by_follower) * by_time for by_follower, by_time in parts], axis=0)
+    share = ratio(np.sum([one[failed] * by_time[slot] for one, by_time in parts], axis=0), at_risk[slot])
+    hazards = np.zeros((len(times), len(panel.causes)))
+    np.add.at(hazards, (slot, cause[failed]), share)
+    return _Step(panel.subject[rows][own], risk_sets, parts, at_risk, failed, cause[failed], share, hazards)
 
 
 def _one_strategy(steps: Sequence[_Step], ends: np.ndarray, subjects: int | None) -> Scores:
@@ -103,9 +95,11 @@ def _one_strategy(steps: Sequence[_Step], ends: np.ndarray, subjects: int | None
         if not len(step.hazards):
             continue
         before, after = slice(offsets[number], offsets[number + 1]), slice(offsets[number] + 1, offsets[number + 1] + 1)
-        # An event gains its own cause, and loses the risk that a survivor of that time still runs.
+        # A risk's gradient in the hazards: an event adds 1 to its own cause, and removes a survivor's later risk.
         to_come = ratio(risks - curve[after, :, None], survival[after, None, None])
-        payoffs = (np.eye(causes)[:, :, None] - to_come[:, None]) * survival[before, None, None, None] * (ends > number)
-        found = step.deviations(payoffs.reshape(len(payoffs), causes, -1))
+        gradient = (
+            (np.eye(causes)[:, :, None] - to_come[:, None]) * survival[before, None, None, None] * (ends > number)
+        )
+        found = step.deviations(gradient.reshape(len(gradient), causes, -1))
         deviations[step.subject] += found.reshape(-1, causes, len(ends))
     return Scores(risks, deviations)

@@ -9,12 +9,10 @@ from causurv.data.columns.coding import Arms
 from causurv.data.shapes.panel.decisions import read_panel
 from causurv.effects.frame import record, run
 from causurv.effects.strategy_risk import checks
-from causurv.effects.strategy_risk.checks import review_step
 from causurv.effects.strategy_risk.estimator import METHODS, WEIGHTED, assemble
-from causurv.effects.strategy_risk.followers import Followers, allow_for_starters, baseline_frame, steps_in, support_of
+from causurv.effects.strategy_risk.followers import Followers, steps_in, support_of, weighted_followers
 from causurv.effects.strategy_risk.result import StrategyRiskResult
 from causurv.effects.strategy_risk.strategies import conditions, read_strategies, rules_of
-from causurv.effects.strategy_risk.weight_checks import review_weights
 from causurv.inference.estimate import allow_for_large_weights, arm_contrasts
 from causurv.inference.pipeline import Plan, infer
 from causurv.inference.variances import choose_variances
@@ -28,9 +26,7 @@ from causurv.input_types import (
     Times,
     TreatmentChoice,
 )
-from causurv.nuisance.censoring_checks import review_closure
 from causurv.options import Request
-from causurv.results.horizons import note_ratios
 from causurv.results.table import comparison_keys, tabulate
 from causurv.runtime.signatures import checked_keywords
 
@@ -184,37 +180,32 @@ def strategy_risk(
 
 
 def answer(request: Request) -> StrategyRiskResult:
-    """Read the decisions, apply the strategies, fit and score each method, contrast them, and say what is doubtful."""
+    """Apply the strategies to the data, estimate each risk by each method, tabulate, and warn of what is doubtful."""
     methods, uncertainty, horizons = request.methods, request.uncertainty, clock.horizons(request.horizon)
     strategies, step = read_strategies(request.decisions.strategies), float(request.decisions.step)
-    extra, whole_rows = conditions(strategies), any(one.function for one in strategies)
-    panel = read_panel(request.data, request.columns, request.adjustment, step, horizons, extra, whole_rows)
-    rules, arms = rules_of(strategies, panel), Arms("strategy", tuple(one.name for one in strategies))
-    panel = replace(panel, typed=None)
-    plain = Followers.of(panel, rules, None)
-    checks.check_strategies(panel, rules, plain, len(horizons) * len(methods))
+    arms, whole_rows = Arms("strategy", tuple(one.name for one in strategies)), any(one.function for one in strategies)
+    panel = read_panel(
+        request.data, request.columns, request.adjustment, step, horizons, conditions(strategies), whole_rows
+    )
+    rules = rules_of(strategies, panel)
+    panel = replace(panel, typed=None)  # Only the strategies needed the user's own columns.
+    unweighted = Followers.of(panel, rules)
+    checks.check_strategies(panel, rules, unweighted, len(horizons) * len(methods))
 
     estimator = assemble(panel, rules, horizons, request.models, methods)
     variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "tmle")
     plan = Plan.of(uncertainty, variances, panel.sample, estimator.folds)
     estimates, fits = infer(estimator, panel.sample, plan, partial(arm_contrasts, arms=arms.count))
-    weighted = plain if fits.chances is None else allow_for_starters(Followers.of(panel, rules, fits), estimator, fits)
-    supports = {method: support_of(method, plain, weighted, steps_in(horizons, step)) for method in methods}
+
+    weighted = weighted_followers(unweighted, estimator, fits)
+    supports = {method: support_of(method, unweighted, weighted, steps_in(horizons, step)) for method in methods}
     for method in WEIGHTED.intersection(methods):
         estimates[method] = allow_for_large_weights(estimates[method], supports[method].lopsided)
-
-    checks.review_followers(panel, rules, weighted)
-    if methods != ("unadjusted",):
-        review_closure(baseline_frame(panel), panel.followed, panel.ended >= 0, horizons[-1])
-    if fits.chances is not None:
-        review_weights(panel, rules, weighted, fits)
-    checks.review_leaving(panel)
-    checks.review_bounds(fits, request.models.trim)
-    checks.review_events(panel, arms, horizons, supports[methods[0]])
     keys = comparison_keys(panel.causes, horizons, arms, named=True)
     table, estimates = tabulate(keys, estimates, uncertainty.level, supports)
-    note_ratios(table)
-    review_step(panel, rules, plain, checks.relative_errors(table, arms))
+
+    checks.review_fit(estimator, fits, weighted)
+    checks.review_estimates(table, estimator, arms, unweighted, supports[methods[0]])
     return StrategyRiskResult(
         _record=record(request),
         _sample=panel.sample,
@@ -226,6 +217,6 @@ def answer(request: Request) -> StrategyRiskResult:
         _estimator=estimator,
         _fits=fits,
         _plan=plan,
-        _plain=plain,
+        _plain=unweighted,
         _weighted=weighted,
     )

@@ -1,6 +1,6 @@
-"""What is refused before a fit, and what is said after it: of the followers, and of the length of the step.
+"""What is refused before a fit, and what is said after it: of the followers, the events and the length of the step.
 
-Events in that time are a poor guide, because a treatment that protects prevents them.
+The checks of the weights themselves are in `weight_checks`.
 """
 
 import math
@@ -15,24 +15,41 @@ import pandas as pd
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.horizons import check_size
 from causurv.data.shapes.panel.decisions import Panel
-from causurv.effects.strategy_risk.estimator import StrategyWeights
-from causurv.effects.strategy_risk.followers import Followers
+from causurv.effects.strategy_risk.estimator import StrategyEstimator
+from causurv.effects.strategy_risk.followers import Followers, baseline_frame
 from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.effects.strategy_risk.weight_checks import review_weights
+from causurv.effects.strategy_risk.weights import StrategyWeights
 from causurv.errors import InputError, count, listing
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import TOLERATED_BIAS, Support, warn_of_no_events
 from causurv.nuisance.bounds import report_trimming
+from causurv.nuisance.censoring_checks import review_closure
 from causurv.remarks import note, warn
+from causurv.results.horizons import note_ratios
 
-_FEWEST, _FEW, _COLLAPSED = 10, 50, 0.1
+# Followers are too few if worth under 10 after weighting, or under 50 and a tenth of their number.
+_FEWEST, _FEW, _LEAST_SHARE = 10, 50, 0.1
 _MANY_LEAVE = 0.1
 # The relative change in the hazard from treatment, or from a standard deviation of a covariate.
 _PLAUSIBLE_EFFECT = 0.5
 
 
-def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Followers, estimates: int) -> None:
-    """Refuse a strategy that nobody follows, or more than can be held of `estimates` for each cause and term."""
-    for rule, subjects in zip(rules, plain.subjects[0]):
+class _Misclassified(NamedTuple):
+    """The followers' time on another treatment than the strategy gives, because of changes between decisions.
+
+    It is this `share` of their time, and could move their risk by this relative `bias`. If most of it comes after
+    courses of treatment that no decision saw, `courses` counts the followers who had one.
+    """
+
+    share: float
+    bias: float
+    courses: int
+
+
+def check_strategies(panel: Panel, rules: Sequence[Rule], unweighted: Followers, estimates: int) -> None:
+    """Refuse a strategy that nobody follows, or too many `estimates` of each cause and term. Note identical ones."""
+    for rule, subjects in zip(rules, unweighted.subjects[0]):
         if subjects == 0:
             raise InputError(
                 f"Nobody follows the strategy {rule.name!r}: at time 0 no subject has the treatment that it gives. "
@@ -49,11 +66,37 @@ def check_strategies(panel: Panel, rules: Sequence[Rule], plain: Followers, esti
             )
 
 
-def review_followers(panel: Panel, rules: Sequence[Rule], following: Followers) -> None:
+def review_fit(estimator: StrategyEstimator, fits: StrategyWeights, weighted: Followers) -> None:
+    """Warn of strategies with too few followers, of dropout that the models cannot follow, and of doubtful weights."""
+    panel, rules = estimator.panel, estimator.rules
+    _review_followers(panel, rules, weighted)
+    if estimator.learners:
+        review_closure(baseline_frame(panel), panel.followed, panel.ended >= 0, estimator.horizons[-1])
+    if fits.chances is not None:
+        review_weights(panel, rules, weighted, fits)
+    _review_leaving(panel)
+    _review_bounds(fits, estimator.trim)
+
+
+def review_estimates(
+    table: pd.DataFrame, estimator: StrategyEstimator, arms: Arms, unweighted: Followers, support: Support
+) -> None:
+    """Warn of each cause that no follower of a strategy has had, and of a step that is too long."""
+    panel = estimator.panel
+    for cause, events in zip(panel.causes, np.split(support.events, len(panel.causes))):
+        warn_of_no_events(events, estimator.horizons, arms, cause)
+    note_ratios(table)
+    risks = table[table["term"].isin(["control", "treated"]) & (table["estimate"] > 0) & (table["std_error"] > 0)]
+    least = (risks["std_error"] / risks["estimate"]).groupby(risks["arm"]).min()
+    _review_step(panel, estimator.rules, unweighted, np.asarray(least.reindex(list(arms.labels), fill_value=np.inf)))
+
+
+def _review_followers(panel: Panel, rules: Sequence[Rule], followers: Followers) -> None:
     """Warn of each strategy that runs out of followers, or whose followers come to be worth very few."""
-    for place, (rule, usable) in enumerate(zip(rules, following.usable_steps)):
-        subjects, size = following.subjects[:usable, place], following.size[:usable, place]
-        thin = np.flatnonzero((size < _FEWEST) | ((size < _FEW) & (size < _COLLAPSED * subjects)))
+    lopsided = followers.lopsided_size
+    for place, (rule, usable) in enumerate(zip(rules, followers.usable_steps)):
+        subjects, size = followers.subjects[:usable, place], followers.size[:usable, place]
+        thin = np.flatnonzero((size < _FEWEST) | ((size < _FEW) & (size < _LEAST_SHARE * subjects)))
         if usable < panel.steps:
             warn(
                 "no_followers",
@@ -74,11 +117,7 @@ def review_followers(panel: Panel, rules: Sequence[Rule], following: Followers) 
                 time=thin[0] * panel.step,
                 subjects=subjects[thin[0]],
             )
-        elif (
-            following.lopsided_size is not None
-            and following.lopsided_size[:, -1, place].any()
-            and usable == panel.steps
-        ):
+        elif lopsided is not None and lopsided[:, -1, place].any() and usable == panel.steps:
             note(
                 "few_starters",
                 f"Under {rule.name!r} a few starters stand for many subjects, and have had few events. Its interval "
@@ -105,7 +144,7 @@ def _remedy(panel: Panel, rule: Rule, steps: int, kind: str) -> str:
     return f"The last {kind} horizon is {steps * panel.step:g}{f'; or use {other}' if other else ''}."
 
 
-def review_leaving(panel: Panel) -> None:
+def _review_leaving(panel: Panel) -> None:
     """Say how dropout was read if the times are no finer than the steps, so that they may have been rounded up."""
     leavers = int(panel.left_after.sum())
     if leavers > _MANY_LEAVE * len(panel.sample) and all((panel.fractions(k) == 1).all() for k in range(panel.steps)):
@@ -118,7 +157,7 @@ def review_leaving(panel: Panel) -> None:
         )
 
 
-def review_bounds(fits: StrategyWeights, trim: float | None) -> None:
+def _review_bounds(fits: StrategyWeights, trim: float | None) -> None:
     """Say at how many of the followers' decisions a weight was bounded."""
     used = np.count_nonzero(reduce(np.logical_or, fits.by_rule))
     advice = (
@@ -128,30 +167,11 @@ def review_bounds(fits: StrategyWeights, trim: float | None) -> None:
     report_trimming(trim, np.arange(used) < fits.bounded, "weight", "capped", advice)
 
 
-def relative_errors(table: pd.DataFrame, arms: Arms) -> np.ndarray:
-    """For each strategy, the least standard error over its risk in the table, or infinity if it has none."""
-    rows = table[table["term"].isin(["control", "treated"]) & (table["estimate"] > 0) & (table["std_error"] > 0)]
-    least = (rows["std_error"] / rows["estimate"]).groupby(rows["arm"]).min()
-    return np.asarray(least.reindex(list(arms.labels), fill_value=np.inf))
+def _review_step(panel: Panel, rules: Sequence[Rule], followers: Followers, relative_errors: np.ndarray) -> None:
+    """Warn if what happens between decisions could bias a risk by much, compared with its standard error.
 
-
-def review_events(panel: Panel, arms: Arms, horizons: np.ndarray, support: Support) -> None:
-    """Warn of each cause that no follower of a strategy has had."""
-    for cause, events in zip(panel.causes, np.split(support.events, len(panel.causes))):
-        warn_of_no_events(events, horizons, arms, cause)
-
-
-class _Misclassified(NamedTuple):
-    """The `share` of the followers' time, the `bias` that it could give their risk over that risk, and how many of
-    them had a course that no decision saw, if that is most of the time."""
-
-    share: float
-    bias: float
-    courses: int
-
-
-def review_step(panel: Panel, rules: Sequence[Rule], following: Followers, relative_errors: np.ndarray) -> None:
-    """Warn of the strategies whose risk such time could move by much, beside their least error over a risk."""
+    `relative_errors` has each strategy's least ratio of a standard error to its risk, or infinity if it has none.
+    """
     if panel.changes is None or panel.changes.empty:
         return
     tolerated = TOLERATED_BIAS * relative_errors[[not (rule.says == FREE).all() for rule in rules]]
@@ -163,7 +183,7 @@ def review_step(panel: Panel, rules: Sequence[Rule], following: Followers, relat
             f"than {panel.step:g}, no longer than the usual time from a start to the next measurement.",
             columns=moved,
         )
-    found = [_misclassified(panel, rule, departure) for rule, departure in zip(rules, following.departure)]
+    found = [_misclassified(panel, rule, departure) for rule, departure in zip(rules, followers.departure)]
     excess = np.array([one.bias for one in found]) / (TOLERATED_BIAS * relative_errors)
     if not len(biased := [place for place in np.argsort(-excess) if excess[place] > 1]):
         return
@@ -191,6 +211,10 @@ def review_step(panel: Panel, rules: Sequence[Rule], following: Followers, relat
 
 
 def _misclassified(panel: Panel, rule: Rule, departure: np.ndarray) -> _Misclassified:
+    """The bias comes from a plausible effect over that time, or from the events seen in it if they show more.
+
+    Those events alone are a poor guide, because a treatment that protects prevents them.
+    """
     assert panel.changes is not None and panel.exit_fraction is not None
     row, start, end, unseen = (panel.changes[name].to_numpy() for name in ("row", "start", "end", "unseen"))
     subject, subjects = panel.subject[row], len(departure)

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator, StrategyWeights
+from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator
 from causurv.effects.strategy_risk.followers import Followers, steps_in, support_of
 from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.effects.strategy_risk.weights import StrategyWeights
 from causurv.inference.estimate import Scores
 from causurv.inference.reduction import Reduced, by_chunks
 from causurv.inference.support import Support
@@ -21,10 +22,10 @@ _CHECKED_TIMES = 12
 
 @dataclass(frozen=True)
 class StrategyCurves(Curves[StrategyWeights]):
-    """Each strategy's risks at `times`, which are multiples of the step."""
+    """Each strategy's risks at `times`, which are multiples of the step. `followers` explains the two counts."""
 
     estimator: StrategyEstimator
-    plain: Followers
+    unweighted: Followers
     weighted: Followers
 
     def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> StrategyWeights:
@@ -40,7 +41,7 @@ class StrategyCurves(Curves[StrategyWeights]):
         return by_chunks(score, self.times, shape, sample.cluster, with_units=method in WEIGHTED)
 
     def support(self, method: str) -> Support:
-        return support_of(method, self.plain, self.weighted, steps_in(self.times, self.estimator.panel.step))
+        return support_of(method, self.unweighted, self.weighted, steps_in(self.times, self.estimator.panel.step))
 
     def _score(
         self, method: str, fits: StrategyWeights, weights: np.ndarray, with_deviations: bool, times: np.ndarray

@@ -1,4 +1,4 @@
-"""The risk under each strategy as a function of the subjects' weights, and its models from the keywords."""
+"""The four methods as functions of the subjects' weights, and `assemble`, which makes the models from the keywords."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.outcome import OutcomeModel
 from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import Rule
-from causurv.effects.strategy_risk.tmle import Sequential
+from causurv.effects.strategy_risk.tmle import SequentialRegression
 from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
 from causurv.errors import InputError, listing
 from causurv.inference.cross_fitting import Split
@@ -92,7 +92,7 @@ class StrategyEstimator:
         ends, weights = np.rint(np.asarray(horizons) / self.panel.step).astype(np.int64), weights / weights.mean()
         if method in MODELLED:
             assert self.outcome is not None
-            sequential = Sequential(self.panel, self.outcome, fits, weights, targeted=method == "tmle")
+            sequential = SequentialRegression(self.panel, self.outcome, fits, weights, targeted=method == "tmle")
             return sequential.scores(self.rules, ends, with_deviations and method == "tmle")
         if method == "ipw":
             return aalen_johansen(self.panel, fits.by_rule, fits.chance_of_staying, weights, ends, with_deviations)
@@ -160,6 +160,7 @@ def assemble(
     with_treatment = covariates.with_past(panel).with_treatment(panel)
 
     def parts(keyword: str, learner: Learner, history: History) -> tuple[Learner, History, bool]:
+        """A model's learner, its columns, and whether those are the default ones and not a formula's."""
         terms = panel.terms.get(keyword)
         learner = _learner(keyword, getattr(options, keyword), learner, options.random_state)
         return (learner, history, True) if terms is None else (learner, History.of(terms, panel), False)
@@ -169,7 +170,7 @@ def assemble(
         course = {name: one for name, one in panel.past_treatment.items() if name != EVER_TREATED}
         deciding = covariates.plus(course).plus(panel.recent_measurements)
         treatment = PooledModel(*parts("treatment_model", chosen.probability, deciding), fewest=FEW_EVENTS)
-        # Like a Kaplan-Meier curve, it can match every step's dropout, however little: only staying is divided by.
+        # This may match every step's number of dropouts, however few, because only staying is divided by.
         dropout = PooledModel(*parts("censoring_model", chosen.probability, with_treatment), fewest=0)
         if treatment.history.by_arm:
             raise InputError(

@@ -1,12 +1,17 @@
-"""When within a step the events and dropouts fall, and so how long each subject was exposed to either.
+"""How long within a step each subject was exposed to an event, and to dropout.
 
-A logistic model gives the odds of an event, or of dropout, over a whole step. By the fraction u of the step they
-are taken to be that times a share which is the same for all who have one treatment: e(u) for events and d(u) for
-dropout. Each share is the Kaplan-Meier odds by u over those by the step's end. It follows that
+The models give the chance of an event, and of dropout, over a whole step. But a subject who drops out part of the way
+through was seen to survive only that part, and one who has an event could have dropped out only before it. To leave
+out the dropouts and keep all of the events would inflate every risk.
 
-- a subject who drops out at u counts in the outcome regression as a survivor of weight e(u);
+So the odds of an event by the fraction u of the step are taken to be e(u) times those over the whole step, and the
+odds of dropout d(u) times theirs. Both e and d rise from 0 to 1, and depend on the treatment but not the covariates.
+Each is estimated as the Kaplan-Meier odds by u over those by the step's end. It follows that
+
+- a subject who drops out at u counts in the outcome regression as a survivor, with the weight e(u);
 - a subject with an event at u counts in the dropout model as one who stayed, with the weight d(u);
-- with c the chance of staying through the step, that of staying until u is c / (c + (1 - c) d(u)).
+- if c is the chance of staying through the step, that of staying until u is c / r(u), with r(u) = c + (1 - c) d(u).
+  So a subject's inverse probability weight at u is r(u) times that at the step's end.
 
 Without covariates these give the Aalen-Johansen estimate exactly. At a tied time, events come before dropout.
 """
@@ -21,24 +26,27 @@ from causurv.data.shapes.panel.decisions import Panel
 
 @dataclass(frozen=True)
 class Exposure:
-    """Arrays with an entry for each row of one step.
+    """One step's rows.
 
-    `fraction` is how much of the step the subject was followed for, and `seen` marks those who did not drop out.
-    `to_events` are the weights of the outcome regression, `to_dropout` is d at the subject's exit, and `overlap` is
-    the integral of e over d up to then. `dropout_curves` has, by treatment, the fractions at which d rises and its
-    values before the first and after each.
+    Attributes:
+        fraction: How much of the step the subject was followed for, which is u at its exit.
+        seen: Whether it did not drop out within the step.
+        outcome_weight: Its weight in the outcome regression.
+        d_at_exit: d(u) at its exit.
+        e_integral: The integral of e(u) dd(u) up to its exit.
+        dropout_curves: By treatment, the u at which d may rise, and d before the first of them and after each.
     """
 
     fraction: np.ndarray
     seen: np.ndarray
-    to_events: np.ndarray
-    to_dropout: np.ndarray
-    overlap: np.ndarray
+    outcome_weight: np.ndarray
+    d_at_exit: np.ndarray
+    e_integral: np.ndarray
     dropout_curves: dict[int, tuple[np.ndarray, np.ndarray]]
 
     @classmethod
     def of(cls, panel: Panel, step: int, weights: np.ndarray) -> "Exposure":
-        """`weights` are the subjects'."""
+        """Estimate e and d for each treatment under which some drop out. `weights` are the subjects'."""
         rows, fraction = panel.rows(step), panel.fractions(step)
         arm, cause, left = panel.arm[rows], panel.cause[rows], panel.left_within[rows]
         found = cls(fraction, ~left, 1.0 - left, np.ones(len(arm)), np.zeros(len(arm)), {})
@@ -60,38 +68,32 @@ class Exposure:
         event_free = np.cumprod(1 - ratio(events, events + dropouts + later))
         staying = np.append(1, np.cumprod(1 - ratio(dropouts, dropouts + later)))
         e, d = _share_of_odds(event_free), _share_of_odds(staying)
-        overlap = np.append(0, np.cumsum(e * np.diff(d)))
+        e_integral = np.append(0, np.cumsum(e * np.diff(d)))
 
         reached = slot + ~is_event
-        self.to_dropout[ending] = d[reached]
-        self.overlap[ending], self.overlap[survivors] = overlap[reached], overlap[-1]
-        self.to_events[ending[~is_event]] = e[slot[~is_event]]
+        self.d_at_exit[ending] = d[reached]
+        self.e_integral[ending], self.e_integral[survivors] = e_integral[reached], e_integral[-1]
+        self.outcome_weight[ending[~is_event]] = e[slot[~is_event]]
         failed = ending[is_event]
-        self.to_events[failed] = _cause_weights(cause[failed], mass[failed], staying[slot[is_event]])
+        self.outcome_weight[failed] = _cause_weights(cause[failed], mass[failed], staying[slot[is_event]])
         self.dropout_curves[treatment] = times, d
 
     @property
-    def in_dropout_model(self) -> np.ndarray:
-        """The rows' weights there: d at the exit of those who were seen, and 1 for those who dropped out."""
-        return np.where(self.seen, self.to_dropout, 1.0)
-
-    def dropout_share(self, treatment: int, times: np.ndarray) -> np.ndarray:
-        """d just before each of these fractions of the step."""
-        if treatment not in self.dropout_curves:
-            return np.ones(len(times))
-        rises, values = self.dropout_curves[treatment]
-        return np.asarray(values[np.searchsorted(rises, times)])
+    def dropout_weight(self) -> np.ndarray:
+        """Each row's weight in the dropout model: d at its exit, or 1 if it dropped out."""
+        return np.where(self.seen, self.d_at_exit, 1.0)
 
     def at_exit(self, staying: np.ndarray | float) -> np.ndarray:
-        """Each row's weight at its exit over that at the step's end, given its chance of `staying` until then."""
-        return np.asarray(1 - (1 - staying) * (1 - self.to_dropout))
+        """r(u) at each row's exit, given its chance c of `staying` through the step."""
+        return np.asarray(1 - (1 - staying) * (1 - self.d_at_exit))
 
     def augmentation(self, staying: np.ndarray | float) -> np.ndarray:
-        """The integral of e(u) over the dropout's martingale, with the weights at u over that at the step's end.
+        """Each row's integral of e(u) r(u) against its martingale of dropout.
 
-        Its mean is zero if the dropout model is right, and it makes up for a wrong one if the outcome model is.
+        That is e r at its dropout, if it has one, less what was expected up to its exit. The mean is zero if the
+        dropout model is right. With it the TMLE can make up for a wrong dropout model, if the outcome model is right.
         """
-        return np.asarray(~self.seen * self.to_events * self.at_exit(staying) - (1 - staying) * self.overlap)
+        return np.asarray(~self.seen * self.outcome_weight * self.at_exit(staying) - (1 - staying) * self.e_integral)
 
 
 def _share_of_odds(survival: np.ndarray) -> np.ndarray:

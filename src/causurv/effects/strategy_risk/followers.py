@@ -1,7 +1,8 @@
-"""Who still follows each strategy at each decision: their numbers, weights and balance, and what they are worth.
+"""Who still follows each strategy at each decision: their numbers, their weights and their balance.
 
-They make most of the variance, and with few events among them its usual estimate is far too small. So it is worked
-out from the events that they were expected to have.
+A follower has had, at every decision so far, the treatment that the strategy gives. The followers are counted twice.
+The unweighted count has the sampling weights alone, and describes the data and the unadjusted estimate. The weighted
+count has the strategy's inverse probability weights too, and says how many subjects the adjusted estimates are worth.
 """
 
 from __future__ import annotations
@@ -17,11 +18,11 @@ from causurv.data.design.matrix import encode
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
-from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator, StrategyWeights
-from causurv.effects.strategy_risk.exposure import Exposure
+from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator
 from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import FREE, Rule
+from causurv.effects.strategy_risk.weights import StrategyWeights
 from causurv.inference.cross_fitting import Split
 from causurv.inference.support import FEW_EVENTS, Support, effective_size
 from causurv.learners.linear.logistic import Logistic
@@ -30,56 +31,24 @@ from causurv.remarks import collect
 from causurv.results.balance import Characteristics
 from causurv.results.report.participants import Group
 
-_UNLIKELY = 0.1
+_UNLIKELY = 0.1  # A start with a lower chance than this is against the odds.
 _MOST_TERMS = 100
 _ENOUGH_ROWS = 50_000
 
 
-def departures(panel: Panel, rule: Rule) -> np.ndarray:
-    """For each subject, the first decision at which it departs from the rule, or the number of steps if none."""
-    first = np.full(len(panel.sample), panel.steps)
-    for k in reversed(range(panel.steps)):
-        rows = panel.rows(k)
-        departs = (rule.says[rows] != FREE) & (rule.says[rows] != panel.arm[rows])
-        first[panel.subject[rows][departs]] = k
-    return first
-
-
-def followers(panel: Panel, departure: np.ndarray, k: int) -> np.ndarray:
-    """The rows of decision `k` whose subjects have followed up to and including it."""
-    return np.asarray(panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] > k))
-
-
-def completers(panel: Panel, departure: np.ndarray, steps: int) -> np.ndarray:
-    """The last rows of those who are seen to follow for so many steps, or until an event."""
-    rows = [followers(panel, departure, k) for k in range(steps)]
-    ended = [own[panel.cause[own] >= 0] for own in rows[:-1]]
-    return np.concatenate([*ended, rows[-1][~panel.left_within[rows[-1]]]])
-
-
-def exit_factors(panel: Panel, fits: StrategyWeights) -> np.ndarray:
-    """What turns a row's weight at the end of its step into that at its event. It is 0 for those who drop out."""
-    factors = 1.0 - panel.left_within
-    if (staying := fits.chance_of_staying) is not None:
-        for k in range(panel.steps):
-            factors[panel.rows(k)] *= Exposure.of(panel, k, panel.sample.weights).at_exit(staying[panel.rows(k)])
-    return factors
-
-
-def weights_of(panel: Panel, fits: StrategyWeights | None, rule: int) -> np.ndarray:
-    """Each row's sampling weight, times the strategy's weight if `fits` are given."""
-    sampling = panel.sample.weights[panel.subject]
-    return np.asarray(sampling if fits is None else sampling * fits.weights(rule))
-
-
 @dataclass(frozen=True)
 class Followers:
-    """Steps by strategies. `events` has causes as a further first axis, and `departure` is strategies by subjects.
+    """Counts of the followers, as steps by strategies.
 
-    `size` is the effective number of the followers who are seen through the step. `known` is that of the followers
-    whose outcome is known at its end, which includes those with earlier events. `observed` is false once no follower
-    has reached a step's end, unless all had events. `lopsided_size` is shaped like `events`. Where it is not 0, a few
-    starters stand for many, and it takes the place of `known`.
+    Attributes:
+        departure: Strategies by subjects: the first decision that departs from the strategy, or the number of steps.
+        subjects: The followers at the step's decision.
+        events: Their events in the step, with causes as a further first axis.
+        size: The effective number of those who do not drop out in the step. Their weights give `mean_weight` and
+            `largest_weight`.
+        known: The effective number whose outcome is known at the step's end, including those with earlier events.
+        observed: Whether a follower reaches the step's end, or else all had events.
+        lopsided_size: Shaped like `events`. Where it is not 0 it takes the place of `known`; see `_lopsided_size`.
     """
 
     departure: np.ndarray
@@ -93,17 +62,18 @@ class Followers:
     lopsided_size: np.ndarray | None = None
 
     @classmethod
-    def of(cls, panel: Panel, rules: Sequence[Rule], fits: StrategyWeights | None) -> Followers:
-        """Count the followers, and weight them by `fits` if there are any."""
+    def of(cls, panel: Panel, rules: Sequence[Rule], fits: StrategyWeights | None = None) -> Followers:
+        """The unweighted count or, with `fits`, the weighted one."""
         shape, causes = (panel.steps, len(rules)), len(panel.causes)
-        departure = np.array([departures(panel, rule) for rule in rules])
+        departure = np.array([_departures(panel, rule) for rule in rules])
         subjects, events = np.zeros(shape, dtype=int), np.zeros((causes, *shape), dtype=int)
         size, known, mean, largest = np.zeros((4, *shape))
         observed = np.zeros(shape, dtype=bool)
         for place in range(len(rules)):
-            weights, earlier = weights_of(panel, fits, place), np.zeros(2)
+            weights = _row_weights(panel, fits, place)
+            earlier = np.zeros(2)  # The sum of the weights of earlier events, and of their squares.
             for k in range(panel.steps):
-                rows = followers(panel, departure[place], k)
+                rows = _follower_rows(panel, departure[place], k)
                 seen = rows[~panel.left_within[rows]]
                 own, cause = weights[seen], panel.cause[seen]
                 subjects[k, place] = len(rows)
@@ -138,10 +108,45 @@ class Followers:
         return support
 
 
-def support_of(method: str, plain: Followers, weighted: Followers, steps: np.ndarray) -> Support:
+def _departures(panel: Panel, rule: Rule) -> np.ndarray:
+    """For each subject, the first decision at which it departs from the rule, or the number of steps if none."""
+    first = np.full(len(panel.sample), panel.steps)
+    for k in reversed(range(panel.steps)):
+        rows = panel.rows(k)
+        departs = (rule.says[rows] != FREE) & (rule.says[rows] != panel.arm[rows])
+        first[panel.subject[rows][departs]] = k
+    return first
+
+
+def _follower_rows(panel: Panel, departure: np.ndarray, k: int) -> np.ndarray:
+    """The rows of decision `k` whose subjects have followed up to and including it."""
+    return np.asarray(panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] > k))
+
+
+def completers(panel: Panel, departure: np.ndarray, steps: int) -> np.ndarray:
+    """The last rows of those who are seen to follow for so many steps, or until an event."""
+    rows = [_follower_rows(panel, departure, k) for k in range(steps)]
+    ended = [own[panel.cause[own] >= 0] for own in rows[:-1]]
+    return np.concatenate([*ended, rows[-1][~panel.left_within[rows[-1]]]])
+
+
+def _row_weights(panel: Panel, fits: StrategyWeights | None, rule: int) -> np.ndarray:
+    """Each row's sampling weight, times the strategy's weight if `fits` are given."""
+    sampling = panel.sample.weights[panel.subject]
+    return np.asarray(sampling if fits is None else sampling * fits.by_rule[rule])
+
+
+def weighted_followers(unweighted: Followers, estimator: StrategyEstimator, fits: StrategyWeights) -> Followers:
+    """The weighted count, or the unweighted one again if no method needed weights."""
+    if fits.chances is None:
+        return unweighted
+    return replace(Followers.of(estimator.panel, estimator.rules, fits), lopsided_size=_lopsided_size(estimator, fits))
+
+
+def support_of(method: str, unweighted: Followers, weighted: Followers, steps: np.ndarray) -> Support:
     """What a method's risks rest on. Only the weighted methods suffer when a few starters stand for many."""
-    following = plain if method == "unadjusted" else weighted
-    return (following if method in WEIGHTED else replace(following, lopsided_size=None)).support(steps)
+    followers = unweighted if method == "unadjusted" else weighted
+    return (followers if method in WEIGHTED else replace(followers, lopsided_size=None)).support(steps)
 
 
 def steps_in(times: np.ndarray, step: float) -> np.ndarray:
@@ -149,26 +154,26 @@ def steps_in(times: np.ndarray, step: float) -> np.ndarray:
     return np.asarray(np.floor(np.asarray(times) / step + 1e-6), dtype=int)
 
 
-def follower_table(following: Followers, arms: Arms, step: float) -> pd.DataFrame:
+def follower_table(followers: Followers, arms: Arms, step: float) -> pd.DataFrame:
     """For each strategy and decision: those who still follow, their events in that step, and their weights."""
-    steps = len(following.subjects)
+    steps = len(followers.subjects)
     columns = {
-        "subjects": following.subjects,
-        "events": following.events.sum(axis=0),
-        "effective_size": following.size,
-        "mean_weight": following.mean_weight,
-        "largest_weight": following.largest_weight,
+        "subjects": followers.subjects,
+        "events": followers.events.sum(axis=0),
+        "effective_size": followers.size,
+        "mean_weight": followers.mean_weight,
+        "largest_weight": followers.largest_weight,
     }
     keys = {"arm": pd.Index(arms.labels).repeat(steps), "time": np.tile(step * np.arange(steps), arms.count)}
     return pd.DataFrame(keys | {name: values.T.ravel() for name, values in columns.items()})
 
 
 def balance_tables(
-    panel: Panel, rules: Sequence[Rule], following: Followers, chance: np.ndarray | None
+    panel: Panel, rules: Sequence[Rule], followers: Followers, fits: StrategyWeights
 ) -> dict[str, pd.DataFrame]:
     """How those who keep to a strategy at a decision differ from all who had kept to it until then.
 
-    After weighting by the inverse of that decision's `chance`, a right treatment model leaves no difference.
+    After weighting by the inverse of that decision's chance, a right treatment model leaves no difference.
     `balance` is each covariate's mean over the decisions, weighted by their followers, and `balance_over_time` has
     each decision's largest difference.
     """
@@ -179,14 +184,14 @@ def balance_tables(
     matrix, sampling = design.dense(), panel.sample.weights[panel.subject]
     deviation = np.sqrt(moments(matrix, [np.ones(len(matrix))])[1][0])  # One for all decisions, so that they compare.
     overall, over_time = [], []
-    for rule, departure in zip(rules, following.departure):
+    for rule, departure in zip(rules, followers.departure):
         differences, sizes = [], []
         for k in range(panel.steps):
             rows = panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] >= k)
             rows = rows[rule.says[rows] != FREE]
             if not len(kept := rows[rule.says[rows] == panel.arm[rows]]):
                 continue
-            weighted = sampling[kept] * (np.nan if chance is None else 1 / chance[kept])
+            weighted = sampling[kept] * (np.nan if fits.chances is None else 1 / fits.chances.treatment[kept])
             means = [own @ matrix[kept] / own.sum() for own in (sampling[kept], weighted)]
             found = standardised(np.array(means) - sampling[rows] @ matrix[rows] / sampling[rows].sum(), deviation)
             over_time.append((rule.name, k * panel.step, len(kept), *np.abs(found).max(axis=1)))
@@ -210,13 +215,13 @@ def baseline_frame(panel: Panel) -> pd.DataFrame:
     return panel.frame.iloc[panel.rows(0)][list(panel.measured)].reset_index(drop=True)
 
 
-def characteristics(panel: Panel, arms: Arms, following: Followers, fits: StrategyWeights | None) -> Characteristics:
+def characteristics(panel: Panel, arms: Arms, followers: Followers, fits: StrategyWeights | None) -> Characteristics:
     """Those who follow each strategy to the end, whose last weights should make them like the whole cohort."""
     before, after = np.zeros((2, arms.count, len(panel.sample)))
-    for place, departure in enumerate(following.departure):
+    for place, departure in enumerate(followers.departure):
         rows = completers(panel, departure, panel.steps)
         own = panel.subject[rows]
-        before[place, own], after[place, own] = panel.sample.weights[own], weights_of(panel, fits, place)[rows]
+        before[place, own], after[place, own] = panel.sample.weights[own], _row_weights(panel, fits, place)[rows]
     return Characteristics(
         baseline_frame(panel),
         arms,
@@ -231,14 +236,14 @@ def characteristics(panel: Panel, arms: Arms, following: Followers, fits: Strate
     )
 
 
-def groups(panel: Panel, arms: Arms, following: Followers) -> dict[str, Group]:
+def groups(panel: Panel, arms: Arms, followers: Followers) -> dict[str, Group]:
     """What became of those who followed each strategy at time 0."""
     found, end = {}, panel.steps * panel.step
     last = np.bincount(panel.subject, minlength=len(panel.sample)) - 1
-    for place, departure in enumerate(following.departure):
-        own = panel.subject[followers(panel, departure, 0)]
+    for place, departure in enumerate(followers.departure):
+        own = panel.subject[_follower_rows(panel, departure, 0)]
         departed, counts = int((departure[own] <= last[own]).sum()), {}
-        for cause, events in zip(panel.causes, following.events[:, :, place].sum(axis=1)):
+        for cause, events in zip(panel.causes, followers.events[:, :, place].sum(axis=1)):
             which = f": {in_use().cause_name(cause)}" if len(panel.causes) > 1 else ""
             counts[f"Events while following, by time {end:g}{which}"] = float(events)
         counts["Departed from the strategy"] = departed
@@ -247,31 +252,36 @@ def groups(panel: Panel, arms: Arms, following: Followers) -> dict[str, Group]:
     return found
 
 
-def allow_for_starters(following: Followers, estimator: StrategyEstimator, fits: StrategyWeights) -> Followers:
-    """Mark where starters make over half of the squared weights and have had few events, and give the size there.
+def _lopsided_size(estimator: StrategyEstimator, fits: StrategyWeights) -> np.ndarray:
+    """The effective number of subjects where a few starters stand for many, and otherwise 0.
 
-    With W a row's weight and q its chance of the event, that is n sum(W q) / sum(W^2 q): the number of subjects among
-    whom a plain risk would have the same variance.
+    The few who start at the end of a grace period stand for all who had not started. If they have over half of the
+    squared weights and few events, the standard error is far too small. So the size comes from the events that they
+    were expected to have. With W a row's weight, q its chance of the event and n the cohort's size, it is
+    n sum(W q) / sum(W^2 q): the number of subjects among whom an unweighted risk would have the same variance.
     """
     panel = estimator.panel
     lopsided = np.stack([_lopsided(panel, rule, fits, place) for place, rule in enumerate(estimator.rules)], axis=-1)
     size = np.zeros(lopsided.shape)
     marked = np.flatnonzero(lopsided.any(axis=(0, 1))).tolist()
-    weights = {place: weights_of(panel, fits, place) for place in marked}
+    weights = {place: _row_weights(panel, fits, place) for place in marked}
     for cause in np.flatnonzero(lopsided.any(axis=(1, 2))).tolist():
-        rows, stands_for = _sampled(panel.cause == cause, np.max(list(weights.values()), axis=0))
+        rows, stands_for = _subsample(panel.cause == cause, np.max(list(weights.values()), axis=0))
         expected = stands_for * _chance_of_event(estimator, cause, rows, stands_for)
         step = np.searchsorted(panel.offsets, rows, "right") - 1
         for place, own in weights.items():
             first, second = (np.bincount(step, own[rows] ** power * expected, panel.steps).cumsum() for power in (1, 2))
             size[cause, :, place] = panel.sample.weights.sum() * ratio(first, second)
-    return replace(following, lopsided_size=np.where(lopsided, size, 0))
+    return np.where(lopsided, size, 0)
 
 
 def _lopsided(panel: Panel, rule: Rule, fits: StrategyWeights, place: int) -> np.ndarray:
-    """As causes by steps. A starter changed treatment because the rule said so, at a deadline or against the odds."""
+    """Whether a few starters stand for many, as causes by steps.
+
+    A starter changed treatment as the rule required, either at a deadline or against the odds.
+    """
     assert fits.chances is not None
-    causes, weights = len(panel.causes), weights_of(panel, fits, place)
+    causes, weights = len(panel.causes), _row_weights(panel, fits, place)
     is_starter, found = np.zeros(len(panel.sample), dtype=bool), np.zeros((causes, panel.steps), dtype=bool)
     events, ended = np.zeros(causes), np.zeros(2)
     for k in range(panel.steps):
@@ -289,7 +299,7 @@ def _lopsided(panel: Panel, rule: Rule, fits: StrategyWeights, place: int) -> np
     return found
 
 
-def _sampled(has_event: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _subsample(has_event: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows, and how many each stands for. A large panel keeps its events, its heaviest rows and some others."""
     every = len(weights) // _ENOUGH_ROWS
     if every < 2:

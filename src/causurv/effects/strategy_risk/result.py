@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +10,12 @@ import pandas as pd
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
-from causurv.display.text import Row, interval, number
+from causurv.display.text import interval, number
 from causurv.effects.strategy_risk import curves, followers
-from causurv.effects.strategy_risk.estimator import StrategyEstimator, StrategyWeights
+from causurv.effects.strategy_risk.estimator import StrategyEstimator
 from causurv.effects.strategy_risk.followers import Followers, completers, steps_in
 from causurv.effects.strategy_risk.strategies import Strategy, given_arm
+from causurv.effects.strategy_risk.weights import StrategyWeights
 from causurv.inference.pipeline import Plan
 from causurv.input_types import Label
 from causurv.results import imputed
@@ -24,7 +24,7 @@ from causurv.results.curves.result import CurveResult
 from causurv.results.diagnostics import Diagnostics, exclusions, penalty_tables
 from causurv.results.naming import Names, levels_of
 from causurv.results.report import participants, phrases
-from causurv.results.report.phrases import Comparisons, in_words
+from causurv.results.report.phrases import in_words
 from causurv.results.summary import RISK, Measure
 from causurv.results.weighting import e_values
 
@@ -61,7 +61,7 @@ class StrategyRiskResult(CurveResult):
     _estimator: StrategyEstimator
     _fits: StrategyWeights
     _plan: Plan
-    _plain: Followers
+    _plain: Followers  # The unweighted count.
     _weighted: Followers
 
     _assumptions = ASSUMPTIONS
@@ -72,13 +72,27 @@ class StrategyRiskResult(CurveResult):
         arms, level, table = self._arms, self._level, self._table
         if arms.count == 1:
             rows = table[(table["method"] == self._main) & (table["time"] == self._horizons[-1])]
-            said = [(row.cause, alone(row, arms, level)) for row in rows.itertuples()]
+            said = [
+                (row.cause, f"{number(100 * row.estimate, 3)}% ({interval(row, level, 100)}) with {arms.describe(0)}")
+                for row in rows.itertuples()
+            ]
         else:
-            said = [(cause, compared(rows, arms, level)) for cause, rows in self._latest()]
+            said = [
+                (cause, in_words(rows, arms, level, 100, "%", " percentage points")) for cause, rows in self._latest()
+            ]
         clauses = [f"risk of {in_use().event(cause, len(said))} is {risks}" for cause, risks in said]
         # Under a condition on an imputed covariate, each imputation has its own followers.
-        warned = max((caveat(part._plain, arms, self._panel.step) for part in self._each), key=len)
+        warned = max((part._caveat() for part in self._each), key=len)
         return f"{self._opening()} the {'. The '.join(clauses)}.{warned}"
+
+    def _caveat(self) -> str:
+        """The end of a finding: the strategies whose risks the data cannot give."""
+        return "".join(
+            f" Nobody is seen with {self._arms.describe(arm)} after time {self._panel.step * usable:g}, so the data do "
+            "not support its risk."
+            for arm, usable in enumerate(self._plain.usable_steps)
+            if usable < self._panel.steps
+        )
 
     @property
     def _panel(self) -> Panel:
@@ -95,11 +109,6 @@ class StrategyRiskResult(CurveResult):
     @property
     def _measure(self) -> Measure:
         return RISK
-
-    @property
-    def _weighting_fits(self) -> StrategyWeights | None:
-        """The fits, if the methods needed any weights."""
-        return None if self._fits.chance_of_treatment is None else self._fits
 
     @property
     def _names(self) -> Names:
@@ -131,7 +140,8 @@ class StrategyRiskResult(CurveResult):
         return np.asarray(counts[np.minimum(steps_in(times, panel.step), panel.steps)])
 
     def _characteristics(self) -> Characteristics:
-        return followers.characteristics(self._panel, self._arms, self._plain, self._weighting_fits)
+        fits = None if self._fits.chances is None else self._fits
+        return followers.characteristics(self._panel, self._arms, self._plain, fits)
 
     @imputed.pooled(imputed.mean_groups)
     def _participants(self) -> dict[str, participants.Group]:
@@ -147,7 +157,7 @@ class StrategyRiskResult(CurveResult):
         tables = {
             "followers": followers.follower_table(self._weighted, self._arms, panel.step),
             "exclusions": exclusions(altered),
-            **followers.balance_tables(panel, estimator.rules, self._plain, self._fits.chance_of_treatment),
+            **followers.balance_tables(panel, estimator.rules, self._plain, self._fits),
             **penalty_tables(self._each_model()),
         }
         if self._arms.count > 1:
@@ -163,39 +173,48 @@ class StrategyRiskResult(CurveResult):
 
     def _approach(self) -> str:
         models = "" if self._main == "unadjusted" else self._estimator.describe()
-        return approach(list(self._estimates), self._span(self._panel.step), models)
+        return (
+            f"A target trial was emulated, with a decision about treatment every {self._span(self._panel.step)} from "
+            f"time 0. The risk under each strategy was estimated by {self._methods_in_words}. {models}"
+        ).strip()
+
+    @property
+    def _methods_in_words(self) -> str:
+        return phrases.described(list(self._estimates), _METHODS)
 
     def _preface(self) -> dict[str, pd.DataFrame]:
-        panel = self._panel
+        """The protocol of the target trial, and how it was emulated."""
+        panel, causes, named = self._panel, self._panel.causes, in_use()
+        step, horizon = self._span(panel.step), self._span(self._horizons[-1])
         used = [
             name for role, terms in panel.terms.items() if not role.startswith("condition") for name in terms.columns
         ]
-        span = self._span(panel.step), self._span(self._horizons[-1])
-        adjusted_for = [in_use().column(name) for name in dict.fromkeys(used) if name in panel.frame]
-        protocol = protocol_table(panel, self._strategies, self._arms, adjusted_for, list(self._estimates), span)
-        return {"The target trial": protocol}
+        covariates = [named.column(name) for name in dict.fromkeys(used) if name in panel.frame]
+        adjusted = f"given {', '.join(covariates)} and past treatment" if covariates else "given past treatment alone"
+        names = [named.level(self._arms.column, label) for label in self._arms.labels]
+        outcomes = " and of ".join(named.event(cause, len(causes)) for cause in causes)
+        competing = " Each cause competes with the others, and is not treated as censoring." if len(causes) > 1 else ""
+        against = f", and its difference from and ratio to that under {names[0]}" if len(names) > 1 else ""
+        rows = [
+            ("Eligibility", "Every subject in the data at time 0, less any who are listed below as dropped."),
+            *((f"Strategy: {name}", _instruction(one, panel.arms)) for name, one in zip(names, self._strategies)),
+            (
+                "Assignment",
+                "Not randomised. A subject follows every strategy that its treatment so far agrees with. Each decision "
+                f"is taken to be as good as random, {adjusted}.",
+            ),
+            ("Follow-up", f"From time 0 to an event, dropout or {horizon}, with a decision every {step}."),
+            ("Outcome", f"The risk of {outcomes}.{competing}"),
+            (
+                "Causal contrast",
+                f"Per protocol: the risk had everyone followed a strategy and nobody dropped out{against}.",
+            ),
+            ("Analysis", f"Each risk is estimated by {self._methods_in_words}."),
+        ]
+        return {"The target trial": pd.DataFrame(rows, columns=["Component", "Specification"])}
 
 
-def compared(comparisons: Comparisons, arms: Arms, level: float) -> str:
-    """The strategies' risks, to follow "the risk is"."""
-    return in_words(comparisons, arms, level, 100, "%", " percentage points")
-
-
-def alone(row: Row, arms: Arms, level: float) -> str:
-    """The risk of a fit's only strategy."""
-    return f"{number(100 * row.estimate, 3)}% ({interval(row, level, 100)}) with {arms.describe(0)}"
-
-
-def caveat(following: Followers, arms: Arms, step: float) -> str:
-    """The end of a finding: the strategies whose risks the data cannot give."""
-    return "".join(
-        f" Nobody is seen with {arms.describe(arm)} after time {step * usable:g}, so the data do not support its risk."
-        for arm, usable in enumerate(following.usable_steps)
-        if usable < len(following.size)
-    )
-
-
-def instruction(strategy: Strategy, treatments: Arms) -> str:
+def _instruction(strategy: Strategy, treatments: Arms) -> str:
     """What a strategy tells a subject to do."""
     if strategy.kind == "function":
         return "The treatment that the analyst's function gives at each decision."
@@ -211,45 +230,3 @@ def instruction(strategy: Strategy, treatments: Arms) -> str:
         "subjects start as they did in the data.",
         "start_when": f"{untreated} until {strategy.condition} first holds at a decision, and {treated} from then on.",
     }[strategy.kind]
-
-
-def approach(methods: Sequence[str], step: str, models: str) -> str:
-    """What was estimated and how, for the methods paragraph."""
-    return (
-        f"A target trial was emulated, with a decision about treatment every {step} from time 0. The risk under each "
-        f"strategy was estimated by {phrases.described(methods, _METHODS)}. {models}"
-    ).strip()
-
-
-def protocol_table(
-    panel: Panel,
-    strategies: Sequence[Strategy],
-    arms: Arms,
-    adjusted_for: Sequence[str],
-    methods: Sequence[str],
-    span: tuple[str, str],
-) -> pd.DataFrame:
-    """The target trial, and how it was emulated. `span` is the step and the last horizon in words."""
-    (step, horizon), causes, named = span, panel.causes, in_use()
-    names = [named.level(arms.column, label) for label in arms.labels]
-    outcomes = " and of ".join(in_use().event(cause, len(causes)) for cause in causes)
-    competing = " Each cause competes with the others, and is not treated as censoring." if len(causes) > 1 else ""
-    adjusted = f"given {', '.join(adjusted_for)} and past treatment" if adjusted_for else "given past treatment alone"
-    against = f", and its difference from and ratio to that under {names[0]}" if len(names) > 1 else ""
-    rows = [
-        ("Eligibility", "Every subject in the data at time 0, less any who are listed below as dropped."),
-        *((f"Strategy: {name}", instruction(one, panel.arms)) for name, one in zip(names, strategies)),
-        (
-            "Assignment",
-            "Not randomised. A subject follows every strategy that its treatment so far agrees with. Each decision is "
-            f"taken to be as good as random, {adjusted}.",
-        ),
-        ("Follow-up", f"From time 0 to an event, dropout or {horizon}, with a decision every {step}."),
-        ("Outcome", f"The risk of {outcomes}.{competing}"),
-        (
-            "Causal contrast",
-            f"Per protocol: the risk had everyone followed a strategy and nobody dropped out{against}.",
-        ),
-        ("Analysis", f"Each risk is estimated by {phrases.described(methods, _METHODS)}."),
-    ]
-    return pd.DataFrame(rows, columns=["Component", "Specification"])

@@ -29,7 +29,7 @@ _FORMS = {
     "observed": "observed",
 }
 _CALL = re.compile(r"(\w+)\s*(?:\((.*)\))?", re.DOTALL)
-FREE = -1
+FREE = -1  # In place of an arm, where a strategy leaves the choice to the subject.
 
 
 @dataclass(frozen=True)
@@ -177,12 +177,13 @@ def given_arm(strategy: Strategy, arms: Arms) -> int:
 
 
 def _says(strategy: Strategy, panel: Panel, met: dict[str, np.ndarray]) -> np.ndarray:
-    """That treatment has started is read from the previous treatment, which the outcome regressions can see.
+    """`Rule.says`. `met` has whether each condition holds at each row.
 
-    For a subject who has followed the strategy, that is the same as asking whether it has ever said to start.
+    Whether treatment has started is read from the previous treatment, because the outcome regressions can see that.
+    For a follower it is the same as whether the strategy has ever said to start.
     """
     if strategy.function is not None:
-        return _asked(strategy.function, strategy.name, panel)
+        return _function_says(strategy.function, strategy.name, panel)
     if strategy.kind in ("never", "observed"):
         return np.full(len(panel.arm), 0 if strategy.kind == "never" else FREE)
     arm, decision = given_arm(strategy, panel.arms), np.repeat(np.arange(panel.steps), np.diff(panel.offsets))
@@ -203,7 +204,7 @@ def _decision_at(strategy: Strategy, step: float) -> int:
     return round(steps)
 
 
-def _asked(function: RowFunction, name: str, panel: Panel) -> np.ndarray:
+def _function_says(function: RowFunction, name: str, panel: Panel) -> np.ndarray:
     """The function's answers as arms."""
     assert panel.typed is not None
     codes, found = pd.factorize(answers(function, f"The strategy {name!r}", panel.typed, len(panel.sample)))

@@ -1,12 +1,23 @@
-"""Sequential regression, with or without targeting (van der Laan and Gruber 2012).
+"""The g-formula by sequential regression, and its targeted version, the TMLE (van der Laan and Gruber 2012).
 
-Going back from the horizon, Y_k is 1 after the target cause in step k, 0 after another, and otherwise Q_{k+1}. Q_k is
-the regression of Y_k at the strategy's treatment, its logit shifted so that sum W_k (Y_k - Q_k) = 0. The estimate is
-the mean of Q_0, and its influence value is Q_0 - estimate + sum_k W_k (Y_k - Q_k).
+Let Q_k be a subject's risk of the cause between decision k and the horizon, given its history, if it follows the
+strategy from then on. It is 0 at the horizon. Let W_k be the subject's weight at the end of step k (see `weights`).
+One pass goes backwards over the steps. In step k:
 
-Where subjects drop out, a survivor's Y_k is M_k, the targeted regression of Q_{k+1} among those who stay. One who
-drops out within the step counts as part of a survivor (see `exposure`), and W_k (Y_k - Q_k) gains the augmentation
-times (M_k - Q_k). So the regressions never use the dropout model, and either can make up for the other.
+1. The response Y_k is 1 after the cause, 0 after a competing one, and Q_{k+1} for a survivor.
+2. Y_k is regressed on history and treatment, among all who are at risk, whether they have followed the strategy or not.
+3. Q_k is the prediction at the treatment that the strategy gives.
+4. Targeting adds one constant to the logit of Q_k, so that sum W_k (Y_k - Q_k) = 0. The g-formula leaves this out.
+
+The estimate is the mean of Q_0, and the TMLE's influence value is Q_0 - estimate + sum_k W_k (Y_k - Q_k).
+
+A survivor who drops out has no Q_{k+1}. So in a step with dropout, every survivor's Y_k is M_k: the regression of
+Q_{k+1} on the history at k among those who stay, which is targeted likewise and adds its own residual. With r and the
+augmentation b from `exposure`, and r = 0 for those who drop out within the step, the residual of step 4 becomes
+
+    W_k [r (Y_k - Q_k) + b (M_k - Q_k)]
+
+The regressions never use the dropout model, so either can make up for the other.
 """
 
 from collections.abc import Sequence
@@ -31,15 +42,16 @@ _CELLS_FOR_THREADS = 2**16
 
 
 @dataclass
-class _Chain:
-    """One strategy's way back. Its arrays have a row for each cause of each horizon, the last horizon first.
+class _BackwardPass:
+    """The state of one strategy's pass. Arrays have a row for each cause of each horizon, the last horizon first.
 
-    `ahead` is Q for the rows of the step after the present one, and `residuals` sums W (Y - Q) by subject.
+    `q` is Q at the decision that the pass has reached, with a column for each subject who is then at risk. `residuals`
+    are each subject's sums so far. The coefficients of the last regressions, for Q and M, start the next ones.
     """
 
     rule: int
     says: np.ndarray
-    ahead: np.ndarray
+    q: np.ndarray
     residuals: np.ndarray | None
     coef: np.ndarray | None = None
     coef_after: np.ndarray | None = None
@@ -47,14 +59,15 @@ class _Chain:
 
 @dataclass(frozen=True)
 class _Step:
-    """What the strategies share in a step. `after` is the regression M, if any who may have survived do not go on.
+    """What all strategies share in one step.
 
-    `at_exit` and `augmentation` are each row's weights for Y and for M, over its weight at the step's end.
+    There are `responses` causes and horizons to regress, and `goes_on` marks the rows that reach the next decision.
+    `within` gives Q, and `after` gives M if the step needs it. `at_exit` and `augmentation` are r and b.
     """
 
     number: int
     rows: slice
-    columns: int
+    responses: int
     goes_on: np.ndarray
     within: Regressions
     after: Regressions | None
@@ -63,7 +76,7 @@ class _Step:
 
 
 @dataclass(frozen=True)
-class Sequential:
+class SequentialRegression:
     """The g-formula by regressions, which is the TMLE if they are `targeted`."""
 
     panel: Panel
@@ -77,32 +90,32 @@ class Sequential:
         causes, subjects = len(self.panel.causes), len(self.weights)
         shape = len(rules), len(ends) * causes, subjects
         residuals = np.zeros(shape) if with_deviations else None
-        chains = [
-            _Chain(place, rule.says, np.empty((0, 0)), None if residuals is None else residuals[place])
+        passes = [
+            _BackwardPass(place, rule.says, np.empty((0, 0)), None if residuals is None else residuals[place])
             for place, rule in enumerate(rules)
         ]
         with about_model("The outcome model"):
             for number in reversed(range(ends[-1])):
-                step = self._step(number, causes * int((ends > number).sum()))
+                step = self._prepare(number, causes * int((ends > number).sum()))
                 if step is None:
-                    for chain in chains:
-                        chain.ahead = np.empty((0, 0))
+                    for state in passes:
+                        state.q = np.empty((0, 0))
                     continue
-                is_large = step.columns * len(step.goes_on) > _CELLS_FOR_THREADS
-                list((thread_map if is_large else map)(partial(self._go_back, step), chains))
+                is_large = step.responses * len(step.goes_on) > _CELLS_FOR_THREADS
+                list((thread_map if is_large else map)(partial(self._step_back, step), passes))
         share = self.weights / self.weights.sum()
-        values = np.array([chain.ahead @ share for chain in chains])
+        values = np.array([state.q @ share for state in passes])
         arranged = values.reshape(len(rules), -1, causes)[:, ::-1].T
         if residuals is None:
             return Scores(arranged, None)
-        for chain, own, value in zip(chains, residuals, values):
-            own += chain.ahead
+        for state, own, value in zip(passes, residuals, values):
+            own += state.q
             own -= value[:, None]
             own *= share
         return Scores(arranged, residuals.reshape(len(rules), -1, causes, subjects)[:, ::-1].transpose(3, 2, 1, 0))
 
-    def _step(self, number: int, columns: int) -> _Step | None:
-        """None if nobody's outcome in the step is known."""
+    def _prepare(self, number: int, responses: int) -> _Step | None:
+        """Set up the step's regressions, or return None if nobody's outcome in the step is known."""
         panel, rows = self.panel, self.panel.rows(number)
         subject, seen = panel.subject[rows], ~panel.left_within[rows]
         weights = self.weights[subject]
@@ -118,52 +131,52 @@ class Sequential:
 
         goes_on = seen & (panel.cause[rows] < 0) & ~panel.left_after[rows]
         exposure = Exposure.of(panel, number, self.weights)
-        some_leave = (weights * (panel.left_after[rows] + ~seen * exposure.to_events)).any()
+        some_leave = (weights * (panel.left_after[rows] + ~seen * exposure.outcome_weight)).any()
         after = among(goes_on) if some_leave and (weights * goes_on).any() else None
         staying = 1.0 if (chance := self.fits.chance_of_staying) is None else chance[rows]
         at_exit, augmentation = exposure.at_exit(staying) * seen, exposure.augmentation(staying)
-        return _Step(number, rows, columns, goes_on, among(exposure.to_events), after, at_exit, augmentation)
+        return _Step(number, rows, responses, goes_on, among(exposure.outcome_weight), after, at_exit, augmentation)
 
-    def _go_back(self, step: _Step, chain: _Chain) -> None:
-        panel, rows, carried = self.panel, step.rows, len(chain.ahead)
+    def _step_back(self, step: _Step, state: _BackwardPass) -> None:
+        """Take `state.q` from Q_{k+1} to Q_k. A horizon at the end of this step has no Q_{k+1}, and starts from 0."""
+        panel, rows, carried = self.panel, step.rows, len(state.q)
         cause, causes = panel.cause[rows], len(panel.causes)
-        values = np.zeros((step.columns, len(cause)))
-        if carried:
+        values = np.zeros((step.responses, len(cause)))
+        if carried:  # Rows that do not go on get a neighbour's value, which is replaced below or has no weight.
             source = np.maximum(np.cumsum(step.goes_on) - 1, 0)
-            np.take(chain.ahead, source, axis=1, out=values[:carried], mode="clip")
-            chain.ahead = np.empty((0, 0))
-        if carried and step.after is not None:
-            # Those who leave get the mean of like survivors who stay, and so do they.
-            negated, chain.coef_after = step.after.negated_logits(values[:carried], step.after.matrix, chain.coef_after)
-            weights = self.fits.weights_after(chain.rule, step.number, rows) * step.goes_on
-            values[:carried] = self._means(chain, rows, values[:carried], negated, weights)
+            np.take(state.q, source, axis=1, out=values[:carried], mode="clip")
+            state.q = np.empty((0, 0))
+        if carried and step.after is not None:  # M_k takes the place of Q_{k+1}.
+            negated, state.coef_after = step.after.negated_logits(values[:carried], step.after.matrix, state.coef_after)
+            weights = self.fits.weights_after(state.rule, step.number, rows) * step.goes_on
+            values[:carried] = self._target(state, rows, values[:carried], negated, weights)
         ended = np.flatnonzero(cause >= 0)
-        survivors = values[:, ended]
-        values[:, ended] = np.arange(step.columns)[:, None] % causes == cause[ended]
-        says = chain.says[rows]
+        had_they_survived = values[:, ended]
+        values[:, ended] = np.arange(step.responses)[:, None] % causes == cause[ended]
+        says = state.says[rows]
         at = self.outcome.history.matrix(rows, np.where(says == FREE, panel.arm[rows], says))
-        negated, chain.coef = step.within.negated_logits(values, at, chain.coef)
-        # The two residuals, of Y and of M, are one of their weighted mean. They differ only after an event.
+        negated, state.coef = step.within.negated_logits(values, at, state.coef)
+        # r (Y - Q) + b (M - Q) is (r + b) times the residual of a mean of Y and M, which differ only after an event.
         total = np.maximum(step.at_exit + step.augmentation, 0)
-        values[:, ended] += (survivors - values[:, ended]) * ratio(step.augmentation[ended], total[ended])
-        chain.ahead = self._means(chain, rows, values, negated, self.fits.weights(chain.rule)[rows] * total)
+        values[:, ended] += (had_they_survived - values[:, ended]) * ratio(step.augmentation[ended], total[ended])
+        state.q = self._target(state, rows, values, negated, self.fits.by_rule[state.rule][rows] * total)
 
-    def _means(
-        self, chain: _Chain, rows: slice, values: np.ndarray, negated: np.ndarray, weights: np.ndarray
+    def _target(
+        self, state: _BackwardPass, rows: slice, values: np.ndarray, negated: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """Turn minus logits into means, targeted with the strategy's `weights`, and add up the residuals."""
+        """Predictions from their `negated` logits. If `targeted`, shift them to fit `values`, and add the residuals."""
         subject = self.panel.subject[rows]
         followers = np.flatnonzero(weights * self.weights[subject])
         if not self.targeted or not len(followers):
             return from_negated(negated)
         subject, weights, values = subject[followers], weights[followers], values.take(followers, axis=1)
-        against = np.exp(np.clip(negated, -FARTHEST, FARTHEST, out=negated), out=negated)
+        against = np.exp(np.clip(negated, -FARTHEST, FARTHEST, out=negated), out=negated)  # The odds (1 - Q) / Q.
         against *= odds_factor(against.take(followers, axis=1), values, weights * self.weights[subject])[:, None]
         against += 1
         means = np.asarray(np.reciprocal(against, out=against))
-        if chain.residuals is not None:
+        if state.residuals is not None:
             values -= means.take(followers, axis=1)
             values *= weights
-            for total, own in zip(chain.residuals, values):
+            for total, own in zip(state.residuals, values):
                 total[subject] += own
         return means

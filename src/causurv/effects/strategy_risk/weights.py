@@ -1,4 +1,13 @@
-"""The chances of the treatments received and of staying, and the weights that each strategy makes of them."""
+"""Each strategy's inverse probability weights, from the fitted chances of treatment and of staying in follow-up.
+
+Let g_j be the chance of the treatment received at decision j, or 1 if the strategy leaves it free, and c_j the chance
+of not dropping out in step j. At the end of step k, a subject who has followed the strategy so far has the weight
+
+    W_k = 1 / product over j <= k of (g_j c_j)
+
+A subject can drop out within a step, so that its outcome there is unknown, or at the end of a step that it is known to
+have survived. Each kind has its own model. The second enters the product only from the next step.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,12 +23,12 @@ from causurv.inference.cross_fitting import Split
 from causurv.nuisance.bounds import least_probability
 from causurv.nuisance.hazards import CENSORING_MODEL
 
-_BY_CHANCE = 5
+_LEAST_EXPECTED_CHANGES = 5  # To see none where so many are expected is taken to mean that none can happen.
 
 
 @dataclass(frozen=True)
 class DecisionProbabilities:
-    """For each row, the chance of the treatment received, of not leaving within the step, and not at its end."""
+    """Each row's chance of the treatment received, and of not dropping out `within` its step or just `after` it."""
 
     treatment: np.ndarray
     within: np.ndarray | None
@@ -47,7 +56,7 @@ class DecisionProbabilities:
 
         within = after = None
         if panel.left_within.any():
-            exposure = np.concatenate([Exposure.of(panel, k, weights).in_dropout_model for k in range(panel.steps)])
+            exposure = np.concatenate([Exposure.of(panel, k, weights).dropout_weight for k in range(panel.steps)])
             within = staying("censoring", np.arange(len(panel.arm)), panel.left_within, exposure)
         if len(rows := _may_leave_after(panel)):
             after = staying("censoring_between_steps", rows, panel.left_after)
@@ -58,8 +67,8 @@ class DecisionProbabilities:
 class StrategyWeights:
     """Each strategy's weights, and what is needed to score it again.
 
-    `by_rule` has the weight that each row of a follower has, or would have had, at the end of its step. It is 0 from
-    a departure on. `chances` is None if nothing was weighted. `floors` has the least cumulative chance, by strategy
+    `by_rule` has W_k for each row of a follower, as if it had stayed to the end of the step. It is 0 from a
+    departure on. `chances` is None if nothing was weighted. `floors` has the least cumulative chance, by strategy
     and step, and `bounded` counts the rows at which some strategy's was raised to it.
     """
 
@@ -88,41 +97,32 @@ class StrategyWeights:
         for step in range(panel.steps):
             rows = panel.rows(step)
             subject, seen = panel.subject[rows], ~panel.left_within[rows]
-            mass, touched = weights[subject] * seen, np.zeros(len(subject), dtype=bool)
+            mass, is_bounded = weights[subject] * seen, np.zeros(len(subject), dtype=bool)
             if not mass.any():
                 break
             for place, rule in enumerate(rules):
                 is_free = rule.says[rows] == FREE
-                following = follows[place, subject] & (is_free | (rule.says[rows] == panel.arm[rows]))
-                follows[place, subject] = following
+                still_follows = follows[place, subject] & (is_free | (rule.says[rows] == panel.arm[rows]))
+                follows[place, subject] = still_follows
                 if chances is None:
-                    by_rule[place][rows] = following
+                    by_rule[place][rows] = still_follows
                     continue
                 chance = product[place, subject] * np.where(is_free, 1, chances.treatment[rows])
                 if chances.within is not None:
                     chance *= chances.within[rows]
                 product[place, subject] = chance if chances.after is None else chance * chances.after[rows]
-                share = min(float(mass @ following) / max(uncensored, 1e-300), 1)
+                share = min(float(mass @ still_follows) / max(uncensored, 1e-300), 1)
                 floors[place, step] = floor = max(least_probability(trim, len(weights), share), 1e-12)
-                by_rule[place][rows] = following / np.maximum(chance, floor)
-                touched |= following & (chance < floor)
-            bounded += int(touched.sum())
+                by_rule[place][rows] = still_follows / np.maximum(chance, floor)
+                is_bounded |= still_follows & (chance < floor)
+            bounded += int(is_bounded.sum())
             uncensored *= float(mass @ (panel.cause[rows] < 0) / mass.sum())
         return cls(split, chances, by_rule, floors, bounded)
-
-    @property
-    def chance_of_treatment(self) -> np.ndarray | None:
-        """Each row's fitted chance of the treatment that it had."""
-        return None if self.chances is None else self.chances.treatment
 
     @property
     def chance_of_staying(self) -> np.ndarray | None:
         """Each row's fitted chance of not dropping out within its step, if anyone does."""
         return None if self.chances is None else self.chances.within
-
-    def weights(self, rule: int) -> np.ndarray:
-        """Each row's weight under a strategy, at the end of its step."""
-        return self.by_rule[rule]
 
     def weights_after(self, rule: int, step: int, rows: slice) -> np.ndarray:
         """The weights of a step's rows, were they also to stay past its end."""
@@ -137,9 +137,10 @@ class StrategyWeights:
 
 
 def _decisions(panel: Panel, apart: bool, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """The rows of the first decision and of those after each treatment, or else all at which there was a choice.
+    """The rows of each treatment model: one for all decisions with a choice or, if `apart`, one for each kind.
 
-    Those who have lapsed are far likelier to start than those who were never treated, so they are `apart` too.
+    The kinds are the first decision, those after each treatment, and those of subjects who have lapsed, who are far
+    likelier to start than the never treated.
     """
     first = int(panel.offsets[1])
     groups = {"first decision": np.arange(first)}
@@ -164,7 +165,7 @@ def _with_a_choice(panel: Panel, rows: np.ndarray, weights: np.ndarray) -> np.nd
     for measured in [*panel.measurements.values(), *panel.recent_measurements.values()]:
         mass, is_measured = weights[panel.subject[rows]], measured[rows]
         changes = mass * (panel.arm[rows] != panel.previous[rows])
-        if not changes @ ~is_measured and changes.sum() * (mass @ ~is_measured) > _BY_CHANCE * mass.sum():
+        if not changes @ ~is_measured and changes.sum() * (mass @ ~is_measured) > _LEAST_EXPECTED_CHANGES * mass.sum():
             rows = rows[is_measured]
     return rows
 
