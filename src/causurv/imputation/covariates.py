@@ -16,7 +16,7 @@ from scipy import special, stats
 from causurv.data.design.matrix import encode
 from causurv.data.formulas.spelling import alias, restore
 from causurv.data.formulas.terms import Terms
-from causurv.data.shapes.panel.courses import Form
+from causurv.data.shapes.panel.courses import PanelColumns
 from causurv.data.shapes.panel.terms import PanelTerms
 from causurv.data.shapes.shared_columns import BaselineColumns
 from causurv.data.table import Table
@@ -58,7 +58,7 @@ def covariate_columns(table: Table, request: Request) -> dict[Column, Use]:
     fixed, sources = fixed_columns(table, request), {}
     with collect(), noting():  # The analysis of each table says these things.
         if has_decisions(request):
-            form = Form.resolve(table, request.columns, request.adjustment)
+            form = PanelColumns.resolve(table, request.columns, request.adjustment)
             read = PanelTerms(table, form, request.adjustment, request.conditions)
             names, categorical = read.measured, read.categorical
             models = [read.terms[role] for role in ("covariates", *request.adjustment.formulas)]

@@ -9,7 +9,7 @@ from causurv.data.columns import coding
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import read_cohort
-from causurv.data.shapes.panel.courses import Courses, Form, read_courses
+from causurv.data.shapes.panel.courses import Courses, PanelColumns, read_courses
 from causurv.data.shapes.panel.rows import count_steps
 from causurv.data.shapes.recurrent import read_history
 from causurv.data.shapes.sample import Sample, tie_breaker
@@ -97,7 +97,7 @@ def _with_arms(request: Request) -> FollowUp:
 def _with_decisions(table: Table, request: Request) -> FollowUp:
     assert request.horizon is not None
     step = request.decisions.step
-    form, steps = Form.resolve(table, request.columns, request.adjustment), count_steps(step, request.horizon)
+    form, steps = PanelColumns.resolve(table, request.columns, request.adjustment), count_steps(step, request.horizon)
     courses = read_courses(table, form, request.columns, request.adjustment, [], float(step), steps)
     of_row, arm, at_baseline = _subject_of_rows(courses.sample), courses.arm[courses.first], courses.start == 0
     arm[of_row[courses.row[at_baseline]]] = courses.arm[at_baseline]

@@ -250,14 +250,16 @@ def dominant_units(deviations: np.ndarray) -> np.ndarray:
     return np.where(fourth > 0, np.maximum(2 * total**2 / np.maximum(fourth, 1e-300), _FEWEST_UNITS), np.inf)
 
 
-def widened(z: np.ndarray | float, clusters: np.ndarray | float, df: np.ndarray | float | None = None) -> np.ndarray:
+def t_multiplier(
+    z: np.ndarray | float, clusters: np.ndarray | float, df: np.ndarray | float | None = None
+) -> np.ndarray:
     """The normal quantile `z` as a quantile of Student's t, with the correction for few clusters."""
     df = clusters - 1 if df is None else df
     student = -special.stdtrit(np.minimum(df, 1e9), special.ndtr(-np.asarray(z)))
     return np.asarray(np.where(np.isinf(df), z, student) * _inflation(clusters))
 
 
-def two_sided(z: np.ndarray, clusters: np.ndarray | float, df: np.ndarray | float | None = None) -> np.ndarray:
+def two_sided_p_value(z: np.ndarray, clusters: np.ndarray | float, df: np.ndarray | float | None = None) -> np.ndarray:
     """The p-value of an estimate that is `z` standard errors from zero."""
     df, below = clusters - 1 if df is None else df, -np.abs(z) / _inflation(clusters)
     return 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(np.minimum(df, 1e9), below))

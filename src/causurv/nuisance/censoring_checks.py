@@ -18,33 +18,33 @@ from causurv.nuisance.arm_design import indicators
 from causurv.nuisance.hazards import CENSORING_MODEL
 from causurv.remarks import collect, note, retract, warn
 
-ALARM = 0.01
+SIGNIFICANCE = 0.01
 _MOST_COLUMNS = 100
-FEWEST = 20
+FEWEST_TO_TEST = 20
 _LEAST_SHARE = 0.02
 _EXPECTED = 12  # So many of the group would have been seen, had it been censored like the others.
 _STILL_FOLLOWED = 0.5
 
 
-def dependence(
+def censoring_p_values(
     sample: Sample, baseline: Baseline, dropout: Response, propensity: np.ndarray | None
 ) -> tuple[float, float]:
     """P-values of a Cox fit of censoring: for the treatment given the covariates, and for all terms."""
     dropouts = dropout.values.sum()
-    if dropouts < FEWEST:
+    if dropouts < FEWEST_TO_TEST:
         return 1.0, 1.0
     design = _terms(baseline, dropouts, propensity)
     with collect():
         model = Cox().fit(design, dropout, sample.weights, cluster=sample.cluster)
     arms = design.names[: baseline.arms.count - 1]
-    return p_value_of(model, arms, sample.weights), p_value_of(model, design.names, sample.weights)
+    return wald_p_value(model, arms, sample.weights), wald_p_value(model, design.names, sample.weights)
 
 
-def crossing(sample: Sample, baseline: Baseline, dropout: Response, propensity: np.ndarray | None) -> float:
+def interaction_p_value(sample: Sample, baseline: Baseline, dropout: Response, propensity: np.ndarray | None) -> float:
     """The p-value for covariates that drive censoring differently in each arm, which can cancel out overall."""
     arms = baseline.arms.count - 1
     fewest = np.bincount(baseline.arm, dropout.values).min()
-    if fewest < FEWEST:
+    if fewest < FEWEST_TO_TEST:
         return 1.0
     design = _terms(baseline, fewest, propensity)
     matrix = design.dense()
@@ -54,10 +54,10 @@ def crossing(sample: Sample, baseline: Baseline, dropout: Response, propensity: 
         return 1.0
     with collect():
         model = Cox().fit(design.join(Design(products, names)), dropout, sample.weights, cluster=sample.cluster)
-    return p_value_of(model, names, sample.weights)
+    return wald_p_value(model, names, sample.weights)
 
 
-def p_value_of(model: Cox, terms: Sequence[str], weights: np.ndarray) -> float:
+def wald_p_value(model: Cox, terms: Sequence[str], weights: np.ndarray) -> float:
     """The robust Wald test that these coefficients of a fit under `weights` are 0."""
     table = model.coefficients()
     # A coefficient that has run off has a small robust error; the model-based one then keeps it in check.
@@ -67,7 +67,7 @@ def p_value_of(model: Cox, terms: Sequence[str], weights: np.ndarray) -> float:
     return wald_test(estimate[own], covariance[np.ix_(own, own)])[2]
 
 
-def association(
+def score_test_p_value(
     sample: Sample, baseline: Baseline, values: np.ndarray, affected: int, propensity: np.ndarray | None
 ) -> float:
     """The p-value of a robust score test that `values`, which set `affected` subjects apart, depend on no term."""

@@ -15,7 +15,7 @@ from causurv.display.content import Figure
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.text import Row, uncapitalised
 from causurv.errors import InputError, choose, count, listing
-from causurv.inference.estimate import band_multiplier, largest_z, widened
+from causurv.inference.estimate import band_multiplier, largest_z, t_multiplier
 from causurv.inference.support import Support
 from causurv.input_types import Label
 from causurv.remarks import note
@@ -170,7 +170,7 @@ class HorizonResult(Result):
         columns = rows.index.to_numpy() - own.index[0]
         draws = largest_z(estimate.covariance(columns), self._record.seed) if len(rows) > 1 else np.zeros(1)
         multiplier = np.full(
-            len(own), widened(band_multiplier(draws, self._record.level), estimate.clusters, estimate.df)
+            len(own), t_multiplier(band_multiplier(draws, self._record.level), estimate.clusters, estimate.df)
         )
         support = None if self._supports is None else self._supports[method]
         low, high = limits(own["term"].to_numpy(), estimate.values, own["std_error"].to_numpy(), multiplier, support)

@@ -10,7 +10,15 @@ from causurv.data.columns import coding
 from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
 from causurv.errors import InputError, listing
-from causurv.inference.estimate import TERMS, Estimate, Scores, arm_contrasts, contrast_terms, two_sided, widened
+from causurv.inference.estimate import (
+    TERMS,
+    Estimate,
+    Scores,
+    arm_contrasts,
+    contrast_terms,
+    t_multiplier,
+    two_sided_p_value,
+)
 from causurv.inference.pooling import rubin_with_ratios
 from causurv.inference.support import FEW_EVENTS, Support
 from causurv.input_types import Label
@@ -56,9 +64,9 @@ def intervals(keys: pd.DataFrame, estimate: Estimate, level: float, support: Sup
     """Add estimates, errors, intervals and p-values to `keys`."""
     values, error = estimate.values, estimate.std_error
     term = keys["term"].to_numpy() if "term" in keys else np.full(len(keys), "")
-    multiplier = np.full(len(keys), widened(special.ndtri((1 + level) / 2), estimate.clusters, estimate.df))
+    multiplier = np.full(len(keys), t_multiplier(special.ndtri((1 + level) / 2), estimate.clusters, estimate.df))
     low, high = limits(term, values, error, multiplier, support)
-    p_value = two_sided(_z_scores(term, values, error, support), estimate.clusters, estimate.df)
+    p_value = two_sided_p_value(_z_scores(term, values, error, support), estimate.clusters, estimate.df)
     error, p_value = np.where(_unobserved(term, support), np.nan, [error, p_value])
     return keys.assign(estimate=values, std_error=error, conf_low=low, conf_high=high, p_value=p_value)
 
@@ -70,13 +78,13 @@ def symmetric_intervals(
     clusters = float(np.min(clusters))
     term, values = np.full(len(table), ""), table["estimate"].to_numpy()
     margin = margin_in_errors(level, clusters) * error
-    p_value = two_sided(_z_scores(term, values, error, None), clusters)
+    p_value = two_sided_p_value(_z_scores(term, values, error, None), clusters)
     return table.assign(std_error=error, conf_low=values - margin, conf_high=values + margin, p_value=p_value)
 
 
 def margin_in_errors(level: float, clusters: np.ndarray | float) -> float:
     """How many errors `symmetric_intervals` reach to either side."""
-    return float(widened(special.ndtri((1 + level) / 2), float(np.min(clusters))))
+    return float(t_multiplier(special.ndtri((1 + level) / 2), float(np.min(clusters))))
 
 
 def limits(

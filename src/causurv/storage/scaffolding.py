@@ -66,4 +66,6 @@ RENAMED_FIELDS: dict[str, dict[str, str]] = {
     "counts.Marginal": {"alive": "survival", "dying": "death_hazard"},
     "counts.Payoffs": {"fading": "linear"},
     "counts.RateFit": {"payoffs": "event_weights"},
+    "strategies.Rule": {"says": "assigned"},
+    "StrategyRiskResult": {"_plain": "_unweighted"},
 }

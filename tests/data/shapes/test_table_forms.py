@@ -8,7 +8,7 @@ import pytest
 
 import causurv as cs
 from causurv.data.shapes.panel.courses import read_courses
-from causurv.data.shapes.panel.rows import Form
+from causurv.data.shapes.panel.rows import PanelColumns
 from causurv.data.table import Table
 from causurv.errors import InputError
 from causurv.options import Adjustment, Columns
@@ -24,7 +24,9 @@ def read(table, step=1, steps=4, **keywords):
     given = {"id": "id", "start": "from", "time": "to", "event": "y", "treatment": "a"} | keywords
     whole, columns, adjustment = Table.of(table), Columns.of(given), Adjustment.of(given)
     with noting() as notes, collect() as warnings:
-        found = read_courses(whole, Form.resolve(whole, columns, adjustment), columns, adjustment, ["x"], step, steps)
+        found = read_courses(
+            whole, PanelColumns.resolve(whole, columns, adjustment), columns, adjustment, ["x"], step, steps
+        )
     rows = table.iloc[found.row]
     np.testing.assert_allclose(found.followed, found.exit * step, rtol=1e-14)
     causes = [found.causes[cause] if cause >= 0 else 0 for cause in found.ended]

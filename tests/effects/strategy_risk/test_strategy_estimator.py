@@ -44,8 +44,8 @@ def draw(n, steps, seed=0, leave=-2.5, events=-2.3, binary=False, arms=2):
 def four_rules(panel, grace=3):
     high = (panel.frame["level"].to_numpy() > 0.5) | (panel.previous == 1)
     must = (panel.frame["start"].to_numpy() >= grace) | (panel.previous == 1)
-    says = np.ones_like(panel.arm), np.zeros_like(panel.arm), np.where(must, 1, FREE), high.astype(int)
-    return [Rule(name, one) for name, one in zip(("always", "never", "start_by", "start_when"), says)]
+    assigned = np.ones_like(panel.arm), np.zeros_like(panel.arm), np.where(must, 1, FREE), high.astype(int)
+    return [Rule(name, one) for name, one in zip(("always", "never", "start_by", "start_when"), assigned)]
 
 
 def build(table, horizons, rules=four_rules, covariates=("age", "level"), methods=METHODS, columns=None, **models):
@@ -74,9 +74,11 @@ def regress(rows, terms, y):
     return lambda other: coef[0] + other[terms].astype(float) @ coef[1:]
 
 
-def literal(table, says, cause, horizon, targeted):
+def literal(table, assigned, cause, horizon, targeted):
     """The risk and its influence values, with one regression at a time."""
-    t = table.assign(says=says, previous=table.groupby("id")["a"].shift(fill_value=0), within=table["stop"] % 1 > 0)
+    t = table.assign(
+        assigned=assigned, previous=table.groupby("id")["a"].shift(fill_value=0), within=table["stop"] % 1 > 0
+    )
     t["survives"] = ~t["within"] & (t["event"] == 0)
     t["after"] = t["survives"] & ~t["id"].duplicated(keep="last")
     treated = special.expit(regress(t, ["previous", "level"], t["a"])(t))
@@ -113,10 +115,10 @@ def test_literal_sums_with_both_kinds_of_dropout():
     found = solve(estimator)
     for place, rule in enumerate(estimator.rules):
         for cause, at, horizon in [(0, 1, 3), (1, 1, 3), (1, 0, 1)]:
-            value, deviations = literal(table, rule.says, cause + 1, horizon, True)
+            value, deviations = literal(table, rule.assigned, cause + 1, horizon, True)
             assert found["tmle"].values[cause, at, place] == pytest.approx(value, abs=1e-8)
             assert found["tmle"].deviations[:, cause, at, place] == pytest.approx(deviations, abs=1e-8)
-        value, _ = literal(table, rule.says, 1, 3, False)
+        value, _ = literal(table, rule.assigned, 1, 3, False)
         assert found["g_formula"].values[0, 1, place] == pytest.approx(value, abs=1e-8)
 
 

@@ -27,7 +27,7 @@ def check_reach(
         )
 
 
-def check_size(subjects: int, estimates: int, floats: float = FLOATS) -> None:
+def check_influence_size(subjects: int, estimates: int, floats: float = FLOATS) -> None:
     """Refuse more estimates than influence values can be kept for, at so many `floats` for each."""
     if subjects * estimates > DENSE_CELLS:
         raise InputError(

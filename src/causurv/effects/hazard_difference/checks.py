@@ -21,7 +21,7 @@ from causurv.inference.variances import MethodTraits, choose_variances
 from causurv.input_types import Times
 from causurv.learners.presets import overfits
 from causurv.nuisance.bounds import review_censoring
-from causurv.nuisance.censoring_checks import ALARM, dependence, review_closure
+from causurv.nuisance.censoring_checks import SIGNIFICANCE, censoring_p_values, review_closure
 from causurv.nuisance.hazards import HazardModel, censoring_response
 from causurv.nuisance.overlap import review_overlap
 from causurv.remarks import note, warn
@@ -115,7 +115,9 @@ def review_weights(
         return replace(weighting, censoring_survival=np.maximum(fits.uncensored, floor), floored=int(floored.sum()))
     if doubly_robust:
         dropout = censoring_response(cohort.time, cohort.cause >= 0)
-        if (p_value := dependence(cohort.sample, cohort.baseline, dropout, propensity.chances)[0]) < ALARM:
+        if (
+            p_value := censoring_p_values(cohort.sample, cohort.baseline, dropout, propensity.chances)[0]
+        ) < SIGNIFICANCE:
             warn(
                 "dependent_censoring",
                 f"Censoring depends on treatment (Cox model, p = {p_value:.1g}), so the estimate relies on the "

@@ -6,7 +6,7 @@ from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.effects.hazard_difference.estimator import DOUBLY_ROBUST, HazardDifferenceEstimator, HazardDifferenceFits
-from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z, two_sided, widened
+from causurv.inference.estimate import Estimate, Scores, band_multiplier, largest_z, t_multiplier, two_sided_p_value
 from causurv.nuisance.hazards import FittedHazard
 
 _POINTS = 30
@@ -28,8 +28,8 @@ def band_table(
 ) -> pd.DataFrame:
     """The cumulative difference, the line, and the band and p-value of the `gap` between them."""
     times, draws = _check_times(estimator), largest_z(gap.covariance(), seed)
-    margin = widened(band_multiplier(draws, level), np.inf, gap.df) * gap.std_error
-    normal = -special.ndtri(two_sided(ratio(gap.values, gap.std_error), np.inf, gap.df) / 2)
+    margin = t_multiplier(band_multiplier(draws, level), np.inf, gap.df) * gap.std_error
+    normal = -special.ndtri(two_sided_p_value(ratio(gap.values, gap.std_error), np.inf, gap.df) / 2)
     p_value = (1 + (draws >= normal.max()).sum()) / (1 + len(draws))
     fitted = slope * times
     values = fitted + gap.values

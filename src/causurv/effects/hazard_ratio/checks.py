@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from causurv.data.shapes.cohort import Cohort
-from causurv.data.shapes.horizons import check_size
+from causurv.data.shapes.horizons import check_influence_size
 from causurv.effects.hazard_ratio.equation import NO_ROOT
 from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, Target
 from causurv.effects.risk.checks import life_table
@@ -46,7 +46,7 @@ def check_targets(cohort: Cohort, horizon: float, targets: Sequence[Target], met
                     cause=cause,
                     events=events,
                 )
-    check_size(len(cohort.time), len(targets) * methods)
+    check_influence_size(len(cohort.time), len(targets) * methods)
 
 
 def review_times(estimator: HazardRatioEstimator, cohort: Cohort, horizon: float, logs: Estimate) -> None:

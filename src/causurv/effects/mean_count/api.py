@@ -8,7 +8,7 @@ import pandas as pd
 
 from causurv.data.columns import clock, rounding
 from causurv.data.columns.events import counted, refuse_cause_columns
-from causurv.data.shapes.horizons import check_reach, check_size
+from causurv.data.shapes.horizons import check_influence_size, check_reach
 from causurv.data.shapes.recurrent import EventHistory, read_history
 from causurv.data.shapes.sample import Baseline
 from causurv.data.table import Table, as_pandas, refuse_imputation
@@ -259,7 +259,7 @@ def pseudo_observations(
     history, _ = read_history(data, Columns.of(locals()), None, horizon)
     horizons, sample, counting = clock.horizons(horizon), history.sample, CountingProcesses.of(history)
     check_reach(horizons[-1], sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
-    check_size(len(sample), len(horizons))
+    check_influence_size(len(sample), len(horizons))
     event_weights = EventWeights.ones(counting.times, horizons)
     values = MarginalMean(counting, sample.weights).pseudo_observations(event_weights, sample.weights.min())
     return sample.in_user_order(values, pd.Index(horizons, name="time"))

@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.base import is_classifier
 
 from causurv.data.risk_sets import RiskSets, ratio
-from causurv.data.shapes.horizons import check_events, check_reach, check_size
+from causurv.data.shapes.horizons import check_events, check_influence_size, check_reach
 from causurv.data.shapes.recurrent import EventHistory
 from causurv.data.shapes.sample import Baseline
 from causurv.effects.mean_count.augmented import Positivity
@@ -22,7 +22,13 @@ from causurv.inference.support import Support, events_by, followed_to, warn_of_n
 from causurv.learners import adapters
 from causurv.learners.stack import Stack
 from causurv.nuisance.bounds import review_censoring
-from causurv.nuisance.censoring_checks import ALARM, FEWEST, association, crossing, dependence
+from causurv.nuisance.censoring_checks import (
+    FEWEST_TO_TEST,
+    SIGNIFICANCE,
+    censoring_p_values,
+    interaction_p_value,
+    score_test_p_value,
+)
 from causurv.nuisance.coarse_times import LifeTable, are_heavily_tied, arm_errors, review_rounding
 from causurv.nuisance.hazards import censoring_response
 from causurv.nuisance.overlap import review_overlap
@@ -40,7 +46,7 @@ def review_ends(history: EventHistory) -> None:
     last = np.bincount(rows.subject, rows.count * (rows.stop == history.followed[rows.subject]), subjects) > 0
     early = ~history.ended_by_death & (history.followed < history.followed.max())
     with_events = early & (np.bincount(rows.subject, rows.count, subjects) > 0)
-    if (stopped := int((last & early).sum())) >= max(FEWEST, _NEARLY_ALL * with_events.sum()):
+    if (stopped := int((last & early).sum())) >= max(FEWEST_TO_TEST, _NEARLY_ALL * with_events.sum()):
         warn(
             "follow_up_ends_at_event",
             f"Follow-up ends at an event for {count(stopped, 'subject')}, nearly all who have events and leave early. "
@@ -62,7 +68,7 @@ def check_horizons(history: EventHistory, baseline: Baseline, horizons: np.ndarr
         warn(
             "horizon_extrapolated", f"{error} Later estimates for that arm are extrapolated from the other.", time=last
         )
-    check_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
+    check_influence_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
     check_events(rows.stop[rows.count > 0], last)
     warn_of_no_events(_events_by_arm(history, baseline, horizons), horizons, baseline.arms, None)
 
@@ -143,17 +149,17 @@ def _check_independence(estimator: MeanCountEstimator, propensity: np.ndarray | 
     """Pseudo-observations need dropout, late entry and gaps to be unrelated to treatment and covariates."""
     history, baseline, sample = estimator.history, estimator.baseline, estimator.history.sample
     dropout = censoring_response(history.followed, history.ended_by_death)
-    overall = dependence(sample, baseline, dropout, propensity)[1]
+    overall = censoring_p_values(sample, baseline, dropout, propensity)[1]
     # The second test gets a tenth of the first's level, so that it adds few false alarms.
-    p_values = {"Censoring depends": min(overall, 10 * crossing(sample, baseline, dropout, propensity))}
-    if (late := int((history.entered > history.entered.min()).sum())) >= FEWEST:
-        p_values["Late entry depends"] = association(
+    p_values = {"Censoring depends": min(overall, 10 * interaction_p_value(sample, baseline, dropout, propensity))}
+    if (late := int((history.entered > history.entered.min()).sum())) >= FEWEST_TO_TEST:
+        p_values["Late entry depends"] = score_test_p_value(
             sample, baseline, stats.rankdata(history.entered), late, propensity
         )
-    if (gaps := int((np.bincount(history.spells.subject) > 1).sum())) >= FEWEST:
-        p_values["Gaps depend"] = association(sample, baseline, _excess_presence(estimator), gaps, propensity)
+    if (gaps := int((np.bincount(history.spells.subject) > 1).sum())) >= FEWEST_TO_TEST:
+        p_values["Gaps depend"] = score_test_p_value(sample, baseline, _excess_presence(estimator), gaps, propensity)
     for finding, p_value in p_values.items():
-        if p_value < ALARM:
+        if p_value < SIGNIFICANCE:
             maybe_deaths = history.died is None and finding.startswith("Censoring")
             deaths = "If follow-up can end in death, name that column with terminal=. " if maybe_deaths else ""
             warn(

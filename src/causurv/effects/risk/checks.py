@@ -9,7 +9,7 @@ import pandas as pd
 from causurv.data.columns.events import counted
 from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import Cohort
-from causurv.data.shapes.horizons import check_events, check_reach, check_size
+from causurv.data.shapes.horizons import check_events, check_influence_size, check_reach
 from causurv.effects.risk.estimands import Estimand
 from causurv.effects.risk.estimator import RiskEstimator, RiskFits
 from causurv.effects.risk.sandwich import is_differentiable
@@ -34,7 +34,7 @@ def check_horizons(cohort: Cohort, horizons: np.ndarray, methods: int) -> None:
     terms = len(contrast_terms(arms))
     check_reach(horizons[-1], cohort.sample, cohort.time, failed, cohort.baseline.by_arm())
     check_events(cohort.time[failed], horizons[-1])
-    check_size(len(cohort.time), terms * len(cohort.causes) * len(horizons) * methods, floats=arms / terms)
+    check_influence_size(len(cohort.time), terms * len(cohort.causes) * len(horizons) * methods, floats=arms / terms)
 
 
 def note_events(estimand: Estimand, cohort: Cohort, event: Column) -> None:

@@ -217,6 +217,6 @@ def answer(request: Request) -> StrategyRiskResult:
         _estimator=estimator,
         _fits=fits,
         _plan=plan,
-        _plain=unweighted,
+        _unweighted=unweighted,
         _weighted=weighted,
     )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
-from causurv.data.shapes.horizons import check_size
+from causurv.data.shapes.horizons import check_influence_size
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.estimator import StrategyEstimator
 from causurv.effects.strategy_risk.followers import Followers, baseline_frame
@@ -55,9 +55,9 @@ def check_strategies(panel: Panel, rules: Sequence[Rule], unweighted: Followers,
                 f"Nobody follows the strategy {rule.name!r}: at time 0 no subject has the treatment that it gives. "
                 "Leave it out of strategies, or allow time to start, as start_by(t) does."
             )
-    check_size(len(panel.sample), len(contrast_terms(len(rules))) * len(panel.causes) * estimates)
+    check_influence_size(len(panel.sample), len(contrast_terms(len(rules))) * len(panel.causes) * estimates)
     for first, second in combinations(rules, 2):
-        if np.array_equal(first.says, second.says):
+        if np.array_equal(first.assigned, second.assigned):
             note(
                 "identical_strategies",
                 f"The strategies {first.name!r} and {second.name!r} say the same at every decision in these data.",
@@ -129,9 +129,9 @@ def _review_followers(panel: Panel, rules: Sequence[Rule], followers: Followers)
 def _remedy(panel: Panel, rule: Rule, steps: int, kind: str) -> str:
     """What to do about a strategy that fails at a decision. That depends on what it asks of subjects there."""
     rows, before = panel.rows(steps), panel.rows(max(steps - 1, 0))
-    asks_to_start = (rule.says[rows] > 0).any() and (steps == 0 or (rule.says[before] <= 0).any())
-    had_grace = (rule.says[: rows.start] == FREE).any()
-    if (rule.says == FREE).all():
+    asks_to_start = (rule.assigned[rows] > 0).any() and (steps == 0 or (rule.assigned[before] <= 0).any())
+    had_grace = (rule.assigned[: rows.start] == FREE).any()
+    if (rule.assigned == FREE).all():
         other = ""
     elif asks_to_start and had_grace:
         other = "a shorter grace period, which ends while many still start"
@@ -174,7 +174,7 @@ def _review_step(panel: Panel, rules: Sequence[Rule], followers: Followers, rela
     """
     if panel.changes is None or panel.changes.empty:
         return
-    tolerated = TOLERATED_BIAS * relative_errors[[not (rule.says == FREE).all() for rule in rules]]
+    tolerated = TOLERATED_BIAS * relative_errors[[not (rule.assigned == FREE).all() for rule in rules]]
     if moved := [name for name, move in panel.moves.items() if (_PLAUSIBLE_EFFECT * move > tolerated).any()]:
         warn(
             "measured_after_start",
@@ -220,7 +220,7 @@ def _misclassified(panel: Panel, rule: Rule, departure: np.ndarray) -> _Misclass
     subject, subjects = panel.subject[row], len(departure)
     exit = np.bincount(panel.subject) - 1 + panel.exit_fraction
     followed = np.minimum(exit, departure)
-    counts = (start < followed[subject]) & (rule.says[row] != FREE)
+    counts = (start < followed[subject]) & (rule.assigned[row] != FREE)
     subject, start, end, unseen = subject[counts], start[counts], end[counts], unseen[counts]
 
     course = followed.copy()

@@ -113,7 +113,7 @@ def _departures(panel: Panel, rule: Rule) -> np.ndarray:
     first = np.full(len(panel.sample), panel.steps)
     for k in reversed(range(panel.steps)):
         rows = panel.rows(k)
-        departs = (rule.says[rows] != FREE) & (rule.says[rows] != panel.arm[rows])
+        departs = (rule.assigned[rows] != FREE) & (rule.assigned[rows] != panel.arm[rows])
         first[panel.subject[rows][departs]] = k
     return first
 
@@ -188,8 +188,8 @@ def balance_tables(
         differences, sizes = [], []
         for k in range(panel.steps):
             rows = panel.offsets[k] + np.flatnonzero(departure[panel.subject[panel.rows(k)]] >= k)
-            rows = rows[rule.says[rows] != FREE]
-            if not len(kept := rows[rule.says[rows] == panel.arm[rows]]):
+            rows = rows[rule.assigned[rows] != FREE]
+            if not len(kept := rows[rule.assigned[rows] == panel.arm[rows]]):
                 continue
             weighted = sampling[kept] * (np.nan if fits.chances is None else 1 / fits.chances.treatment[kept])
             means = [own @ matrix[kept] / own.sum() for own in (sampling[kept], weighted)]
@@ -285,10 +285,10 @@ def _lopsided(panel: Panel, rule: Rule, fits: StrategyWeights, place: int) -> np
     is_starter, found = np.zeros(len(panel.sample), dtype=bool), np.zeros((causes, panel.steps), dtype=bool)
     events, ended = np.zeros(causes), np.zeros(2)
     for k in range(panel.steps):
-        says = rule.says[panel.rows(k)]
+        assigned = rule.assigned[panel.rows(k)]
         rows = panel.offsets[k] + np.flatnonzero(weights[panel.rows(k)])
-        starts = rows[(rule.says[rows] != FREE) & (panel.arm[rows] != panel.previous[rows])]
-        is_deadline = k > 0 and (says == says[:1]).all()
+        starts = rows[(rule.assigned[rows] != FREE) & (panel.arm[rows] != panel.previous[rows])]
+        is_deadline = k > 0 and (assigned == assigned[:1]).all()
         is_starter[panel.subject[starts[is_deadline | (fits.chances.treatment[starts] < _UNLIKELY)]]] = True
         starter, cause = is_starter[panel.subject[rows]], panel.cause[rows]
         squares = weights[rows] ** 2 * np.array([starter, ~starter]) * ~panel.left_within[rows]

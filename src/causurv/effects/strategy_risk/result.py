@@ -61,7 +61,7 @@ class StrategyRiskResult(CurveResult):
     _estimator: StrategyEstimator
     _fits: StrategyWeights
     _plan: Plan
-    _plain: Followers  # The unweighted count.
+    _unweighted: Followers  # The unweighted count.
     _weighted: Followers
 
     _assumptions = ASSUMPTIONS
@@ -90,7 +90,7 @@ class StrategyRiskResult(CurveResult):
         return "".join(
             f" Nobody is seen with {self._arms.describe(arm)} after time {self._panel.step * usable:g}, so the data do "
             "not support its risk."
-            for arm, usable in enumerate(self._plain.usable_steps)
+            for arm, usable in enumerate(self._unweighted.usable_steps)
             if usable < self._panel.steps
         )
 
@@ -123,29 +123,29 @@ class StrategyRiskResult(CurveResult):
 
     def _events(self, cause: Label, time: float) -> np.ndarray:
         steps = steps_in(np.array([time]), self._panel.step)
-        return np.asarray(self._plain.events_by(steps)[self._panel.causes.index(cause), 0])
+        return np.asarray(self._unweighted.events_by(steps)[self._panel.causes.index(cause), 0])
 
     def _event_times(self) -> np.ndarray:
         return curves.step_ends(self._panel.step, self._horizons)
 
     def _curves(self, times: np.ndarray) -> curves.StrategyCurves:
-        return curves.StrategyCurves(self._estimator, self._fits, times, self._plain, self._weighted)
+        return curves.StrategyCurves(self._estimator, self._fits, times, self._unweighted, self._weighted)
 
     @imputed.pooled(imputed.mean_counts)
     def _at_risk(self, times: np.ndarray) -> np.ndarray:
         """Those who follow at the last decision by each time, and at the horizon those who get there."""
         panel = self._panel
-        last = [completers(panel, departure, panel.steps) for departure in self._plain.departure]
-        counts = np.vstack([self._plain.subjects, [(panel.cause[rows] < 0).sum() for rows in last]])
+        last = [completers(panel, departure, panel.steps) for departure in self._unweighted.departure]
+        counts = np.vstack([self._unweighted.subjects, [(panel.cause[rows] < 0).sum() for rows in last]])
         return np.asarray(counts[np.minimum(steps_in(times, panel.step), panel.steps)])
 
     def _characteristics(self) -> Characteristics:
         fits = None if self._fits.chances is None else self._fits
-        return followers.characteristics(self._panel, self._arms, self._plain, fits)
+        return followers.characteristics(self._panel, self._arms, self._unweighted, fits)
 
     @imputed.pooled(imputed.mean_groups)
     def _participants(self) -> dict[str, participants.Group]:
-        return followers.groups(self._panel, self._arms, self._plain)
+        return followers.groups(self._panel, self._arms, self._unweighted)
 
     def _diagnostics(self) -> Diagnostics:
         panel, estimator = self._panel, self._estimator
@@ -157,7 +157,7 @@ class StrategyRiskResult(CurveResult):
         tables = {
             "followers": followers.follower_table(self._weighted, self._arms, panel.step),
             "exclusions": exclusions(altered),
-            **followers.balance_tables(panel, estimator.rules, self._plain, self._fits),
+            **followers.balance_tables(panel, estimator.rules, self._unweighted, self._fits),
             **penalty_tables(self._each_model()),
         }
         if self._arms.count > 1:

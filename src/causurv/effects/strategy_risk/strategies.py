@@ -144,7 +144,7 @@ class Rule:
     """
 
     name: str
-    says: np.ndarray
+    assigned: np.ndarray
 
 
 def rules_of(strategies: Sequence[Strategy], panel: Panel) -> tuple[Rule, ...]:

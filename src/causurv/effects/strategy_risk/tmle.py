@@ -50,7 +50,7 @@ class _BackwardPass:
     """
 
     rule: int
-    says: np.ndarray
+    assigned: np.ndarray
     q: np.ndarray
     residuals: np.ndarray | None
     coef: np.ndarray | None = None
@@ -91,7 +91,7 @@ class SequentialRegression:
         shape = len(rules), len(ends) * causes, subjects
         residuals = np.zeros(shape) if with_deviations else None
         passes = [
-            _BackwardPass(place, rule.says, np.empty((0, 0)), None if residuals is None else residuals[place])
+            _BackwardPass(place, rule.assigned, np.empty((0, 0)), None if residuals is None else residuals[place])
             for place, rule in enumerate(rules)
         ]
         with about_model("The outcome model"):
@@ -153,8 +153,8 @@ class SequentialRegression:
         ended = np.flatnonzero(cause >= 0)
         had_they_survived = values[:, ended]
         values[:, ended] = np.arange(step.responses)[:, None] % causes == cause[ended]
-        says = state.says[rows]
-        at = self.outcome.history.matrix(rows, np.where(says == FREE, panel.arm[rows], says))
+        assigned = state.assigned[rows]
+        at = self.outcome.history.matrix(rows, np.where(assigned == FREE, panel.arm[rows], assigned))
         negated, state.coef = step.within.negated_logits(values, at, state.coef)
         # r (Y - Q) + b (M - Q) is (r + b) times the residual of a mean of Y and M, which differ only after an event.
         total = np.maximum(step.at_exit + step.augmentation, 0)

@@ -85,7 +85,7 @@ def _shortfall(
     for k in range(steps):
         rows = panel.rows(k)
         subject, has_event, at_end = panel.subject[rows], panel.cause[rows] >= 0, fits.by_rule[place][rows]
-        chance = np.where(rule.says[rows] == FREE, 1, np.maximum(fits.chances.treatment[rows], 1e-12))
+        chance = np.where(rule.assigned[rows] == FREE, 1, np.maximum(fits.chances.treatment[rows], 1e-12))
         at_start = np.minimum(going_on[subject] / chance, 1 / fits.floors[place, k]) * (at_end > 0)
         current = ended.copy()
         current[subject] = at_exit = at_end * exit_ratio[rows]
@@ -157,9 +157,9 @@ def _residuals(
     """For each rule and then for dropout: who could keep to it in a step, their weight less 1, and its variance."""
     rows = panel.rows(k)
     for rule, departure in zip(rules, followers.departure):
-        own, kept = departure[panel.subject[rows]], rule.says[rows] == panel.arm[rows]
+        own, kept = departure[panel.subject[rows]], rule.assigned[rows] == panel.arm[rows]
         chance = np.where(kept, chances.treatment[rows], 1 - chances.treatment[rows])
-        yield (own >= k) & (rule.says[rows] != FREE), *_weight_less_one(kept, chance)
+        yield (own >= k) & (rule.assigned[rows] != FREE), *_weight_less_one(kept, chance)
     residual, noise = np.zeros((2, rows.stop - rows.start))
     left = panel.left_within[rows]
     if chances.within is not None:

@@ -101,8 +101,8 @@ class StrategyWeights:
             if not mass.any():
                 break
             for place, rule in enumerate(rules):
-                is_free = rule.says[rows] == FREE
-                still_follows = follows[place, subject] & (is_free | (rule.says[rows] == panel.arm[rows]))
+                is_free = rule.assigned[rows] == FREE
+                still_follows = follows[place, subject] & (is_free | (rule.assigned[rows] == panel.arm[rows]))
                 follows[place, subject] = still_follows
                 if chances is None:
                     by_rule[place][rows] = still_follows

@@ -8,7 +8,7 @@ from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.visits import Visits
 from causurv.effects.treatment_timing.hazards import Episodes, FittedCox, TimeDependentCox
-from causurv.nuisance.censoring_checks import p_value_of
+from causurv.nuisance.censoring_checks import wald_p_value
 from causurv.nuisance.hazards import CENSORING_MODEL
 from causurv.remarks import collect, note
 
@@ -87,7 +87,7 @@ def _with_interactions(cox: TimeDependentCox, weights: np.ndarray) -> TimeDepend
     richer = replace(cox, design=design.join(Design(treated * design.matrix[:, :-1], names)))
     with collect():
         model = richer.fit(weights).model
-    if p_value_of(model, names, weights) >= _INTERACTION_P_VALUE:
+    if wald_p_value(model, names, weights) >= _INTERACTION_P_VALUE:
         return cox
     note(
         "dropout_interactions",

@@ -9,7 +9,7 @@ from scipy import special
 
 from causurv.data.risk_sets import ratio
 from causurv.inference.bands import BandSupport, curve_multiplier, monotone, squares_tail
-from causurv.inference.estimate import Estimate, Scores, arm_contrasts, contrast_terms, two_sided, widened
+from causurv.inference.estimate import Estimate, Scores, arm_contrasts, contrast_terms, t_multiplier, two_sided_p_value
 from causurv.inference.pooling import rubin_with_ratios
 from causurv.inference.support import FEW_EVENTS, Support, mover
 from causurv.results.curves.traces import Trace
@@ -57,7 +57,7 @@ class ArmCurves:
         estimate = self._projected()
         terms = np.tile(contrast_terms(self.columns.shape[1]), len(self.times))
         terms[terms == "ratio"] = ""  # Only the arms are wanted, and early ratios have no logarithm.
-        multiplier = widened(np.full(len(terms), special.ndtri((1 + level) / 2)), estimate.clusters, estimate.df)
+        multiplier = t_multiplier(np.full(len(terms), special.ndtri((1 + level) / 2)), estimate.clusters, estimate.df)
         low, high = limits(terms, estimate.values, estimate.std_error, multiplier, self.support)
         return self._monotone_limits(low[self.columns]), self._monotone_limits(high[self.columns])
 
@@ -79,7 +79,7 @@ class ArmCurves:
             # The first events always dominate the variance. Exact limits allow for that, so Student's t need not.
             early = np.asarray(rows)[has_few[rows] & (terms[rows] != "ratio")]
             clusters[early], df[early] = clusters[rows].max(), df[rows].max()
-        multiplier = widened(multiplier, clusters, df)
+        multiplier = t_multiplier(multiplier, clusters, df)
         low, high = limits(terms, estimate.values, estimate.std_error, multiplier, BandSupport(**vars(self.support)))
         table = table.assign(band_low=low, band_high=high)
         for name in ("conf_low", "conf_high", "band_low", "band_high"):
@@ -172,7 +172,7 @@ def equality_test(curves: ArmCurves) -> tuple[float, float]:
     with np.errstate(divide="ignore"):
         clusters = 1 / (part / estimate.clusters).sum()
         df = None if estimate.df is None else 1 / (part / estimate.df).sum()
-    return total / variances.sum(), float(two_sided(z, clusters, df))
+    return total / variances.sum(), float(two_sided_p_value(z, clusters, df))
 
 
 def crossings(curves: ArmCurves, p: float, level: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from causurv.data.columns import coding, rounding
 from causurv.data.columns.events import EventColumn
 from causurv.data.ordering import last_marked, runs
 from causurv.data.shapes.panel import day_counts
-from causurv.data.shapes.panel.rows import FORMS, Form, Rows, rounding_error, user_cells
+from causurv.data.shapes.panel.rows import FORMS, PanelColumns, Rows, rounding_error, user_cells
 from causurv.data.shapes.sample import Sample
 from causurv.data.shapes.shared_columns import Dropped
 from causurv.data.table import Table
@@ -47,7 +47,7 @@ class Courses:
 
 def read_courses(
     whole: Table,
-    roles: Form,
+    roles: PanelColumns,
     columns: Columns,
     adjustment: Adjustment,
     measured: Sequence[Column],
@@ -89,7 +89,7 @@ def read_courses(
 
 
 def _missing_cells(
-    rows: Rows, whole: Table, roles: Form, measured: Sequence[Column], steps: int
+    rows: Rows, whole: Table, roles: PanelColumns, measured: Sequence[Column], steps: int
 ) -> tuple[pd.DataFrame, dict[Column, str]]:
     """The missing cells that cannot be carried forward, and what to say of those in `measured`."""
     gaps, advice = rows.table.frame.isna(), {}
@@ -114,7 +114,7 @@ def _missing_cells(
     return gaps, advice
 
 
-def _advice_on_blanks(rows: Rows, roles: Form, events: EventColumn, is_visits: bool) -> dict[Column, str]:
+def _advice_on_blanks(rows: Rows, roles: PanelColumns, events: EventColumn, is_visits: bool) -> dict[Column, str]:
     """What to say of blank times, events and treatments before offering to drop their subjects."""
     advice = (roles.shared.advice if roles.time is not None else {}) | events.advice
     if roles.start is None:
@@ -130,7 +130,12 @@ def _advice_on_blanks(rows: Rows, roles: Form, events: EventColumn, is_visits: b
 
 
 def _without_missing(
-    rows: Rows, roles: Form, gaps: pd.DataFrame, missing: str, advice: dict[Column, str], measured: Sequence[Column]
+    rows: Rows,
+    roles: PanelColumns,
+    gaps: pd.DataFrame,
+    missing: str,
+    advice: dict[Column, str],
+    measured: Sequence[Column],
 ) -> tuple[Rows, Dropped]:
     """Apply `missing`. A cause that only dropped subjects had goes with them."""
     table, _, dropped = roles.shared.complete(rows.table, rows.position, gaps, missing, advice, measured)
@@ -147,7 +152,7 @@ def _without_missing(
     return replace(rows, cause=cause, causes=tuple(rows.causes[place] for place in left)), dropped
 
 
-def _contiguous_starts(rows: Rows, roles: Form) -> np.ndarray:
+def _contiguous_starts(rows: Rows, roles: PanelColumns) -> np.ndarray:
     """The rows' starts, after checking that each is where the subject's row before it stopped, up to rounding."""
     first, start, stop = rows.first, rows.start, rows.stop
     if roles.start is None:
@@ -213,7 +218,7 @@ def _split_at_treatment(
     return interval, start, (start >= started).astype(np.int64)
 
 
-def _without_padding(rows: Rows, whole: Table, roles: Form, varying: Sequence[Column], step: float) -> Rows:
+def _without_padding(rows: Rows, whole: Table, roles: PanelColumns, varying: Sequence[Column], step: float) -> Rows:
     """Leave out the rows that only pad a subject, and read a blank outcome in its last period as dropout."""
     if not rows.unknown.any() and not rows.has_rows_after_event:
         return rows
@@ -253,7 +258,7 @@ def _without_padding(rows: Rows, whole: Table, roles: Form, varying: Sequence[Co
     return _with_dropout(rows, roles, step) if roles.time is None else rows
 
 
-def _advice_on_blank_events(rows: Rows, roles: Form) -> str:
+def _advice_on_blank_events(rows: Rows, roles: PanelColumns) -> str:
     """What to say of the blank outcomes that are not padding, to go before the advice on `censored=`."""
     if not rows.unknown.any():
         return ""
@@ -301,7 +306,7 @@ def _after_dropout(rows: Rows, has_treatment: np.ndarray, has_new_value: np.ndar
     return np.asarray(has_left & (after | is_empty))
 
 
-def _with_dropout(rows: Rows, roles: Form, step: float) -> Rows:
+def _with_dropout(rows: Rows, roles: PanelColumns, step: float) -> Rows:
     """Censor a subject whose last outcome is blank halfway through that period, before the events at its end."""
     left = rows.unknown & rows.last
     if not left.any():
@@ -317,7 +322,7 @@ def _with_dropout(rows: Rows, roles: Form, step: float) -> Rows:
     return replace(rows, stop=stop, time=stop * step, unknown=rows.unknown & ~left)
 
 
-def _is_row_per_visit(rows: Rows, roles: Form) -> bool:
+def _is_row_per_visit(rows: Rows, roles: PanelColumns) -> bool:
     """Whether `time` is the end of each subject's follow-up, and not of the row.
 
     A subject with the same `time` on two rows that start before it must have visits, since as intervals the rows
@@ -332,7 +337,7 @@ def _is_row_per_visit(rows: Rows, roles: Form) -> bool:
     return bool((revisited & ~intervals)[rows.first].sum() > intervals[rows.first].sum())
 
 
-def _visits_as_intervals(rows: Rows, whole: Table, roles: Form, varying: Sequence[Column]) -> Rows:
+def _visits_as_intervals(rows: Rows, whole: Table, roles: PanelColumns, varying: Sequence[Column]) -> Rows:
     """Each visit lasts until the next, and the last one until the end of follow-up, where the status applies."""
     end = rows.one_time(rows.stop, roles.time, "when follow-up ended, since the rows are visits")
     rows = replace(rows, stop=end, time=rows.per_subject(np.fmax, rows.time))
@@ -358,7 +363,7 @@ def _visits_as_intervals(rows: Rows, whole: Table, roles: Form, varying: Sequenc
     )
 
 
-def _final_status(rows: Rows, roles: Form, late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _final_status(rows: Rows, roles: PanelColumns, late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's cause, and whether its status is unknown, on all of its rows.
 
     A subject has one status wherever the cell is filled in, or has no event until the row on which follow-up ends.
@@ -380,7 +385,9 @@ def _final_status(rows: Rows, roles: Form, late: np.ndarray) -> tuple[np.ndarray
     return cause, (cause < 0) & ~rows.any(shows_status)
 
 
-def _repeated_visits(rows: Rows, whole: Table, roles: Form, varying: Sequence[Column], late: np.ndarray) -> np.ndarray:
+def _repeated_visits(
+    rows: Rows, whole: Table, roles: PanelColumns, varying: Sequence[Column], late: np.ndarray
+) -> np.ndarray:
     """Marks the second of two visits at one time, which must agree in the columns in use."""
     repeated = ~rows.first & ~late & (rows.start == np.roll(rows.start, 1))
     if not len(places := np.flatnonzero(repeated)):
@@ -401,7 +408,7 @@ def _repeated_visits(rows: Rows, whole: Table, roles: Form, varying: Sequence[Co
     return repeated
 
 
-def _report_late_visits(rows: Rows, roles: Form, late: np.ndarray) -> None:
+def _report_late_visits(rows: Rows, roles: PanelColumns, late: np.ndarray) -> None:
     message = f"Left out {count(int(late.sum()), 'visit')} at or after the end of follow-up."
     if (rows.start > rows.stop).sum() > (~rows.first).sum() / 2:
         warn(

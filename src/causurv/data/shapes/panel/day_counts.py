@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.clock import DAYS
-from causurv.data.shapes.panel.rows import Form, Rows, in_steps
+from causurv.data.shapes.panel.rows import PanelColumns, Rows, in_steps
 from causurv.data.table import Table
 from causurv.remarks import note
 
@@ -17,7 +17,7 @@ _SAMPLED = 10_000
 _DECIMALS = 6  # Of a day, to undo the rounding of a change of unit.
 
 
-def with_entry_dates(table: Table, roles: Form) -> Table:
+def with_entry_dates(table: Table, roles: PanelColumns) -> Table:
     """The table with `entry` read as dates, once for all the columns that count from it."""
     clock = roles.shared.clock
     if clock.entry is None or pd.api.types.is_datetime64_any_dtype(table.frame[clock.entry]):
@@ -27,13 +27,13 @@ def with_entry_dates(table: Table, roles: Form) -> Table:
     return replace(table, frame=frame)
 
 
-def recounted(rows: Rows, roles: Form, step: float) -> Rows:
+def recounted(rows: Rows, roles: PanelColumns, step: float) -> Rows:
     """Correct the times for summer time, inclusive last days and calendar months, where the table shows them."""
     rows = _with_last_days(_without_summer_time(rows, roles, step), roles, step)
     return _in_calendar_months(rows, roles, step)
 
 
-def _without_summer_time(rows: Rows, roles: Form, step: float) -> Rows:
+def _without_summer_time(rows: Rows, roles: PanelColumns, step: float) -> Rows:
     """Local midnights are whole days apart but for an hour, which would start a row just after its decision."""
     if roles.shared.clock.entry is None or roles.shared.clock.unit == "hours":
         return rows
@@ -58,7 +58,7 @@ def _without_summer_time(rows: Rows, roles: Form, step: float) -> Rows:
     return _retimed(rows, roles, step, whole)
 
 
-def _with_last_days(rows: Rows, roles: Form, step: float) -> Rows:
+def _with_last_days(rows: Rows, roles: PanelColumns, step: float) -> Rows:
     """Close the gaps if rows start the day after the one before them ends, as 0-29 and 30-59 do.
 
     A row then runs to the end of its last day. Day d is the time from d to d + 1, unless the rows are numbered as 1-30
@@ -98,7 +98,7 @@ def _with_last_days(rows: Rows, roles: Form, step: float) -> Rows:
     return replace(rows, stop=to_steps(end + 1), time=(end + 1) / per_unit)
 
 
-def _in_calendar_months(rows: Rows, roles: Form, step: float) -> Rows:
+def _in_calendar_months(rows: Rows, roles: PanelColumns, step: float) -> Rows:
     """Count months and years by the calendar, if most rows are dated a whole number of months after entry."""
     unit = roles.shared.clock.unit
     if roles.shared.clock.entry is None or unit not in _MONTHS_PER_UNIT:
@@ -120,7 +120,7 @@ def _in_calendar_months(rows: Rows, roles: Form, step: float) -> Rows:
     return _retimed(rows, roles, step, by_calendar)
 
 
-def _retimed(rows: Rows, roles: Form, step: float, change: Callable[[np.ndarray], np.ndarray]) -> Rows:
+def _retimed(rows: Rows, roles: PanelColumns, step: float, change: Callable[[np.ndarray], np.ndarray]) -> Rows:
     start, started = change(rows.start), None if rows.started is None else change(rows.started)
     stop = start + 1 if roles.time is None else change(rows.stop)
     return replace(rows, start=start, stop=stop, time=stop * step, started=started)
@@ -130,19 +130,19 @@ def _is_after_entry(times: np.ndarray) -> np.ndarray:
     return np.asarray((times > 0) & (times < np.inf))
 
 
-def _days_per_unit(roles: Form) -> float:
+def _days_per_unit(roles: PanelColumns) -> float:
     """For numbers, which have no unit, the day is 1."""
     clock = roles.shared.clock
     return 1.0 if clock.entry is None else DAYS[clock.unit or "days"]
 
 
-def _entry_days(rows: Rows, roles: Form) -> np.ndarray:
+def _entry_days(rows: Rows, roles: PanelColumns) -> np.ndarray:
     """The day of entry in its own time zone, counted from 1970."""
     entry = rows.table.frame[roles.shared.clock.entry].dt.tz_localize(None).to_numpy()
     return np.asarray(np.floor((entry - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")))
 
 
-def _ends_on_decisions(rows: Rows, joins: np.ndarray, roles: Form, step: float) -> bool:
+def _ends_on_decisions(rows: Rows, joins: np.ndarray, roles: PanelColumns, step: float) -> bool:
     """Whether it is the ends of rows that fall on decisions, as in 0-30 and 31-60, and not the starts."""
     ends, starts = ((times % 1 == 0).mean() > 0.5 for times in (rows.stop[joins], rows.start[joins + 1]))
     if roles.shared.clock.entry is not None and roles.shared.clock.unit in _MONTHS_PER_UNIT:
@@ -151,7 +151,7 @@ def _ends_on_decisions(rows: Rows, joins: np.ndarray, roles: Form, step: float) 
     return bool(ends and not starts)
 
 
-def _month_convention(rows: Rows, steps: np.ndarray, roles: Form, step: float) -> bool | None:
+def _month_convention(rows: Rows, steps: np.ndarray, roles: PanelColumns, step: float) -> bool | None:
     """The `keeps_month_end` under which most of the times are whole months, or None if they are under neither."""
     later = np.flatnonzero(_is_after_entry(steps))
     if not len(later):

@@ -16,7 +16,7 @@ from causurv.data.formulas.typed_columns import typed
 from causurv.data.ordering import last_marked, runs
 from causurv.data.shapes.horizons import check_events
 from causurv.data.shapes.panel.courses import Courses, read_courses
-from causurv.data.shapes.panel.rows import Form, count_steps, decision_times, in_steps
+from causurv.data.shapes.panel.rows import PanelColumns, count_steps, decision_times, in_steps
 from causurv.data.shapes.panel.terms import (
     EVER_TREATED,
     Measurement,
@@ -129,7 +129,7 @@ def read_panel(
     """
     steps, step = count_steps(step, horizon), float(step)
     table = Table.of(data)
-    roles = Form.resolve(table, columns, adjustment)
+    roles = PanelColumns.resolve(table, columns, adjustment)
     terms = PanelTerms(table, roles, adjustment, extra)
     courses = read_courses(table, roles, columns, adjustment, terms.measured, step, steps)
     _check_reach(courses, step, steps)

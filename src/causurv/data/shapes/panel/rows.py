@@ -29,7 +29,7 @@ _RELATIVE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class Form:
+class PanelColumns:
     """The columns of times, events and treatment. A table has one of three `FORMS`; those that it lacks are None."""
 
     shared: SharedColumns
@@ -40,7 +40,7 @@ class Form:
     treatment_time: Column
 
     @classmethod
-    def resolve(cls, table: Table, columns: Columns, adjustment: Adjustment) -> "Form":
+    def resolve(cls, table: Table, columns: Columns, adjustment: Adjustment) -> "PanelColumns":
         """Find the columns, and refuse a mix of the forms' keywords."""
         has_start, has_treatment_time = columns.start is not None, columns.treatment_time is not None
         faults = {
@@ -96,7 +96,7 @@ class Rows:
     causes: tuple[Label, ...]
 
     @classmethod
-    def of(cls, table: Table, position: np.ndarray, roles: Form, events: EventColumn, step: float) -> "Rows":
+    def of(cls, table: Table, position: np.ndarray, roles: PanelColumns, events: EventColumn, step: float) -> "Rows":
         """Read the times and events, and sort."""
         read_times, ids, size = roles.shared.clock.read, roles.shared.roster.ids, len(table.frame)
         start = np.zeros(size) if roles.start is None else in_steps(read_times(table, roles.start, "start"), step)

@@ -15,7 +15,7 @@ import pandas as pd
 from causurv.data.formulas.conditions import as_term
 from causurv.data.formulas.spelling import QUOTED
 from causurv.data.formulas.terms import Terms, parse_terms
-from causurv.data.shapes.panel.rows import Form
+from causurv.data.shapes.panel.rows import PanelColumns
 from causurv.data.table import Table
 from causurv.errors import InputError, listing
 from causurv.input_types import Column
@@ -60,7 +60,7 @@ class PanelTerms:
     of each measured(), by the term's name.
     """
 
-    def __init__(self, table: Table, roles: Form, adjustment: Adjustment, conditions: Sequence[str]) -> None:
+    def __init__(self, table: Table, roles: PanelColumns, adjustment: Adjustment, conditions: Sequence[str]) -> None:
         self.treatment, self.clocks = roles.treatment_name, ["start"] if roles.start is None else ["start", roles.start]
         self.supplied = [self.treatment, "previous", *self.clocks]
         if table.find(EVER_TREATED) is None:  # A column of that name is the user's own.
