@@ -24,7 +24,7 @@ from causurv.effects.strategy_risk import pooled_logistic, tmle
 from causurv.imputation import draws
 from causurv.inference import reduction
 from causurv.learners.forest import ensemble
-from causurv.learners.linear import blockwise, fractional
+from causurv.learners.linear import cox, fractional, logistic, newton, standardised
 from causurv.results.curves import traces
 from causurv.runtime import threads
 
@@ -178,20 +178,22 @@ MANY_ROWS = {
 
 @pytest.mark.parametrize(("analyse", "options", "more", "learners"), MANY_ROWS.values(), ids=MANY_ROWS)
 def test_packed_designs_and_fits_in_blocks_give_the_plain_answers(monkeypatch, spy, analyse, options, more, learners):
-    packings, secants = spy(packed.PackedDesign, "of_columns"), spy(blockwise, "_secant_start")
-    in_blocks = {learner: spy(learner, "_fit_in_blocks") for learner in BOTH}
+    packings, bfgs = spy(packed.PackedDesign, "of_columns"), spy(newton, "_bfgs_guess")
+    in_blocks = {
+        learner: spy(module, "maximise_in_few_passes") for learner, module in [(cs.Logistic, logistic), (cs.Cox, cox)]
+    }
     plain = answers(analyse(**options), *more)
     assert not packings and not any(in_blocks.values())
-    fitted = {learner: spy(learner, "_fit_freely") for learner in BOTH}
+    fitted = {learner: spy(learner, "_fit_unpenalised") for learner in BOTH}
     monkeypatch.setattr(limits, "MANY_ROWS", 1)
-    monkeypatch.setattr(blockwise, "_BLOCK_ROWS", 250)
+    monkeypatch.setattr(standardised, "_BLOCK_ROWS", 250)
     large = answers(analyse(**options), *more)
     assert {learner for learner, calls in in_blocks.items() if calls} == learners
     for learner, calls in fitted.items():  # Only models without columns, or of start-stop rows, stay on the first path.
         eligible = [rows for _, rows, *_ in calls if rows.design.names and rows.response.start is None]
         assert len(in_blocks[learner]) == len(eligible)
     assert bool(packings) == (analyse not in (strategy_risk, treatment_timing))
-    assert secants or "ward" not in options.get("covariates", [])
+    assert bfgs or "ward" not in options.get("covariates", [])
     assert_same(large, plain, 1e-6)
     assert_within_errors(large["table"], plain["table"], 1e-7)
 
@@ -366,13 +368,13 @@ def test_categories_imputed_by_quasi_newton_steps_are_the_same_draws(monkeypatch
     data = with_covariates(tied_cohort(600))
     data.loc[::8, "ward"] = None
     call = COLUMNS | IMPUTED | {"covariates": [*FEW, "ward"], "horizon": 6, "n_jobs": 1}
-    newton = spy(draws.Logistic, "_newton")
+    calls = spy(draws.Logistic, "_newton")
     first = cs.risk(data, **call)
-    assert newton
-    newton.clear()
+    assert calls
+    calls.clear()
     monkeypatch.setattr(draws, "_MOST_NEWTON_COEFFICIENTS", 0)
     second = cs.risk(data, **call)
-    assert not newton and (second.warnings, second.notes) == (first.warnings, first.notes)
+    assert not calls and (second.warnings, second.notes) == (first.warnings, first.notes)
     assert_within_errors(second.to_frame(), first.to_frame(), 1e-10)
 
 

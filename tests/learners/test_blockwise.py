@@ -10,13 +10,13 @@ import pytest
 import causurv as cs
 from causurv.data import limits
 from causurv.data.design.packed import PackedDesign
-from causurv.learners.linear import blockwise
+from causurv.learners.linear import standardised
 from causurv.runtime import threads
 
 
 def force_blocks(monkeypatch):
     monkeypatch.setattr(limits, "MANY_ROWS", 1)
-    monkeypatch.setattr(blockwise, "_BLOCK_ROWS", 97)
+    monkeypatch.setattr(standardised, "_BLOCK_ROWS", 97)
 
 
 def columns(binary, n=900):

@@ -1,12 +1,18 @@
 """Draw one covariate given the others. The weights hold a Bayesian bootstrap, so each fit is a posterior draw."""
 
+from itertools import count
+
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
+
+from causurv.learners.linear.multinomial import MultinomialLikelihood, class_probabilities
+from causurv.learners.linear.newton import Point, maximise
 
 DONORS = 10
 _RIDGE = 1.0
 _PRIOR_PRECISION = 1 / 2.5**2
 _MOST_NEWTON_COEFFICIENTS = 400
+_STEPS_WITH_OLD_INFORMATION = 3
 _NEAR_ENOUGH = 0.01  # In log likelihood, where a draw's own distance is half the number of coefficients.
 
 
@@ -43,61 +49,47 @@ def _nearest(offered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nd
 class Logistic:
     """Binary or multinomial logistic regression. A weak normal prior keeps it finite under perfect prediction.
 
-    It starts from its last coefficients and curvature, which change little from one cycle to the next.
+    It starts from its last coefficients and information, which change little from one cycle to the next.
     """
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         _, self.examples, codes = np.unique(values, return_index=True, return_inverse=True)
-        self.target, self.weights = np.arange(len(self.examples))[:, None] == codes, weights
+        self.codes, self.weights = codes.astype(np.min_scalar_type(len(self.examples))), weights
         self.coefficients: np.ndarray | None = None
-        self.curvature: tuple[np.ndarray, bool] | None = None
+        self.cholesky: tuple[np.ndarray, bool] | None = None
 
     def donors(self, known: np.ndarray, unknown: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A row of `known` that has the drawn category, for each row of `unknown`."""
+        likelihood = MultinomialLikelihood(known.T, self.codes, len(self.examples), self.weights, _PRIOR_PRECISION)
         size = (len(self.examples) - 1) * known.shape[1]
         start = np.zeros(size) if self.coefficients is None else self.coefficients
         if size > _MOST_NEWTON_COEFFICIENTS:
-            self.coefficients = optimize.minimize(self._loss, start, (known,), method="L-BFGS-B", jac=True).x
+            self.coefficients = _quasi_newton(likelihood, start)
         else:
-            self.coefficients = self._newton(start, known) if size else start
-        below = special.softmax(_scores(self.coefficients, unknown), axis=0).cumsum(axis=0)[:-1]
+            self.coefficients = self._newton(likelihood, start) if size else start
+        below = class_probabilities(self.coefficients, unknown.T).cumsum(axis=0)[:-1]
         return np.asarray(self.examples[(random.random(len(unknown)) > below).sum(axis=0)])
 
-    def _loss(self, coefficients: np.ndarray, known: np.ndarray) -> tuple[float, np.ndarray]:
-        scores = _scores(coefficients, known)
-        scores -= scores.max(axis=0)
-        odds = np.exp(scores)
-        total = odds.sum(axis=0)
-        loss = self.weights @ (np.log(total) - (scores * self.target).sum(axis=0))
-        gradient = (((odds[1:] / total - self.target[1:]) * self.weights) @ known).ravel()
-        return loss + _PRIOR_PRECISION * coefficients @ coefficients / 2, gradient + _PRIOR_PRECISION * coefficients
+    def _newton(self, likelihood: MultinomialLikelihood, start: np.ndarray) -> np.ndarray:
+        steps = count()
 
-    def _newton(self, coefficients: np.ndarray, known: np.ndarray) -> np.ndarray:
-        loss, gradient = self._loss(coefficients, known)
-        for attempt in range(100):
-            if self.curvature is None or attempt >= 3:
-                self.curvature = linalg.cho_factor(self._hessian(coefficients, known))
-            step = linalg.cho_solve(self.curvature, gradient)
-            if step @ gradient < _NEAR_ENOUGH:
-                return coefficients - step
-            for _ in range(40):
-                trial = self._loss(coefficients - step, known)
-                if trial[0] <= loss:
-                    break
-                step = step / 2
-            coefficients, (loss, gradient) = coefficients - step, trial
-        return coefficients
+        def evaluate(change: np.ndarray) -> Point:
+            return likelihood.at(start + change, with_information=False)
 
-    def _hessian(self, coefficients: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The upper triangle, which is all that the factorisation reads."""
-        chances, width = special.softmax(_scores(coefficients, known), axis=0)[1:], known.shape[1]
-        hessian = _PRIOR_PRECISION * np.eye(len(coefficients))
-        for one, other in zip(*np.triu_indices(len(chances))):
-            spread = self.weights * chances[one] * ((one == other) - chances[other])
-            hessian[one * width : (one + 1) * width, other * width : (other + 1) * width] += (known.T * spread) @ known
-        return hessian
+        def solve(change: np.ndarray, point: Point) -> np.ndarray:
+            if next(steps) >= _STEPS_WITH_OLD_INFORMATION or self.cholesky is None:
+                self.cholesky = linalg.cho_factor(likelihood.at(start + change).information)
+            return np.asarray(linalg.cho_solve(self.cholesky, point.score, check_finite=False))
+
+        change, _, step, _ = maximise(evaluate, evaluate(np.zeros(len(start))), tolerance=_NEAR_ENOUGH, solve=solve)
+        return np.asarray(start + change + step)
 
 
-def _scores(coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Log odds against the first category, as categories by rows."""
-    return np.vstack([np.zeros(len(rows)), coefficients.reshape(-1, rows.shape[1]) @ rows.T])
+def _quasi_newton(likelihood: MultinomialLikelihood, start: np.ndarray) -> np.ndarray:
+    """Maximise over so many coefficients that their information would cost too much."""
+
+    def loss(coef: np.ndarray) -> tuple[float, np.ndarray]:
+        point = likelihood.at(coef, with_information=False)
+        return -point.value, -point.score
+
+    return np.asarray(optimize.minimize(loss, start, method="L-BFGS-B", jac=True).x)

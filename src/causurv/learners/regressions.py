@@ -11,7 +11,8 @@ from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import LinearLearner
-from causurv.learners.linear.newton import Scaling, invert, weighted_gram
+from causurv.learners.linear.newton import invert, weighted_gram
+from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Response, Target, Training, numeric_response
 
 

@@ -59,7 +59,7 @@ KINDS = {
     "GroupedCox": "learners.linear.grouped_times.GroupedCox",
     "Logistic": "learners.linear.logistic.Logistic",
     "Multinomial": "learners.linear.multinomial.Multinomial",
-    "Scaling": "learners.linear.newton.Scaling",
+    "Scaling": "learners.linear.standardised.Scaling",
     "PseudoRegression": "learners.linear.pseudo_regression.PseudoRegression",
     "Mean": "learners.regressions.Mean",
     "LeastSquares": "learners.regressions.LeastSquares",

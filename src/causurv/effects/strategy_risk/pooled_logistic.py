@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.history import History
 from causurv.inference.cross_fitting import Split
 from causurv.learners.linear import fractional
-from causurv.learners.linear.base import wald_table
+from causurv.learners.linear.base import standard_errors, wald_table
+from causurv.learners.linear.newton import robust_covariance
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192
@@ -30,7 +30,7 @@ class PooledLogistic:
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """The log odds ratios with robust standard errors, intervals and p-values."""
         table = pd.DataFrame({"term": self.terms, "estimate": self.estimates})
-        return wald_table(table, np.sqrt(np.maximum(np.diag(self.covariance), 0)), level)
+        return wald_table(table, standard_errors(self.covariance), level)
 
 
 @dataclass(frozen=True)
@@ -99,34 +99,33 @@ def _logistic(
     for place, matrix in enumerate(held):
         held[place] = basis(matrix)
 
-    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for place, part in enumerate(parts):
-            yield held[place] if held else basis(source.matrix(part)), weights[part]
+    def block(part: slice) -> np.ndarray:
+        return held[part.start // _BLOCK] if held else basis(source.matrix(part))
 
-    target = sum(terms @ (own * kind[part]) for part, (terms, own) in zip(parts, blocks())) + np.zeros((1, 1))
+    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((block(part), weights[part]) for part in parts)
+
+    target = sum(block(part) @ (weights[part] * kind[part]) for part in parts) + np.zeros((1, 1))
     penalty = fractional.sparse_penalty(target, basis.total) * shrinks
     start = fractional.intercept_only(target, basis.total)
     if len(kind) > _PILOT_FROM and fractional.rarer(target, basis.total)[0] > 100 * target.shape[1]:
         start = _pilot(source, basis, kind, weights, start)
     coef = fractional.fit(blocks, target, start, penalty, 1e-4 if len(kind) > _PILOT_FROM else 1e-8)
 
-    chances, width = np.empty(len(kind)), target.shape[1]
-    information, spread = np.diag(penalty[0]), np.zeros((width, width))
-    sums = np.zeros((0 if cluster is None else int(cluster.max()) + 1, width))
-    for part, (terms, own) in zip(parts, blocks()):
-        sign = 2.0 * kind[part] - 1
+    chances, information = np.empty(len(kind)), np.diag(penalty[0])
+
+    def scores(part: slice) -> np.ndarray:
+        """A part's scores. The same pass over the rows fills in `chances` and adds to `information`."""
+        terms, own, sign = block(part), weights[part], 2.0 * kind[part] - 1
         chances[part] = chance = fractional.from_negated(-sign * (coef[0] @ terms))
-        information += (terms * (own * chance * (1 - chance))) @ terms.T
-        scores = terms * (own * sign * (1 - chance))
-        if cluster is None:
-            spread += scores @ scores.T
-        else:
-            touched, code = np.unique(cluster[part], return_inverse=True)
-            sums[touched] += group_sum(code, scores.T, len(touched))
+        information[:] += (terms * (own * chance * (1 - chance))) @ terms.T
+        return np.asarray((terms * (own * sign * (1 - chance))).T)
+
+    middle = robust_covariance(scores, cluster, parts)
     kept = np.append(0, basis.kept + 1)
     bread = basis.original(np.linalg.pinv(information, hermitian=True))[:, kept]
     names = ("Intercept", *(source.names[column] for column in basis.kept))
-    return chances, PooledLogistic(names, basis.original(coef)[0, kept], bread.T @ (spread + sums.T @ sums) @ bread)
+    return chances, PooledLogistic(names, basis.original(coef)[0, kept], bread.T @ middle @ bread)
 
 
 def _pilot(

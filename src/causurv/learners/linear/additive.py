@@ -7,7 +7,8 @@ from causurv.input_types import Predictors, Times
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import LinearLearner
-from causurv.learners.linear.newton import Scaling, independent, invert
+from causurv.learners.linear.newton import independent, invert
+from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Response, Target, Training, right_censored, survival_response
 
 
@@ -50,7 +51,7 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
     def _response(self, y: Target) -> Response:
         return right_censored(survival_response(y), "AdditiveHazards")
 
-    def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:
+    def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
         weights = training.weights
         scaling = Scaling.of(training.design, weights)
         equation = LinYing(training, scaling(training.design))
@@ -63,7 +64,7 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
         self._report_dropped()
         at_events = equation.event_deviations()
         model_covariance = (at_events.T / weights) @ at_events
-        self._keep_errors(equation.deviations(), model_covariance, cluster, np.diag(1 / scaling.scale))
+        self._keep_errors(equation.deviations(), model_covariance, cluster)
 
     def _finish(self, training: Training, offset: float) -> None:
         self._times, risk, self._jumps = _nelson_aalen(training)

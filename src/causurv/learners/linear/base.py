@@ -1,6 +1,6 @@
 """What Cox, logistic and additive hazards regression share: the penalty and the coefficient table."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -11,12 +11,12 @@ from sklearn.utils import Tags
 
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
-from causurv.data.risk_sets import group_sum
 from causurv.errors import InputError, listing
 from causurv.input_types import Labels, Numbers, Predictors
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Problem, Solution, cross_fit, solve
-from causurv.learners.linear.newton import Scaling
+from causurv.learners.linear.newton import robust_covariance
+from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Response, Target, Training, prediction_matrix
 from causurv.remarks import warn
 
@@ -27,7 +27,7 @@ ColumnChoice: TypeAlias = str | int | Iterable[str | int]
 
 
 class LinearLearner(BaseEstimator):
-    """A model with a linear predictor, fitted freely or with an elastic-net penalty."""
+    """A model with a linear predictor, fitted without a penalty or with that of the elastic net."""
 
     _loss: ClassVar[Loss]
 
@@ -52,7 +52,7 @@ class LinearLearner(BaseEstimator):
         """Fit the model. `cluster` labels rows whose errors are related, for the robust errors."""
         training = Training.of(X, self._response(y), sample_weight)
         if self.penalty is None:
-            self._fit_freely(training, training.codes(cluster, "cluster"))
+            self._fit_unpenalised(training, training.codes(cluster, "cluster"))
         else:
             rng = np.random.default_rng(self.random_state or 0)
             solution = solve(self._problem(training), self.penalty, self.folds, training.codes(cluster, "cluster"), rng)
@@ -86,12 +86,16 @@ class LinearLearner(BaseEstimator):
         table = pd.DataFrame({"term": terms, "estimate": estimate})
         if self.penalty is not None:
             return table
-        error = np.sqrt(np.maximum(np.diag(self.covariance_), 0))
-        return wald_table(table, error, level).assign(model_std_error=self._model_error)
+        return wald_table(table, standard_errors(self.covariance_), level).assign(model_std_error=self._model_error)
 
     def _terms(self) -> tuple[list[str], np.ndarray]:
-        kept = self._scaling.kept
-        return [self.feature_names_in_[column] for column in kept], self.coef_[kept]
+        return self._kept_names(), self.coef_[self._scaling.kept]
+
+    def _kept_names(self) -> list[str]:
+        return [self.feature_names_in_[column] for column in self._scaling.kept]
+
+    def _standardised_coef(self) -> np.ndarray:
+        return np.asarray(self.coef_[self._scaling.kept] * self._scaling.scale)
 
     def _predictor(self, X: Predictors) -> np.ndarray:
         """The linear predictor, measured from the training centre."""
@@ -114,33 +118,19 @@ class LinearLearner(BaseEstimator):
         self.coef_[scaling.kept] = standardised / scaling.scale
 
     def _report_dropped(self) -> None:
-        dropped = np.delete(np.arange(self.n_features_in_), self._scaling.kept)
-        self.dropped_ = [self.feature_names_in_[column] for column in dropped]
-        if self.dropped_:
-            warn(
-                "collinear_columns",
-                f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.",
-                columns=self.dropped_,
-            )
+        self.dropped_ = report_dropped(self.feature_names_in_, self._scaling)
 
-    def _keep_errors(
-        self,
-        deviations: np.ndarray,
-        model_covariance: np.ndarray | None,
-        cluster: np.ndarray | None,
-        unscale: np.ndarray,
-    ) -> None:
-        """Store errors from each row's effect on the standardised coefficients."""
-        if cluster is not None:
-            deviations = group_sum(cluster, deviations, int(cluster.max()) + 1)
-        self._keep_covariance(deviations.T @ deviations, model_covariance, unscale)
+    def _keep_errors(self, deviations: np.ndarray, model_based: np.ndarray | None, cluster: np.ndarray | None) -> None:
+        """Store errors from each row's effect on the standardised coefficients, of a model with no intercept."""
+        robust = robust_covariance(lambda part: deviations[part], cluster)
+        self._keep_covariance(robust, model_based, np.diag(1 / self._scaling.scale))
 
-    def _keep_covariance(self, robust: np.ndarray, model_covariance: np.ndarray | None, unscale: np.ndarray) -> None:
+    def _keep_covariance(self, robust: np.ndarray, model_based: np.ndarray | None, to_original: np.ndarray) -> None:
         """Store errors from the covariances of the standardised coefficients."""
-        self.covariance_ = unscale @ robust @ unscale.T
-        self._model_error = np.full(len(unscale), np.nan)
-        if model_covariance is not None:
-            self._model_error = np.sqrt(np.maximum(np.diag(unscale @ model_covariance @ unscale.T), 0))
+        self.covariance_ = to_original @ robust @ to_original.T
+        self._model_error = np.full(len(to_original), np.nan)
+        if model_based is not None:
+            self._model_error = standard_errors(to_original @ model_based @ to_original.T)
 
     def _problem(self, training: Training) -> Problem:
         if not isinstance(self.l1_ratio, int | float) or not 0 < self.l1_ratio <= 1:
@@ -167,13 +157,31 @@ class LinearLearner(BaseEstimator):
     def _response(self, y: Target) -> Response:
         raise NotImplementedError
 
-    def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:
+    def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
         raise NotImplementedError
 
     def _finish(self, training: Training, offset: float) -> None:
         """Fit the intercept or the baseline hazard, given the coefficients."""
         self._offset = offset
         self.intercept_ = float(offset - self._scaling.centre @ self.coef_[self._scaling.kept])
+
+
+def report_dropped(names: Sequence[str], scaling: Scaling) -> list[str]:
+    """Warn of the columns that a fit left out, and return their names."""
+    kept = set(scaling.kept.tolist())
+    dropped = [name for column, name in enumerate(names) if column not in kept]
+    if dropped:
+        warn(
+            "collinear_columns",
+            f"Dropped constant or collinear columns: {listing(dropped)}. The fit is as without them.",
+            columns=dropped,
+        )
+    return dropped
+
+
+def standard_errors(covariance: np.ndarray) -> np.ndarray:
+    """The roots of the variances, which rounding may have left just below zero."""
+    return np.asarray(np.sqrt(np.maximum(np.diag(covariance), 0)))
 
 
 def wald_table(table: pd.DataFrame, error: np.ndarray, level: float) -> pd.DataFrame:

@@ -15,10 +15,16 @@ from causurv.input_types import Label, Labels, Numbers, Predictors, Times
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import ColumnChoice, LinearLearner
-from causurv.learners.linear.blockwise import climb, is_large, standardise
-from causurv.learners.linear.blockwise_likelihoods import CoxBlocks
-from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled
-from causurv.learners.linear.partial_likelihood import LINKS, LOG_RANGE, PartialLikelihood, Point, log_link
+from causurv.learners.linear.newton import independent, invert, maximise, maximise_in_few_passes, warn_diverging
+from causurv.learners.linear.partial_likelihood import (
+    LINKS,
+    LOG_RANGE,
+    BlockPartialLikelihood,
+    PartialLikelihood,
+    PartialPoint,
+    log_link,
+)
+from causurv.learners.linear.standardised import Blocks, Scaling, is_large
 from causurv.learners.training import Response, Target, Training, prediction_matrix, right_censored, survival_response
 from causurv.remarks import warn
 
@@ -81,7 +87,7 @@ class Cox(HazardPredictions, LinearLearner):
         if strata is None:
             return super().fit(X, y, sample_weight, cluster=cluster)
         training = Training.of(X, self._response(y), sample_weight)
-        self._fit_freely(training, training.codes(cluster, "cluster"), training.codes(strata, "strata"))
+        self._fit_unpenalised(training, training.codes(cluster, "cluster"), training.codes(strata, "strata"))
         return self
 
     def predict(self, X: Predictors) -> np.ndarray:
@@ -104,9 +110,11 @@ class Cox(HazardPredictions, LinearLearner):
         response = survival_response(y)
         return response if self.penalty is None else right_censored(response, "A penalised Cox model")
 
-    def _fit_freely(self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None) -> None:
+    def _fit_unpenalised(
+        self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None
+    ) -> None:
         plain = strata is None and training.response.start is None and (self.ties, self.link) == ("breslow", "exp")
-        if plain and is_large(training) and training.response.values.any():
+        if plain and is_large(training.design) and training.response.values.any():
             self._fit_in_blocks(training, cluster)
             return
         total = training.weights.sum()
@@ -114,17 +122,17 @@ class Cox(HazardPredictions, LinearLearner):
         scaling = Scaling.of(training.design, training.weights, centred=self.link == "exp")
         matrix = scaling(training.design)
         first = likelihood.at(matrix, np.zeros(matrix.shape[1]))
-        null = first if self.link == "exp" else _as_cox(training, strata, matrix)
+        null = first if self.link == "exp" else _null_cox_point(training, strata, matrix)
         estimable = independent(null.information, max(likelihood.mass.sum(), 1e-300))
         if len(estimable) < matrix.shape[1]:
             scaling, matrix = scaling.only(estimable), np.ascontiguousarray(matrix[:, estimable])
             first = likelihood.at(matrix, np.zeros(len(estimable)))
-        coef, point, unsettled = maximise(lambda coef: likelihood.at(matrix, coef), first)
+        coef, point, _, diverging = maximise(lambda coef: likelihood.at(matrix, coef), first)
         self._keep(training.design, scaling, coef)
         self._keep_baseline(likelihood, point)
-        self._review(len(likelihood.failed), unsettled)
+        self._review(len(likelihood.failed), diverging)
         inverse = invert(point.information)
-        self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster, np.diag(1 / scaling.scale))
+        self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster)
 
     def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
         order, total = in_order(training.response.stop), training.weights.sum()
@@ -132,34 +140,32 @@ class Cox(HazardPredictions, LinearLearner):
         events = training.response.values.astype(np.float32)[order]  # Exact, since they are small counts.
         weights, cluster = training.weights[order] / total, None if cluster is None else cluster[order]
         del order
-        scaling = standardise(design, weights)
-        likelihood = CoxBlocks(design, scaling, time, events, weights)
-        first = likelihood.at(np.zeros(len(scaling.kept)))
+        blocks = Blocks(design, Scaling.of_packed(design, weights), intercept=False)
+        likelihood = BlockPartialLikelihood(blocks, time, events, weights)
+        first = likelihood.at(np.zeros(len(blocks.basis)))
         estimable = independent(first.information, likelihood.mass.sum())
         if len(estimable) < len(first.score):
-            scaling = scaling.only(estimable)
-            likelihood = CoxBlocks(design, scaling, time, events, weights)
+            likelihood.blocks = blocks = blocks.only(estimable)
             first = likelihood.at(np.zeros(len(estimable)))
-        coef, point, unsettled = climb(likelihood, first)
-        self._keep(design, scaling, coef)
-        risk, inverse = likelihood.risk(coef), invert(point.information)
-        self.event_times_, self._jumps, self._shift = likelihood.times, risk.jumps, risk.shift
-        self._stratum = np.zeros(len(risk.jumps), dtype=np.int64)
-        self._review(int(np.count_nonzero(events)), unsettled)
-        robust = inverse @ likelihood.spread(risk, cluster) @ inverse
-        self._keep_covariance(robust, inverse / total, np.diag(1 / scaling.scale))
+        coef, point, _, diverging = maximise_in_few_passes(likelihood, first)
+        self._keep(design, blocks.scaling, coef)
+        baseline, inverse = likelihood.baseline(coef), invert(point.information)
+        self.event_times_, self._jumps, self._shift = likelihood.times, baseline.jumps, baseline.shift
+        self._stratum = np.zeros(len(baseline.jumps), dtype=np.int64)
+        self._review(int(np.count_nonzero(events)), diverging)
+        robust = likelihood.sandwich(inverse, baseline, cluster)
+        self._keep_covariance(robust, inverse / total, np.diag(1 / blocks.scaling.scale))
 
-    def _review(self, events: int, unsettled: np.ndarray) -> None:
+    def _review(self, events: int, diverging: np.ndarray) -> None:
+        """Warn of dropped columns, of coefficients that run off, and of too few events."""
         if events:
             self._report_dropped()
-            warn_unsettled(
-                [name for name, loose in zip(self._terms()[0], unsettled) if loose],
-                "some group of subjects has no events" if self.link == "exp" else "try link='exp'",
-            )
-            if events <= len(unsettled):
+            reason = "some group of subjects has no events" if self.link == "exp" else "try link='exp'"
+            warn_diverging(self._kept_names(), diverging, reason)
+            if events <= len(diverging):
                 warn(
                     "too_many_terms",
-                    f"{len(unsettled)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.",
+                    f"{len(diverging)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.",
                     events=events,
                 )
 
@@ -167,7 +173,7 @@ class Cox(HazardPredictions, LinearLearner):
         likelihood = PartialLikelihood(training.response, training.weights, None, "breslow", "exp")
         self._keep_baseline(likelihood, likelihood.at(self._predictor(training.design)[:, None], np.ones(1)))
 
-    def _keep_baseline(self, likelihood: PartialLikelihood, point: Point) -> None:
+    def _keep_baseline(self, likelihood: PartialLikelihood, point: PartialPoint) -> None:
         self.event_times_ = likelihood.times
         self._jumps, self._stratum, self._shift = likelihood.jumps(point), likelihood.stratum, point.shift
 
@@ -241,12 +247,10 @@ class CoxDeviations:
     """How each training row moves statistics through an unpenalised fit: weight times the derivative in it."""
 
     def __init__(self, model: Cox, training: Training) -> None:
-        scaling = model._scaling
-        matrix, coef = scaling(training.design), model.coef_[scaling.kept] * scaling.scale
         self._likelihood = PartialLikelihood(training.response, training.weights, None, model.ties, model.link)
-        point = self._likelihood.at(matrix, coef)
+        point = self._likelihood.at(model._scaling(training.design), model._standardised_coef())
         self._on_coefficients = self._likelihood.scores(point) @ invert(point.information)
-        self._point = replace(point, effective=np.empty(0))
+        self._point = replace(point, gradient=np.empty(0))
 
     def __call__(self, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray) -> np.ndarray:
         """`gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the
@@ -261,7 +265,7 @@ class CoxDeviations:
         return deviations
 
 
-def _as_cox(training: Training, strata: np.ndarray | None, matrix: np.ndarray) -> Point:
+def _null_cox_point(training: Training, strata: np.ndarray | None, matrix: np.ndarray) -> PartialPoint:
     """The null fit with the exponential link, whose information shows aliasing for any link."""
     likelihood = PartialLikelihood(
         training.response, training.weights / training.weights.sum(), strata, "breslow", "exp"

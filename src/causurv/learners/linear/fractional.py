@@ -1,6 +1,9 @@
 """Logistic regressions of many responses between 0 and 1 on one matrix, which may come in blocks.
 
 Matrices here are terms by rows, and responses are one to a row, so that every loop runs along memory.
+
+`fit` does not use `newton.maximise`, which serves one response at a time. Here one pass over the rows serves all the
+responses, each with its own step length and end, and takes no logarithms, as it never needs the likelihood's value.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -15,29 +15,27 @@ from scipy import linalg
 from causurv.data.risk_sets import RiskSets, group_sum
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.cox import Cox
-from causurv.learners.linear.newton import Scaling, independent, invert, maximise, weighted_gram
+from causurv.learners.linear.newton import Point, independent, invert, maximise, weighted_gram
 from causurv.learners.linear.partial_likelihood import LOG_RANGE
+from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Training
 from causurv.remarks import about_model
 
 # If everyone at risk fails, the jumps are infinite and only their proportions matter.
 _CERTAIN = 1e30
 _MOST_STEPS = 100
-RIVAL = -1.0
+RIVAL = -1.0  # The response of a row that fails of another cause.
 _RUN_OFF = 20  # Per standard deviation. Profiling out the jumps gets ever slower beyond it.
 
 
 @dataclass(frozen=True)
-class GroupedPoint:
+class GroupedPoint(Point):
     """The profile likelihood at the causes' coefficients, laid end to end, and the sums behind it.
 
     `relative` and `residual` are rows by causes, and `jumps` times by causes. `on_jumps` inverts each time's
     information in its log jumps, and `mean` is minus their derivative in the coefficients.
     """
 
-    value: float
-    score: np.ndarray
-    information: np.ndarray
     shift: np.ndarray
     relative: np.ndarray
     jumps: np.ndarray
@@ -157,7 +155,9 @@ class GroupedCox(Cox):
 
     _loss = Loss.GROUPED
 
-    def _fit_freely(self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None) -> None:
+    def _fit_unpenalised(
+        self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None
+    ) -> None:
         fit_together([self], [training], cluster)
 
     def _finish(self, training: Training, offset: float) -> None:
@@ -178,16 +178,16 @@ def fit_together(
     parts = column_slices(matrices)
     if parts[-1].stop < len(first.score):
         first = likelihood.at(matrices, np.zeros(parts[-1].stop))
-    coef, point, unsettled = maximise(lambda coef: likelihood.at(matrices, coef), first, limit=_RUN_OFF)
+    coef, point, _, diverging = maximise(lambda coef: likelihood.at(matrices, coef), first, limit=_RUN_OFF)
     inverse = invert(point.information)
     deviations = likelihood.scores(matrices, point) @ inverse
     _keep_baselines(models, likelihood, point)
     for j, (model, training, scaling, part) in enumerate(zip(models, trainings, scalings, parts)):
         model._keep(training.design, scaling, coef[part])
         with about_model(names[j]) if names else nullcontext():
-            model._review(int(np.count_nonzero(likelihood.events[:, j])), unsettled[part])
+            model._review(int(np.count_nonzero(likelihood.events[:, j])), diverging[part])
         covariance = inverse[part, part] / training.weights.sum()
-        model._keep_errors(deviations[:, part], covariance, cluster, np.diag(1 / scaling.scale))
+        model._keep_errors(deviations[:, part], covariance, cluster)
 
 
 def fit_baselines(models: Sequence[Cox], trainings: Sequence[Training]) -> None:
@@ -207,7 +207,7 @@ def grouped_deviations(
     """As `CoxDeviations`, for the models of `fit_together`, with a gradient and jumps for each."""
     likelihood = _likelihood(trainings)
     matrices = [model._scaling(training.design) for model, training in zip(models, trainings)]
-    coef = np.concatenate([model.coef_[model._scaling.kept] * model._scaling.scale for model in models])
+    coef = np.concatenate([model._standardised_coef() for model in models])
     point = likelihood.at(matrices, coef)
     place = np.searchsorted(times, likelihood.times)
     by_jump = np.stack(by_log_jumps, axis=1).take(place, axis=0, mode="clip") * (place < len(times))[:, None, None]

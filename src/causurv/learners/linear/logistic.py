@@ -1,6 +1,7 @@
 """Logistic regression."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,17 +16,17 @@ from causurv.errors import InputError, listing
 from causurv.input_types import Predictors
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import LinearLearner
-from causurv.learners.linear.blockwise import climb, is_large, standardise
-from causurv.learners.linear.blockwise_likelihoods import LogisticBlocks
-from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
+from causurv.learners.linear.newton import (
+    NO_INFORMATION,
+    Point,
+    independent,
+    invert,
+    maximise,
+    maximise_in_few_passes,
+    warn_diverging,
+)
+from causurv.learners.linear.standardised import Blocks, OneBlock, Scaling, is_large
 from causurv.learners.training import Response, Target, Training
-
-
-class _Point(NamedTuple):
-    value: float
-    score: np.ndarray
-    information: np.ndarray
-    residual: np.ndarray
 
 
 class Logistic(ClassifierMixin, LinearLearner):
@@ -99,54 +100,67 @@ class Logistic(ClassifierMixin, LinearLearner):
         self.classes_ = classes
         return Response(codes.astype(float))
 
-    def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:
-        if is_large(training):
-            self._fit_in_blocks(training, cluster)
-            return
-        y, total = training.response.values, training.weights.sum()
+    def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
+        design, y, total = training.design, training.response.values, training.weights.sum()
         weights = training.weights / total
-        scaling = Scaling.of(training.design, weights)
-        matrix = _with_intercept(scaling(training.design))
-        estimable = independent(weighted_gram(matrix, weights), 1.0)
-        if len(estimable) < matrix.shape[1]:
-            scaling, matrix = scaling.only(estimable[1:] - 1), matrix[:, estimable]
-        coef, point, unsettled = maximise(
-            lambda coef: _point(matrix, y, weights, coef), _point(matrix, y, weights, np.zeros(len(estimable)))
-        )
-        unscale, inverse = self._conclude(training, scaling, coef, unsettled), invert(point.information)
-        self._keep_errors(point.residual[:, None] * (matrix @ inverse), inverse / total, cluster, unscale)
-
-    def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
-        design, y, total = PackedDesign.of(training.design), training.response.values, training.weights.sum()
-        weights = training.weights / total
-        scaling = standardise(design, weights)
-        likelihood = LogisticBlocks(design, scaling, y, weights)
-        first = likelihood.at(np.zeros(len(scaling.kept) + 1))
+        blocks: Blocks | OneBlock
+        if is_large(design):
+            design = PackedDesign.of(design)
+            blocks = Blocks(design, Scaling.of_packed(design, weights))
+        else:
+            blocks = OneBlock.of(design, Scaling.of(design, weights))
+        first = _Likelihood(blocks, y, weights).at(np.zeros(len(blocks.scaling.kept) + 1))
         estimable = independent(first.information, 0.25)  # At zero every row has the variance 1/4.
         if len(estimable) < len(first.score):
-            scaling = scaling.only(estimable[1:] - 1)
-            likelihood = LogisticBlocks(design, scaling, y, weights)
-            first = likelihood.at(np.zeros(len(estimable)))
-        coef, point, unsettled = climb(likelihood, first)
-        unscale, inverse = self._conclude(training, scaling, coef, unsettled), invert(point.information)
-        self._keep_covariance(inverse @ likelihood.spread(coef, cluster) @ inverse, inverse / total, unscale)
-
-    def _conclude(self, training: Training, scaling: Scaling, coef: np.ndarray, unsettled: np.ndarray) -> np.ndarray:
-        """Store and review the coefficients. Returns the matrix that takes them to the columns' own units."""
-        self._keep(training.design, scaling, coef[1:])
+            blocks = blocks.only(estimable[1:] - 1)
+            first = _Likelihood(blocks, y, weights).at(np.zeros(len(estimable)))
+        likelihood = _Likelihood(blocks, y, weights)
+        coef, point, _, diverging = (
+            maximise_in_few_passes(likelihood, first) if isinstance(blocks, Blocks) else maximise(likelihood.at, first)
+        )
+        self._keep(design, blocks.scaling, coef[1:])
         self._finish(training, coef[0])
         self._report_dropped()
-        warn_unsettled(
-            [name for name, loose in zip(self._terms()[0][1:], unsettled[1:]) if loose],
-            "they separate the classes, so some subjects have a probability of 0 or 1",
-        )
-        unscale = np.diag(np.append(1, 1 / scaling.scale))
-        unscale[0, 1:] = -scaling.centre / scaling.scale
-        return unscale
+        reason = "they separate the classes, so some subjects have a probability of 0 or 1"
+        warn_diverging(self._kept_names(), diverging[1:], reason)
+        inverse = invert(point.information)
+        robust = blocks.sandwich(inverse, lambda part: likelihood.fitted(coef, part)[2], cluster)
+        self._keep_covariance(robust, inverse / total, blocks.scaling.to_original())
 
     def _terms(self) -> tuple[list[str], np.ndarray]:
         names, estimates = super()._terms()
         return ["Intercept", *names], np.append(self.intercept_, estimates)
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The sum of w (y x'b - log(1 + exp(x'b))) over rows x with weights w. The first coefficient is the intercept."""
+
+    blocks: Blocks | OneBlock
+    y: np.ndarray
+    weights: np.ndarray
+
+    def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
+        def share(part: slice) -> Point:
+            weights, (logit, odds, residual) = self.weights[part], self.fitted(coef, part)
+            value = weights @ (self.y[part] * logit - np.maximum(logit, 0) - np.log1p(odds))
+            gram = self.information(part, odds) if with_information else NO_INFORMATION
+            return Point(value, self.blocks.total(part, residual), gram)
+
+        return self.blocks.add_up(share)
+
+    def fitted(self, coef: np.ndarray, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The logits, the odds of the less likely class, which cannot overflow, and the weighted residuals."""
+        logit = self.blocks.predictor(part, coef)
+        odds = np.exp(-np.abs(logit))
+        return logit, odds, self.weights[part] * (self.y[part] - np.where(logit > 0, 1, odds) / (1 + odds))
+
+    def information(self, part: slice, odds: np.ndarray) -> np.ndarray:
+        return self.blocks.gram(part, self.weights[part] * odds / (1 + odds) ** 2)
+
+    def subsample(self, stride: int) -> Self:
+        rows = slice(None, None, stride)
+        return type(self)(self.blocks.rows(rows), self.y[rows], self.weights[rows] * stride)
 
 
 def logistic_deviations(model: Logistic, training: Training, design: Design, by_logit: np.ndarray) -> np.ndarray:
@@ -154,21 +168,10 @@ def logistic_deviations(model: Logistic, training: Training, design: Design, by_
 
     `by_logit` has the statistics' derivatives in the logit of each row of `design`.
     """
-    scaling = model._scaling
-    matrix = _with_intercept(scaling(training.design))
-    coef = np.append(model._offset, model.coef_[scaling.kept] * scaling.scale)
-    point = _point(matrix, training.response.values, training.weights, coef)
-    gradient = _with_intercept(scaling(design)).T @ by_logit
-    return np.asarray(point.residual[:, None] * (matrix @ (invert(point.information) @ gradient)))
-
-
-def _with_intercept(matrix: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(matrix)), matrix])
-
-
-def _point(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, coef: np.ndarray) -> _Point:
-    logit = matrix @ coef
-    tail = np.exp(-np.abs(logit))
-    residual = weights * (y - np.where(logit > 0, 1, tail) / (1 + tail))
-    value = weights @ (y * logit - np.maximum(logit, 0) - np.log1p(tail))
-    return _Point(value, residual @ matrix, weighted_gram(matrix, weights * tail / (1 + tail) ** 2), residual)
+    scaling, everyone = model._scaling, slice(None)
+    block = OneBlock.of(training.design, scaling)
+    likelihood = _Likelihood(block, training.response.values, training.weights)
+    odds, residual = likelihood.fitted(np.append(model._offset, model._standardised_coef()), everyone)[1:]
+    inverse = invert(likelihood.information(everyone, odds))
+    gradient = OneBlock.of(design, scaling).matrix.T @ by_logit
+    return np.asarray(residual[:, None] * (block.matrix @ (inverse @ gradient)))

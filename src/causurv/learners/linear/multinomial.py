@@ -1,7 +1,8 @@
-"""Multinomial logistic regression without a penalty."""
+"""Multinomial logistic regression of the treatment, and its likelihood, which imputation shares."""
 
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,22 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from causurv.data.design.matrix import Design
-from causurv.data.risk_sets import group_sum
-from causurv.errors import listing
 from causurv.input_types import Label, Labels, Numbers, Predictors
-from causurv.learners.linear.base import wald_table
-from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled
+from causurv.learners.linear.base import report_dropped, standard_errors, wald_table
+from causurv.learners.linear.newton import (
+    NO_INFORMATION,
+    Point,
+    independent,
+    invert,
+    maximise,
+    robust_covariance,
+    warn_diverging,
+)
+from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Response, Training, prediction_matrix
-from causurv.remarks import warn
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192  # Rows whose products stay in the processor's cache.
-
-
-class _Point(NamedTuple):
-    value: float
-    score: np.ndarray
-    information: np.ndarray
-    residuals: np.ndarray
 
 
 class Multinomial(BaseEstimator):
@@ -49,24 +49,31 @@ class Multinomial(BaseEstimator):
         start = np.zeros((others, len(terms)))
         shares = np.bincount(arm.astype(int), weights)
         start[:, 0] = np.log(shares[1:] / shares[0])
-
-        def evaluate(change: np.ndarray) -> _Point:
-            return _point(terms, arm, weights, start + change.reshape(start.shape))
-
-        change, point, unsettled = maximise(evaluate, evaluate(np.zeros(start.size)))
+        likelihood = MultinomialLikelihood(terms, arm, len(self.labels), weights)
+        change, point, _, diverging = maximise(
+            lambda change: likelihood.at(start.ravel() + change), likelihood.at(start.ravel())
+        )
         self._keep(training.design, scaling, start + change.reshape(start.shape))
-        loose = unsettled.reshape(start.shape)[:, 1:].any(axis=0)
-        warn_unsettled(
-            [self.feature_names_in_[column] for column in scaling.kept[loose]],
+        warn_diverging(
+            [self.feature_names_in_[column] for column in scaling.kept],
+            diverging.reshape(start.shape)[:, 1:].max(axis=0),
             "they separate the arms, so some subjects have a probability of 0 or 1",
         )
-        self._keep_errors(terms, point, total, training.codes(cluster, "cluster"))
+
+        def scores(part: slice) -> np.ndarray:
+            products = np.multiply(point.residuals.T[part, :, None], terms.T[part, None], order="C")
+            return np.asarray(products.reshape(-1, start.size))
+
+        to_original = np.kron(np.eye(others), scaling.to_original())
+        bread = to_original @ invert(point.information)
+        middle = robust_covariance(scores, training.codes(cluster, "cluster"), likelihood.parts)
+        self.covariance_ = bread @ middle @ bread.T
+        self._model_error = standard_errors(bread @ to_original.T / total)
         return self
 
     def predict_proba(self, X: Predictors) -> np.ndarray:
         """The probability of each arm, in the order of `classes_`."""
-        logits = self._standardised @ _terms(self._scaling, prediction_matrix(self, X))
-        return np.asarray(special.softmax(np.vstack([np.zeros(logits.shape[1]), logits]), axis=0).T)
+        return class_probabilities(self._standardised, _terms(self._scaling, prediction_matrix(self, X))).T
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """Each arm's log odds ratios against the reference, with robust errors, as in `Logistic.coefficients`."""
@@ -74,8 +81,7 @@ class Multinomial(BaseEstimator):
         terms = ["Intercept", *(self.feature_names_in_[column] for column in kept)]
         table = pd.DataFrame({"term": [f"{arm}: {term}" for arm in self.labels[1:] for term in terms]})
         table["estimate"] = np.column_stack([self.intercept_, self.coef_[:, kept]]).ravel()
-        error = np.sqrt(np.maximum(np.diag(self.covariance_), 0))
-        return wald_table(table, error, level).assign(model_std_error=self._model_error)
+        return wald_table(table, standard_errors(self.covariance_), level).assign(model_std_error=self._model_error)
 
     def deviations(self, training: Training, design: Design, by_log: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """How each training row moves statistics through the fit: its weight times the derivative in it.
@@ -83,7 +89,8 @@ class Multinomial(BaseEstimator):
         For row i of `design`, statistic s has the derivative by_log[i, s] * slopes[i, a] in the log odds of arm a + 1.
         """
         terms, predicted = _terms(self._scaling, training.design), _terms(self._scaling, design)
-        point = _point(terms, training.response.values, training.weights, self._standardised)
+        likelihood = MultinomialLikelihood(terms, training.response.values, len(self.labels), training.weights)
+        point = likelihood.at(self._standardised.ravel())
         gradient = np.vstack([(predicted * slope) @ by_log for slope in slopes.T])
         directions = np.split(invert(point.information) @ gradient, len(point.residuals))
         deviations = np.zeros((terms.shape[1], by_log.shape[1]))
@@ -98,30 +105,7 @@ class Multinomial(BaseEstimator):
         self.coef_ = np.zeros((len(standardised), len(design.names)))
         self.coef_[:, scaling.kept] = standardised[:, 1:] / scaling.scale
         self.intercept_ = standardised[:, 0] - self.coef_[:, scaling.kept] @ scaling.centre
-        self.dropped_ = [design.names[column] for column in np.delete(np.arange(len(design.names)), scaling.kept)]
-        if self.dropped_:
-            warn(
-                "collinear_columns",
-                f"Dropped constant or collinear columns: {listing(self.dropped_)}. The fit is as without them.",
-                columns=self.dropped_,
-            )
-
-    def _keep_errors(self, terms: np.ndarray, point: _Point, total: float, cluster: np.ndarray | None) -> None:
-        scaling, size = self._scaling, len(point.score)
-        if cluster is None:
-            spread = np.zeros((size, size))
-            for rows in slices(terms.shape[1], _BLOCK):
-                scores = (point.residuals[:, None, rows] * terms[:, rows]).reshape(size, -1)
-                spread += scores @ scores.T
-        else:
-            sums = np.hstack([group_sum(cluster, (terms * one).T, int(cluster.max()) + 1) for one in point.residuals])
-            spread = sums.T @ sums
-        one_arm = np.diag(np.append(1, 1 / scaling.scale))
-        one_arm[0, 1:] = -scaling.centre / scaling.scale
-        unscale = np.kron(np.eye(len(point.residuals)), one_arm)
-        bread = unscale @ invert(point.information)
-        self.covariance_ = bread @ spread @ bread.T
-        self._model_error = np.sqrt(np.maximum(np.diag(bread @ unscale.T), 0) / total)
+        self.dropped_ = report_dropped(design.names, scaling)
 
 
 def _terms(scaling: Scaling, design: Design) -> np.ndarray:
@@ -131,22 +115,54 @@ def _terms(scaling: Scaling, design: Design) -> np.ndarray:
     return terms
 
 
-def _point(terms: np.ndarray, arm: np.ndarray, weights: np.ndarray, coef: np.ndarray) -> _Point:
-    others, width = coef.shape
-    value, score, information = 0.0, np.zeros_like(coef), np.zeros((others, width, others, width))
-    residuals = np.empty((others, len(arm)))
-    for rows in slices(len(arm), _BLOCK):
-        block, weight = terms[:, rows], weights[rows]
-        logits, had = coef @ block, arm[rows] == np.arange(1, others + 1)[:, None]
-        largest = logits.max(axis=0, initial=0)
-        odds = np.exp(logits - largest)
-        total = np.exp(-largest) + odds.sum(axis=0)
-        chances = odds / total
-        value += weight @ ((logits * had).sum(axis=0) - largest - np.log(total))
-        residuals[:, rows] = weight * (had - chances)
-        score += residuals[:, rows] @ block.T
-        for one, other in combinations_with_replacement(range(others), 2):
-            covariance = weight * chances[one] * ((one == other) - chances[other])
-            information[one, :, other] += (block * covariance) @ block.T
-            information[other, :, one] = information[one, :, other]
-    return _Point(value, score.ravel(), information.reshape(coef.size, coef.size), residuals)
+@dataclass(frozen=True)
+class MultinomialPoint(Point):
+    """`residuals` come with the information. They are weighted, and laid out as the later classes by rows."""
+
+    residuals: np.ndarray
+
+
+class MultinomialLikelihood:
+    """The weighted sum of the log probability of each row's class, less `ridge` b'b / 2 for a normal prior.
+
+    `terms` is terms by rows, and `codes` numbers the rows' classes from 0. The coefficients b are those of the log
+    odds of each later class against the first, end to end.
+    """
+
+    def __init__(
+        self, terms: np.ndarray, codes: np.ndarray, classes: int, weights: np.ndarray, ridge: float = 0.0
+    ) -> None:
+        self.terms, self.weights, self.ridge = terms, weights, ridge
+        self.observed = codes == np.arange(1, classes)[:, None]
+        self.parts = slices(len(codes), _BLOCK)
+
+    def at(self, coef: np.ndarray, with_information: bool = True) -> MultinomialPoint:
+        """Evaluate the likelihood, its score and, if asked, its information."""
+        others, width = len(self.observed), len(self.terms)
+        value, score = -self.ridge * (coef @ coef) / 2, -self.ridge * coef
+        information = self.ridge * np.eye(len(coef)) if with_information else NO_INFORMATION
+        residuals = np.empty((others, len(self.weights) if with_information else 0))
+        for part in self.parts:
+            terms, weights, observed = self.terms[:, part], self.weights[part], self.observed[:, part]
+            logits = coef.reshape(others, width) @ terms
+            largest = logits.max(axis=0, initial=0)
+            odds = np.exp(logits - largest)
+            total = np.exp(-largest) + odds.sum(axis=0)
+            probabilities = odds / total
+            value += weights @ ((logits * observed).sum(axis=0) - largest - np.log(total))
+            residual = weights * (observed - probabilities)
+            score += (residual @ terms.T).ravel()
+            if with_information:
+                residuals[:, part] = residual
+                by_class = information.reshape(others, width, others, width)
+                for one, other in combinations_with_replacement(range(others), 2):
+                    covariance = weights * probabilities[one] * ((one == other) - probabilities[other])
+                    by_class[one, :, other] += (terms * covariance) @ terms.T
+                    by_class[other, :, one] = by_class[one, :, other]
+        return MultinomialPoint(value, score, information, residuals)
+
+
+def class_probabilities(coef: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The probabilities of all classes, as classes by rows."""
+    logits = np.vstack([np.zeros(terms.shape[1]), coef.reshape(-1, len(terms)) @ terms])
+    return np.asarray(special.softmax(logits, axis=0))

@@ -1,82 +1,210 @@
-"""Newton's method for concave likelihoods, and the columns that can be estimated at all."""
+"""Newton's method and the robust covariance, which the models in this package share.
 
-from collections.abc import Callable
+A model supplies its log-likelihood as a function from coefficients to a `Point`. The tolerances suit standardised
+columns and weights that sum to one.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from itertools import count
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
-from scipy import sparse
 
-from causurv.data import limits
-from causurv.data.design.matrix import Design
-from causurv.data.design.packed import ranges
+from causurv.data.risk_sets import group_sum
 from causurv.errors import listing
 from causurv.remarks import warn
-from causurv.runtime.kernels import floats
+from causurv.runtime.progress import track
 from causurv.runtime.threads import slices
 
+NO_INFORMATION = np.empty((0, 0))  # Stands in for an information matrix that was not asked for.
+DIVERGING_STEP = 1e-3  # At a finite maximum, the step that remains for a standardised coefficient is far smaller.
+FEW_COLUMNS = 16  # Up to here the information costs little more than the score.
+_MOST_STEPS, _MOST_HALVINGS = 60, 40
+_BFGS_STEPS, _BFGS_HALVINGS = 30, 5
+_PILOT_STRIDE = 16
+# A step that gains less changes the information by about a millionth, so no pass over the rows need follow it.
+_NEGLIGIBLE_GAIN = 1e-12
 _ALIASED = 1e-10
-_MOST_STEPS = 60
-_BLOCK_ROWS = 2**14
+_GRAM_ROWS = 2**14
 
 
-class Point(Protocol):
-    """A log-likelihood with its derivatives, for weights that sum to one."""
+@dataclass(frozen=True)
+class Point:
+    """A log-likelihood at some coefficients: its value, its gradient, and minus its second derivatives."""
 
-    @property
-    def value(self) -> float: ...
-    @property
-    def score(self) -> np.ndarray: ...
-    @property
-    def information(self) -> np.ndarray: ...
+    value: float
+    score: np.ndarray
+    information: np.ndarray
 
 
 P = TypeVar("P", bound=Point)
+
+
+class Maximum(NamedTuple, Generic[P]):
+    """Where Newton's method stopped, the step that it would take next, and which coefficients run off to infinity."""
+
+    coef: np.ndarray
+    point: P
+    step: np.ndarray
+    diverging: np.ndarray
 
 
 def maximise(
     evaluate: Callable[[np.ndarray], P],
     first: P,
     *,
+    guess: np.ndarray | None = None,
     limit: float = np.inf,
-    start: np.ndarray | None = None,
-    enough: float = 1e-19,
-) -> tuple[np.ndarray, P, np.ndarray]:
-    """Climb from zero, where the likelihood is `first`. Also returns which coefficients never settled.
+    tolerance: float = 1e-19,
+    solve: Callable[[np.ndarray, P], np.ndarray] = lambda _, point: invert(point.information) @ point.score,
+) -> Maximum[P]:
+    """Maximise a concave log-likelihood by Newton's method with step halving.
 
-    It gives up once a coefficient has run beyond `limit`, and stops when a step would gain less than `enough`.
-    It begins at `start` instead if the likelihood is higher there.
+    `first` is the likelihood at zero. The search begins there, or at `guess` if the likelihood is higher.
+    `solve` turns the coefficients and their `Point` into the step, information^-1 score.
+    The search ends when the gain, step'score, is below `tolerance`, or when a coefficient exceeds `limit`.
+
+    A coefficient diverges if its steps stay long although they gain nothing, or if its information has vanished.
     """
     coef, point = np.zeros(len(first.score)), first
-    if start is not None:
+    if guess is not None:
         with np.errstate(all="ignore"):
-            trial = evaluate(start)
+            trial = evaluate(guess)
         if trial.value > first.value and np.isfinite(trial.information).all():
-            coef, point = start, trial
-    step = coef
+            coef, point = guess, trial
     for _ in range(_MOST_STEPS):
-        step = invert(point.information) @ point.score
+        step = solve(coef, point)
         gain = step @ point.score
-        if gain < enough or (gain < 1e-12 and np.abs(step).max() > 1e-3):
+        if gain < tolerance or (gain < _NEGLIGIBLE_GAIN and np.abs(step).max() > DIVERGING_STEP):
             break
-        if np.abs(coef).max() > limit:
+        if np.abs(coef).max() > limit or not (taken := _halve(evaluate, coef, point, step, _MOST_HALVINGS)):
             break
-        for halving in range(40):
-            with np.errstate(all="ignore"):
-                trial = evaluate(coef + step / 2**halving)
-            if trial.value >= point.value - 1e-13 * (1 + abs(point.value)) and np.isfinite(trial.information).all():
-                coef, point = coef + step / 2**halving, trial
-                break
+        coef, point = coef + taken[0], taken[1]
+    diverging = np.abs(step) > DIVERGING_STEP
+    if point.information.size:
+        diverging |= point.information.diagonal() < 1e-9 * first.information.diagonal()
+    return Maximum(coef, point, step, diverging)
+
+
+def _halve(
+    evaluate: Callable[[np.ndarray], P], coef: np.ndarray, point: P, step: np.ndarray, tries: int
+) -> tuple[np.ndarray, P] | None:
+    """Halve `step` until the likelihood does not fall. Returns that step and the likelihood after it, if any."""
+    for _ in range(tries):
+        with np.errstate(all="ignore"):
+            trial = evaluate(coef + step)
+        if trial.value >= point.value - 1e-13 * (1 + abs(point.value)) and np.isfinite(trial.information).all():
+            return step, trial
+        step = step / 2
+    return None
+
+
+class BlockLikelihood(Protocol):
+    """A log-likelihood that is summed over blocks of rows."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The rows' weights."""
+
+    def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
+        """Evaluate it in one pass over the rows."""
+
+    def subsample(self, stride: int) -> Self:
+        """The likelihood of one row in every `stride`."""
+
+
+def maximise_in_few_passes(likelihood: BlockLikelihood, first: Point) -> Maximum[Point]:
+    """`maximise` for many rows, from a guess so good that the information is seldom needed more than twice.
+
+    The guess is the fit to a subsample or, with many columns, the end of steps that need only the score.
+    """
+    passes = track(count(), f"Fitting to {len(likelihood.weights):,} rows", None)
+
+    def evaluate(coef: np.ndarray, with_information: bool = True) -> Point:
+        next(passes)
+        return likelihood.at(coef, with_information)
+
+    guess: np.ndarray | None
+    with closing(passes):
+        if len(first.score) > FEW_COLUMNS:
+            guess = _bfgs_guess(lambda coef: evaluate(coef, False), first)
         else:
+            guess = _pilot_guess(likelihood.subsample(_PILOT_STRIDE), len(first.score))
+        found = maximise(evaluate, first, guess=guess, tolerance=_NEGLIGIBLE_GAIN)
+    return found if found.diverging.any() else found._replace(coef=found.coef + found.step)
+
+
+def _pilot_guess(pilot: BlockLikelihood, size: int) -> np.ndarray | None:
+    """The fit to a subsample, if it is finite."""
+    found = maximise(pilot.at, pilot.at(np.zeros(size)), limit=10, tolerance=1e-8)
+    return None if found.diverging.any() else found.coef
+
+
+def _bfgs_guess(evaluate: Callable[[np.ndarray], Point], first: Point) -> np.ndarray:
+    """Take BFGS steps, which correct the inverse information at zero by the changes in the score."""
+    coef, point, inverse = np.zeros(len(first.score)), first, invert(first.information)
+    for _ in range(_BFGS_STEPS):
+        step = inverse @ point.score
+        if step @ point.score < _NEGLIGIBLE_GAIN / 10:
             break
-    flat = np.diag(point.information) < 1e-9 * np.diag(first.information)
-    return coef, point, (np.abs(step) > 1e-3) | flat
+        if not (taken := _halve(evaluate, coef, point, step, _BFGS_HALVINGS)):
+            break
+        step, trial = taken
+        coef, point, change = coef + step, trial, point.score - trial.score
+        if not step @ change > 0:
+            break
+        update = np.eye(len(step)) - np.outer(step, change) / (step @ change)
+        inverse = update @ inverse @ update.T + np.outer(step, step) / (step @ change)
+    return coef
+
+
+def warn_diverging(names: Sequence[str], diverging: np.ndarray, reason: str) -> None:
+    """Report those of the coefficients `names` that the data drive to infinity."""
+    if columns := [name for name, diverges in zip(names, diverging) if diverges]:
+        warn(
+            "no_convergence",
+            f"The coefficients of {listing(columns)} do not converge: {reason}. Merge rare categories, drop "
+            "those terms, or use learners='lasso'.",
+            columns=columns,
+        )
+
+
+def robust_covariance(
+    scores: Callable[[slice], np.ndarray],
+    cluster: np.ndarray | None,
+    parts: Sequence[slice] = (slice(None),),
+    each: Callable[[Callable[[slice], np.ndarray], Sequence[slice]], Iterator[np.ndarray]] = map,
+) -> np.ndarray:
+    """The sum of u u' over the clusters, where u adds up a cluster's `scores`. By default each row is a cluster.
+
+    For the scores of a likelihood with information I this is M in the sandwich I^-1 M I^-1, and for scores that
+    are already multiplied by I^-1 it is the whole sandwich. `scores` gives the rows of one of the `parts`, and is
+    called once for each, in order unless `each` is `thread_map`.
+    """
+    if cluster is None:
+        return np.asarray(sum(each(lambda part: _square(scores(part)), parts)))
+    clusters = int(cluster.max()) + 1
+    if len(parts) == 1:
+        return _square(group_sum(cluster, scores(parts[0]), clusters))
+    totals = np.empty(0)
+    for part, rows in zip(parts, each(scores, parts)):
+        if not totals.size:
+            totals = np.zeros((clusters, rows.shape[1]))
+        present, codes = np.unique(cluster[part], return_inverse=True)
+        totals[present] += group_sum(codes, rows, len(present))
+    return _square(totals)
+
+
+def _square(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(rows.T @ rows)
 
 
 def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """X'WX, by blocks of rows, so that no copy of a long X leaves the cache."""
     gram = np.zeros((matrix.shape[1],) * 2)
-    for rows in slices(len(matrix), _BLOCK_ROWS):
+    for rows in slices(len(matrix), _GRAM_ROWS):
         gram += (matrix[rows].T * weights[rows]) @ matrix[rows]
     return gram
 
@@ -98,59 +226,3 @@ def independent(gram: np.ndarray, size: float | np.ndarray) -> np.ndarray:
         if rest[0] > floor[column]:
             factor[column:, column] = rest / np.sqrt(rest[0])
     return np.flatnonzero(np.diag(factor))
-
-
-def varying(low: np.ndarray, high: np.ndarray, rows: int) -> np.ndarray:
-    """The columns whose ends differ. Refuses more of them than can be fitted without a penalty."""
-    kept = np.flatnonzero(high - low > 1e-14 * np.maximum(abs(low), abs(high)))
-    if len(kept) >= max(rows, 10) or len(kept) > limits.UNPENALISED_COLUMNS:
-        raise limits.too_many_unpenalised(rows, len(kept))
-    return kept
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """The columns in use, and the centre and scale that make them comparable."""
-
-    kept: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
-
-    @classmethod
-    def of(cls, design: Design, weights: np.ndarray, *, centred: bool = True) -> "Scaling":
-        """Standardise the columns that vary. Refuses more of them than can be fitted without a penalty."""
-        matrix = design.matrix
-        if not design.names:
-            low = high = np.empty(0)
-        elif sparse.issparse(matrix):
-            low, high = matrix.min(axis=0).toarray().ravel(), matrix.max(axis=0).toarray().ravel()
-        else:
-            low, high = ranges(floats(matrix))
-        kept = varying(low, high, len(design))
-        dense = _dense_columns(design, kept)
-        centre = weights @ dense / weights.sum()
-        scale = np.sqrt(weights @ (dense - centre) ** 2 / weights.sum())
-        return cls(kept, centre if centred else np.zeros(len(kept)), scale)
-
-    def only(self, columns: np.ndarray) -> "Scaling":
-        """Keep some of the kept columns."""
-        return Scaling(self.kept[columns], self.centre[columns], self.scale[columns])
-
-    def __call__(self, design: Design) -> np.ndarray:
-        """The standardised matrix."""
-        return np.asarray((_dense_columns(design, self.kept) - self.centre) / self.scale)
-
-
-def _dense_columns(design: Design, kept: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray((design if len(kept) == len(design.names) else design.columns(kept)).dense())
-
-
-def warn_unsettled(names: list[str], reason: str) -> None:
-    """Report coefficients that the data drive to infinity."""
-    if names:
-        warn(
-            "no_convergence",
-            f"The coefficients of {listing(names)} do not converge: {reason}. Merge rare categories, drop "
-            "those terms, or use learners='lasso'.",
-            columns=names,
-        )

@@ -1,20 +1,19 @@
 """The log-linear model of pseudo-observations."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from causurv.data.design.matrix import Design
 from causurv.input_types import Predictors
 from causurv.learners.linear.base import LinearLearner
-from causurv.learners.linear.newton import Scaling, independent, invert, maximise, warn_unsettled, weighted_gram
+from causurv.learners.linear.newton import Point, independent, invert, maximise, warn_diverging, weighted_gram
+from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Response, Target, Training, numeric_response
 
 
-class _Point(NamedTuple):
-    value: float
-    score: np.ndarray
-    information: np.ndarray
+@dataclass(frozen=True)
+class _Point(Point):
     levels: np.ndarray
 
 
@@ -35,7 +34,7 @@ class PseudoRegression(LinearLearner):
     def _response(self, y: Target) -> Response:
         return numeric_response(y)
 
-    def _fit_freely(self, training: Training, cluster: np.ndarray | None) -> None:
+    def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
         weights, y = training.weights / training.weights.sum(), training.response.values
         scaling = Scaling.of(training.design, weights)
         matrix = scaling(training.design)
@@ -44,18 +43,18 @@ class PseudoRegression(LinearLearner):
         unit = np.sqrt(weights @ (y**2).sum(axis=1)) or 1.0
         scaled = y / unit
         first = _profile(matrix, scaled, weights, np.zeros(len(estimable)))
-        coef, point, unsettled = maximise(lambda coef: _profile(matrix, scaled, weights, coef), first)
+        coef, point, _, diverging = maximise(lambda coef: _profile(matrix, scaled, weights, coef), first)
         self._keep(training.design, scaling, coef)
         self.levels_ = point.levels * unit
         self._report_dropped()
-        names = [name for name, loose in zip(self._terms()[0], unsettled) if loose]
-        warn_unsettled(names, "some group of subjects has no events, or one subject has very many")
+        reason = "some group of subjects has no events, or one subject has very many"
+        warn_diverging(self._kept_names(), diverging, reason)
         relative, size = _exp(matrix @ coef), self.levels_ @ self.levels_
         leverage = weights * relative**2
         centred = matrix - leverage @ matrix / leverage.sum()
         inverse = invert(size * (centred.T * leverage) @ centred)
         residual = weights * relative * (y @ self.levels_ - relative * size)
-        self._keep_errors(residual[:, None] * (centred @ inverse), None, cluster, np.diag(1 / scaling.scale))
+        self._keep_errors(residual[:, None] * (centred @ inverse), None, cluster)
 
 
 class PseudoDerivatives:
