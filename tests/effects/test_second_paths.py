@@ -5,6 +5,7 @@ Each test moves a threshold across small data, and shows by a spy that only one 
 
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -198,7 +199,7 @@ def test_packed_designs_and_fits_in_blocks_give_the_plain_answers(monkeypatch, s
     assert_within_errors(large["table"], plain["table"], 1e-7)
 
 
-# The default model of stopping has a term that separates these data, and so a coefficient that no fit determines.
+# A model of the treatment whose coefficients are all finite. The default one has a term that separates these data.
 FINITE = {"treatment_model": "previous + level + flag + I(start == 0)"}
 PANELS = {
     "methods": {"method": STRATEGIES, "covariates": [*MANY, "level"]},
@@ -248,6 +249,41 @@ def test_a_pooled_logistic_fit_from_a_pilot_is_close_to_the_strict_one(monkeypat
     assert pilots and (loose.warnings, loose.notes) == (strict.warnings, strict.notes)
     assert_within_errors(loose.to_frame(), strict.to_frame(), 1e-7)
     assert_within_errors(loose.coefficients(), strict.coefficients(), 1e-5)
+
+
+@pytest.mark.parametrize("pilot_from", [0, 20_000])
+def test_a_term_that_separates_a_pooled_logistic_fit_has_no_coefficient(monkeypatch, tmp_path, pilot_from):
+    monkeypatch.setattr(pooled_logistic, "_PILOT_FROM", pilot_from)
+    fit = strategy_risk(4000, covariates=["level"], horizon=4)
+    table = fit.coefficients().set_index(["model", "term"]).drop(columns="fold")
+    separating = ("treatment, stopping", "restarted")
+    assert table.loc[separating].isna().all() and np.isfinite(table.drop(separating)).all(axis=None)
+    assert "restarted" in fit.report(tmp_path / "report.html").read_text()
+
+    monkeypatch.setattr(pooled_logistic, "_diverging", lambda basis, step, *_: np.zeros(len(step), bool))
+    unmasked = strategy_risk(4000, covariates=["level"], horizon=4)
+    pd.testing.assert_frame_equal(fit.to_frame(), unmasked.to_frame(), check_exact=True)
+    kept = fit.coefficients().dropna(subset="estimate")
+    pd.testing.assert_frame_equal(kept, unmasked.coefficients().loc[kept.index], check_exact=True)
+
+
+def test_a_term_that_separates_every_completed_table_has_no_pooled_coefficient():
+    table = strategy_risk(4000, **IMPUTED | {"covariates": ["level", "gappy"], "horizon": 4}).coefficients()
+    assert table.loc[table["estimate"].isna(), "term"].tolist() == ["restarted"]
+    assert table["std_error"].isna().equals(table["estimate"].isna())
+
+
+@pytest.mark.parametrize("rows", [60, 2000, 30_000])
+@pytest.mark.parametrize("share", [0.5, 0.1])
+@pytest.mark.parametrize("separates", [False, True])
+def test_only_the_coefficients_that_run_off_are_missing(rows, share, separates):
+    rng = np.random.default_rng(0)
+    x, year, flag = rng.normal(size=rows), rng.integers(2000, 2006, rows), np.arange(rows) < share * rows
+    matrix = np.array([x, (x + 30) ** 2, year, flag])  # Nearly collinear, and far from zero.
+    kind = np.where(flag, (np.arange(rows) % 2 == 0) | separates, rng.logistic(size=rows) < x).astype(np.int8)
+    source = SimpleNamespace(names=("x", "square", "year", "flag"), matrix=lambda part: matrix[:, part])
+    fit = pooled_logistic._logistic(source, kind, rng.uniform(0.5, 2, rows), None, shrinks=False)[1]
+    assert np.isnan(fit.estimates).tolist() == [False] * 4 + [separates]
 
 
 @pytest.mark.parametrize("options", [*PANELS.values(), {"horizon": np.arange(1, 7)}], ids=[*PANELS, "horizons"])

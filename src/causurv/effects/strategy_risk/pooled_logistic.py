@@ -11,17 +11,18 @@ from causurv.effects.strategy_risk.history import History
 from causurv.inference.cross_fitting import Split
 from causurv.learners.linear import fractional
 from causurv.learners.linear.base import standard_errors, wald_table
-from causurv.learners.linear.newton import robust_covariance
+from causurv.learners.linear.newton import DIVERGING_STEP, robust_covariance
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192
 _HELD_CELLS = 2**24
 _PILOT_FROM, _PILOT_SHARE = 20_000, 8
+_LEAST_INFORMATION = 1e-6  # With less, the logits have a standard error of over 1000.
 
 
 @dataclass(frozen=True)
 class PooledLogistic:
-    """A logistic regression's coefficients, and their robust covariance."""
+    """A logistic regression's coefficients, and their robust covariance. Those that run off to infinity are NaN."""
 
     terms: tuple[str, ...]
     estimates: np.ndarray
@@ -112,20 +113,39 @@ def _logistic(
         start = _pilot(source, basis, kind, weights, start)
     coef = fractional.fit(blocks, target, start, penalty, 1e-4 if len(kind) > _PILOT_FROM else 1e-8)
 
-    chances, information = np.empty(len(kind)), np.diag(penalty[0])
+    chances, score, information = np.empty(len(kind)), -penalty[0] * coef[0], np.diag(penalty[0])
 
     def scores(part: slice) -> np.ndarray:
-        """A part's scores. The same pass over the rows fills in `chances` and adds to `information`."""
+        """A part's scores. The same pass over the rows fills in `chances`, `score` and `information`."""
         terms, own, sign = block(part), weights[part], 2.0 * kind[part] - 1
         chances[part] = chance = fractional.from_negated(-sign * (coef[0] @ terms))
+        residual = own * sign * (1 - chance)
+        score[:] += terms @ residual
         information[:] += (terms * (own * chance * (1 - chance))) @ terms.T
-        return np.asarray((terms * (own * sign * (1 - chance))).T)
+        return np.asarray((terms * residual).T)
 
     middle = robust_covariance(scores, cluster, parts)
     kept = np.append(0, basis.kept + 1)
     bread = basis.original(np.linalg.pinv(information, hermitian=True))[:, kept]
+    estimates, covariance = basis.original(coef)[0, kept], bread.T @ middle @ bread
+    diverging = _diverging(basis, score @ bread, information * len(kind) / basis.total, standard_errors(covariance))
+    estimates[diverging] = covariance[diverging] = covariance[:, diverging] = np.nan
     names = ("Intercept", *(source.names[column] for column in basis.kept))
-    return chances, PooledLogistic(names, basis.original(coef)[0, kept], bread.T @ middle @ bread)
+    return chances, PooledLogistic(names, estimates, covariance)
+
+
+def _diverging(basis: fractional.Basis, step: np.ndarray, information: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which coefficients have no finite estimate, because some terms separate the rows.
+
+    The signs are those of `newton.maximise`: the next Newton `step` still moves a coefficient, or it is free to move
+    in a direction without `information`, which is for weights with a mean of one. The fit's tolerance is in standard
+    errors, so a step that is tiny beside the coefficient's error does not count.
+    """
+    values, vectors = np.linalg.eigh(information)
+    flat = basis.original(vectors.T[values < _LEAST_INFORMATION])[:, np.append(0, basis.kept + 1)]
+    moves = np.vstack([step * (np.abs(step) > errors / 100), flat])
+    scale = np.append(1, np.linalg.norm(basis.factor[1:, 1:], axis=1))  # The columns' standard deviations.
+    return np.asarray(np.abs(moves).max(axis=0) * scale > DIVERGING_STEP)
 
 
 def _pilot(
