@@ -215,7 +215,7 @@ def test_a_pooled_logistic_fit_that_streams_its_rows_is_the_one_that_holds_them(
         starts = [source for source, part in built if part == slice(0, 500)]
         return {sum(source is other for other in starts) for source in starts}
 
-    built = spy(pooled_logistic.Source, "matrix")
+    built = spy(pooled_logistic.PooledDesign, "matrix")
     monkeypatch.setattr(pooled_logistic, "_BLOCK", 500)
     held = answers(strategy_risk(**options))
     assert max(builds_of_the_first_block()) == options.get("folds", 1)
@@ -227,7 +227,7 @@ def test_a_pooled_logistic_fit_that_streams_its_rows_is_the_one_that_holds_them(
 
 
 def test_blocks_that_split_steps_and_clusters_leave_the_pooled_logistic_fit_as_it_is(monkeypatch, spy):
-    built = spy(pooled_logistic.Source, "matrix")
+    built = spy(pooled_logistic.PooledDesign, "matrix")
     whole = answers(strategy_risk(**FINITE, **DESIGNED))
     assert not any(part.start for _, part in built)
     monkeypatch.setattr(pooled_logistic, "_BLOCK", 97)
@@ -288,7 +288,7 @@ def test_only_the_coefficients_that_run_off_are_missing(rows, share, separates):
 
 @pytest.mark.parametrize("options", [*PANELS.values(), {"horizon": np.arange(1, 7)}], ids=[*PANELS, "horizons"])
 def test_looser_sequential_regressions_are_close_to_the_strict_ones(monkeypatch, spy, options):
-    warm, passes = spy(regression.Logistics, "_warm"), spy(fractional, "_moments")
+    warm, passes = spy(regression.Logistics, "_warm_start"), spy(fractional, "_moments")
     fits = spy(fractional, "fit")
 
     def analyse():

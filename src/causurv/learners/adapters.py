@@ -24,7 +24,7 @@ Selection: TypeAlias = str | Callable[[pd.DataFrame], object]
 L = TypeVar("L", bound=Learner)
 
 
-class Search(Learner, Protocol):
+class _Search(Learner, Protocol):
     """A learner that tunes `estimator`. Once fitted, it has the best one."""
 
     estimator: Learner
@@ -53,64 +53,6 @@ def parts(value: object) -> Iterator[object]:
             yield from parts(inner)
 
 
-def is_search(model: object) -> TypeGuard[Search]:
-    """Whether `model` tunes another, as `GridSearchCV` does."""
-    return all(hasattr(model, name) for name in ("estimator", "refit", "cv"))
-
-
-def final(model: object) -> object:
-    """The estimator that predicts, at the end of any pipelines and searches."""
-    if isinstance(model, Pipeline):
-        return final(model[-1])
-    return final(model.estimator) if is_search(model) else model
-
-
-def unweighted_part(model: object) -> object | None:
-    """An estimator within `model` that predicts but takes no weights, or None."""
-    last = final(model)
-    members = getattr(last, "estimators", None)
-    if not isinstance(members, list) or not all(isinstance(member, tuple) for member in members):
-        return None if has_fit_parameter(last, "sample_weight") else last
-    voters = [member for _, member in members] + [getattr(last, "final_estimator", None)]
-    found = (unweighted_part(voter) for voter in voters if hasattr(voter, "fit"))
-    return next((part for part in found if part is not None), None)
-
-
-def route_weights(model: Learner) -> None:
-    """Let each pipeline in `model`, which must be our own copy, take `sample_weight`."""
-    for part in parts(model):
-        if type(part) is Pipeline and unweighted_part(part) is None:
-            part.__class__ = WeightedPipeline
-
-
-def selections(model: Learner) -> list[Selection]:
-    """The names, and the functions of a table, by which column transformers in `model` choose columns."""
-    choices = [step[2] for part in parts(model) for step in getattr(part, "transformers", ()) if len(step) == 3]
-    chosen = []
-    for columns in choices:
-        if isinstance(columns, slice):
-            chosen += [columns.start, columns.stop]
-        elif np.ndim(columns):
-            chosen.extend(columns)
-        else:
-            chosen.append(columns)
-    return [one for one in chosen if isinstance(one, str) or callable(one)]
-
-
-def named_frame(design: Design, wanted: list[Selection]) -> pd.DataFrame:
-    """The design as a table. A categorical covariate that is `wanted` by name is one column of labels again."""
-    frame = pd.DataFrame(design.dense(), columns=list(design.names))
-    for name in wanted:
-        if isinstance(name, str) and name not in frame:
-            found = [match for column in frame if (match := re.fullmatch(rf"{re.escape(name)}\[T\.([^]]*)\]", column))]
-            if found:
-                indicators = [match[0] for match in found]
-                labels = np.array(["(reference)", *(match[1] for match in found)], dtype=object)
-                codes = frame[indicators].to_numpy() @ np.arange(1, len(labels))
-                frame = frame.drop(columns=indicators).assign(**{name: labels[codes.astype(int)]})
-    return frame
-
-
 @overload
 def fresh(learner: L, seed: int) -> L: ...
 @overload
@@ -133,14 +75,14 @@ def is_classifier(learner: Learner) -> TypeGuard[Classifier]:
 
 def is_multiclass(learner: Learner) -> bool:
     """Whether `learner` is another library's classifier that takes more than two classes."""
-    if _is_ours(learner) or _is_ours(cast(Learner, final(learner))):
+    if _is_ours(learner) or _is_ours(cast(Learner, _final_estimator(learner))):
         return False
     return is_classifier(learner) and _tag(learner, "classifier_tags", "multi_class")
 
 
 def is_hazard_learner(learner: object) -> bool:
     """Whether `learner` follows our protocol or scikit-survival's."""
-    last = final(learner)
+    last = _final_estimator(learner)
     return hasattr(last, "hazard_increments") or hasattr(type(last), "predict_cumulative_hazard_function")
 
 
@@ -162,7 +104,7 @@ def fit(learner: L, design: Design, response: Response, weights: np.ndarray, clu
     rows, options = _weighted_rows(model, weights)
     design, target = design.rows(rows), _target(model, response.rows(rows))
     with config_context(enable_metadata_routing=False):
-        if not selections(model):
+        if not _selections(model):
             try:
                 model.fit(_matrix(model, design), target, **options)
                 return model
@@ -173,7 +115,7 @@ def fit(learner: L, design: Design, response: Response, weights: np.ndarray, clu
 
 
 def _fit_by_name(model: L, design: Design, target: np.ndarray, options: dict[str, np.ndarray]) -> L:
-    frame = named_frame(design, selections(model))
+    frame = _named_frame(design, _selections(model))
     try:
         model.fit(frame, target, **options)
     except (KeyError, ValueError) as error:
@@ -229,7 +171,7 @@ def _innermost(model: Learner, X: Predictors) -> tuple[Learner, Predictors]:
     """The hazard learner within any fitted searches and pipelines, and `X` as it reaches that learner."""
     if hasattr(model, "hazard_increments"):
         return model, X
-    if is_search(model):
+    if _is_search(model):
         return _innermost(model.best_estimator_, X)
     if isinstance(model, Pipeline):
         if len(model) > 1:
@@ -263,7 +205,7 @@ def _matrix(model: Learner, design: Design) -> Predictors:
     if _is_ours(model):
         return design
     if getattr(model, "_causurv_by_name", False):
-        return named_frame(design, selections(model))
+        return _named_frame(design, _selections(model))
     if not sparse.issparse(design.matrix) or not _tag(model, "input_tags", "sparse"):
         return design.dense()
     matrix = design.matrix
@@ -285,8 +227,8 @@ def _weighted_rows(model: Learner, weights: np.ndarray) -> tuple[np.ndarray, dic
     rows = np.flatnonzero(weights)
     if (weights[rows] == weights[rows[0]]).all():
         return rows, {}
-    if (last := unweighted_part(model)) is None:
-        route_weights(model)
+    if (last := _unweighted_part(model)) is None:
+        _route_weights(model)
         # A subclass of Pipeline, such as imbalanced-learn's, takes its steps' keywords by their names.
         prefix = f"{model.steps[-1][0]}__" if isinstance(model, Pipeline) else ""
         return rows, {f"{prefix}sample_weight": weights[rows] / weights[rows].mean()}
@@ -300,3 +242,61 @@ def _finite(model: Learner, predictions: ArrayLike) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError(f"{type(model).__name__} predicted NaN or infinity. Check its settings or choose another.")
     return values
+
+
+def _is_search(model: object) -> TypeGuard[_Search]:
+    """Whether `model` tunes another, as `GridSearchCV` does."""
+    return all(hasattr(model, name) for name in ("estimator", "refit", "cv"))
+
+
+def _final_estimator(model: object) -> object:
+    """The estimator that predicts, at the end of any pipelines and searches."""
+    if isinstance(model, Pipeline):
+        return _final_estimator(model[-1])
+    return _final_estimator(model.estimator) if _is_search(model) else model
+
+
+def _unweighted_part(model: object) -> object | None:
+    """An estimator within `model` that predicts but takes no weights, or None."""
+    last = _final_estimator(model)
+    members = getattr(last, "estimators", None)
+    if not isinstance(members, list) or not all(isinstance(member, tuple) for member in members):
+        return None if has_fit_parameter(last, "sample_weight") else last
+    voters = [member for _, member in members] + [getattr(last, "final_estimator", None)]
+    found = (_unweighted_part(voter) for voter in voters if hasattr(voter, "fit"))
+    return next((part for part in found if part is not None), None)
+
+
+def _route_weights(model: Learner) -> None:
+    """Let each pipeline in `model`, which must be our own copy, take `sample_weight`."""
+    for part in parts(model):
+        if type(part) is Pipeline and _unweighted_part(part) is None:
+            part.__class__ = WeightedPipeline
+
+
+def _selections(model: Learner) -> list[Selection]:
+    """The names, and the functions of a table, by which column transformers in `model` choose columns."""
+    choices = [step[2] for part in parts(model) for step in getattr(part, "transformers", ()) if len(step) == 3]
+    chosen = []
+    for columns in choices:
+        if isinstance(columns, slice):
+            chosen += [columns.start, columns.stop]
+        elif np.ndim(columns):
+            chosen.extend(columns)
+        else:
+            chosen.append(columns)
+    return [one for one in chosen if isinstance(one, str) or callable(one)]
+
+
+def _named_frame(design: Design, wanted: list[Selection]) -> pd.DataFrame:
+    """The design as a table. A categorical covariate that is `wanted` by name is one column of labels again."""
+    frame = pd.DataFrame(design.dense(), columns=list(design.names))
+    for name in wanted:
+        if isinstance(name, str) and name not in frame:
+            found = [match for column in frame if (match := re.fullmatch(rf"{re.escape(name)}\[T\.([^]]*)\]", column))]
+            if found:
+                indicators = [match[0] for match in found]
+                labels = np.array(["(reference)", *(match[1] for match in found)], dtype=object)
+                codes = frame[indicators].to_numpy() @ np.arange(1, len(labels))
+                frame = frame.drop(columns=indicators).assign(**{name: labels[codes.astype(int)]})
+    return frame

@@ -26,7 +26,8 @@ class Preset:
     regression: Learner
 
 
-_RIGID = {
+# Other learners that are too simple to overfit.
+_SIMPLE_LEARNERS = {
     "LogisticRegression",
     "LinearRegression",
     "CoxPHSurvivalAnalysis",
@@ -35,7 +36,7 @@ _RIGID = {
     "StratifiedCox",
 }
 # Steps that recode or rescale columns without looking at the response, and those that only hold other steps.
-_RIGID_STEPS = {
+_SIMPLE_STEPS = {
     *("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler", "Normalizer", "PowerTransformer"),
     *("SimpleImputer", "OneHotEncoder", "OrdinalEncoder", "FunctionTransformer", "VarianceThreshold", "PCA"),
     *("Pipeline", "ColumnTransformer", "FeatureUnion"),
@@ -68,8 +69,8 @@ def overfits(learner: Learner | None) -> bool:
     """Whether predictions for the training rows may be too good, so that cross-fitting is needed."""
     if isinstance(learner, Pipeline):
         steps = parts(learner.steps[:-1])
-        return overfits(learner[-1]) or any(type(step).__name__ not in _RIGID_STEPS for step in steps)
-    return not (learner is None or is_parametric(learner) or type(learner).__name__ in _RIGID)
+        return overfits(learner[-1]) or any(type(step).__name__ not in _SIMPLE_STEPS for step in steps)
+    return not (learner is None or is_parametric(learner) or type(learner).__name__ in _SIMPLE_LEARNERS)
 
 
 def describe(learner: Learner | None) -> str:

@@ -91,7 +91,7 @@ class Stack(HazardPredictions, BaseEstimator):
         learners = {name: adapters.fresh(learner, seed) for name, learner in self._named(training).items()}
         strata = values if binary else np.zeros(len(values))
         fold = tuning_folds(strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed))
-        scorer = _HazardScore(training) if self.kind_ == "hazard" else None
+        scorer = _HazardTerms(training) if self.kind_ == "hazard" else None
 
         def fit(learner: Learner, weights: np.ndarray, name: str | None = None) -> Learner:
             with collect() as messages:  # A member that fits badly is mostly judged by its loss.
@@ -114,7 +114,7 @@ class Stack(HazardPredictions, BaseEstimator):
         with budget(None):
             predictions = np.concatenate(list(thread_map(held_out, range(fold.max() + 1))))
             ordered = training.subset(np.argsort(fold, kind="stable"))
-            weigh = _least_squares if scorer is None else _likelihood
+            weigh = _weights_by_least_squares if scorer is None else _weights_by_likelihood
             weights, losses = weigh(ordered, predictions)
             self.weights_ = pd.Series(weights, index=list(learners), name="weight")
             self.losses_ = pd.Series(losses, index=list(learners), name="held_out_loss")
@@ -194,20 +194,24 @@ def _default_learners(kind: str, training: Training) -> dict[str, Learner]:
     values, columns = training.response.values, len(training.design.names)
     linear: type[Cox | Logistic | LeastSquares]
     if kind == "hazard":
-        linear, evidence = Cox, values.sum()
+        linear, effective_size = Cox, values.sum()
     elif kind == "probability":
-        linear, evidence = Logistic, min(values.sum(), len(values) - values.sum())
+        linear, effective_size = Logistic, min(values.sum(), len(values) - values.sum())
     else:
-        linear, evidence = LeastSquares, len(values)
+        linear, effective_size = LeastSquares, len(values)
     learners: dict[str, Learner] = {"constant": NelsonAalen() if kind == "hazard" else Mean(), "linear": linear()}
-    if columns > max(evidence / 3, 20) or (columns > 100 and sparse.issparse(training.design.matrix)) or columns > 500:
+    if (
+        columns > max(effective_size / 3, 20)
+        or (columns > 100 and sparse.issparse(training.design.matrix))
+        or columns > 500
+    ):
         learners["linear"] = LassoRegression() if kind == "mean" else linear().set_params(penalty="cv", folds=5)
-    elif columns * (columns + 3) / 2 <= min(evidence / 5, 150):
+    elif columns * (columns + 3) / 2 <= min(effective_size / 5, 150):
         learners["quadratic"] = Expanded(linear(), "quadratic")
     return learners | {"forest": HazardForest(100) if kind == "hazard" else RegressionForest(100)}
 
 
-def _least_squares(training: Training, predictions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _weights_by_least_squares(training: Training, predictions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     root = np.sqrt(training.weights / training.weights.sum())
     matrix = (predictions.T * root).T.reshape(-1, predictions.shape[-1])
     target = (training.response.values.T * root).T.ravel()
@@ -216,14 +220,14 @@ def _least_squares(training: Training, predictions: np.ndarray) -> tuple[np.ndar
     return (weights / weights.sum() if weights.any() else np.eye(len(losses))[losses.argmin()]), losses
 
 
-class _HazardScore:
+class _HazardTerms:
     """What the likelihood of a hazard needs: its integral over follow-up, and its size around each event."""
 
     def __init__(self, training: Training) -> None:
         time = training.response.stop
         failed = np.sort(time[training.response.values > 0] if training.response.values.any() else time)
         self.times = cell_edges(failed, _FINE_CELLS)
-        # One fine cell may hold none of a learner's jumps, so an event is scored on a tenth of them.
+        # One fine cell may hold none of a learner's jumps, so an event is scored on a coarse cell of ten.
         self.coarse = np.searchsorted(failed, self.times) * _COARSE_CELLS // len(failed)
 
     def terms(self, response: Response, by_learner: Iterable[np.ndarray]) -> np.ndarray:
@@ -234,7 +238,7 @@ class _HazardScore:
         return np.maximum(np.stack([np.einsum("ijk,ik->ij", counted, one) for one in by_learner], -1), 0)
 
 
-def _likelihood(training: Training, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _weights_by_likelihood(training: Training, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Minimise the held-out sum of cumulative hazards minus the log increment around each event."""
     failed, size = training.response.values > 0, terms.shape[-1]
     if not failed.any():

@@ -36,25 +36,25 @@ class Logistics:
 
     They are shrunk only where the rows cannot bear them: all slopes if there are under two events for each, and a
     treatment's if so few rows tell it from the other terms that its error would exceed two on the logit scale.
-    `needed` is the number of events that spares each term the latter. A saturated formula is never shrunk.
+    `events_needed` has the events at which each term is free of the latter. A saturated formula is never shrunk.
     """
 
     basis: fractional.Basis
     terms: np.ndarray
     weights: np.ndarray
-    needed: np.ndarray
+    events_needed: np.ndarray
     is_saturated: bool
 
     @classmethod
     def of(cls, model: OutcomeModel, matrix: np.ndarray, weights: np.ndarray) -> "Logistics":
         """Prepare a matrix of terms by rows. Some weight must be positive."""
         basis = fractional.Basis.of(lambda: [(matrix, weights)])
-        needed = np.zeros(len(basis.factor))
+        events_needed = np.zeros(len(basis.factor))
         for place, column in enumerate(basis.kept, 1):
             if column >= len(model.history.fixed):
-                needed[place] = (np.ptp(matrix[column][weights > 0]) / 2 / basis.factor[place, place]) ** 2
-        is_saturated = not model.default and _has_few_patterns(matrix, weights, len(needed))
-        return cls(basis, basis(matrix), weights, needed, is_saturated)
+                events_needed[place] = (np.ptp(matrix[column][weights > 0]) / 2 / basis.factor[place, place]) ** 2
+        is_saturated = not model.default and _has_few_patterns(matrix, weights, len(events_needed))
+        return cls(basis, basis(matrix), weights, events_needed, is_saturated)
 
     def fit(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """The intercept and slopes of each response. `near` has coefficients that the first ones may start from."""
@@ -66,12 +66,12 @@ class Logistics:
         found[:, 0] = np.where(target[:, 0] > total / 2, np.inf, -np.inf)
         if not varies.any():
             return found
-        penalty = np.maximum(fractional.sparse_penalty(target, total), self.needed - events[:, None])
+        penalty = np.maximum(fractional.sparse_penalty(target, total), self.events_needed - events[:, None])
         start = np.zeros_like(target)
         start[varies] = fractional.intercept_only(target[varies], total)
         is_large = len(self.weights) > _MANY_ROWS and not self.is_saturated
         if near is not None and is_large:
-            self._warm(start, near, varies, target[:, 0] / total)
+            self._warm_start(start, near, varies, target[:, 0] / total)
         coef = fractional.fit(
             lambda: [(self.terms, self.weights)],
             target[varies],
@@ -82,17 +82,17 @@ class Logistics:
         found[varies] = basis.original(coef)
         return found
 
-    def _warm(self, start: np.ndarray, near: np.ndarray, varies: np.ndarray, mean: np.ndarray) -> None:
-        """Take over slopes that are tame on these rows, with an intercept that about keeps the mean."""
+    def _warm_start(self, start: np.ndarray, near: np.ndarray, varies: np.ndarray, mean: np.ndarray) -> None:
+        """Take over slopes that give no extreme logits on these rows, with an intercept that about keeps the mean."""
         slopes = self.basis.slopes(near)
         extent = np.abs(self.terms[1:]).max(axis=1, initial=0)
-        tame = np.flatnonzero(varies[: len(near)] & ((np.abs(slopes) * extent).max(axis=1, initial=0) < 8))
-        start[tame, 1:] = slopes[tame]
+        moderate = np.flatnonzero(varies[: len(near)] & ((np.abs(slopes) * extent).max(axis=1, initial=0) < 8))
+        start[moderate, 1:] = slopes[moderate]
         some = slice(None, None, len(self.weights) // 1000)
         terms, weights = self.terms[:, some], self.weights[some] + 1e-9
         for _ in range(2):
-            fitted = fractional.from_negated(-start[tame] @ terms) @ weights / weights.sum()
-            start[tame, 0] += np.log(mean[tame] / (1 - mean[tame]) * (1 - fitted) / fitted)
+            fitted = fractional.from_negated(-start[moderate] @ terms) @ weights / weights.sum()
+            start[moderate, 0] += np.log(mean[moderate] / (1 - mean[moderate]) * (1 - fitted) / fitted)
 
 
 @dataclass(frozen=True)
@@ -114,31 +114,31 @@ class Regressions:
         """
         if self.split.count == 1 and is_parametric(self.model.learner):
             coef = self.whole.fit(values, near)
-            return _negated(coef, at), coef
-        found, rich = np.empty_like(values), self._is_rich(values)
-        found[~rich] = _negated(self.whole.fit(values[~rich]), at)
-        if rich.any():
-            task = partial(_held_out, self, values[rich], at)
+            return _negated_logits(coef, at), coef
+        found, enough = np.empty_like(values), self._has_enough_events(values)
+        found[~enough] = _negated_logits(self.whole.fit(values[~enough]), at)
+        if enough.any():
+            task = partial(_held_out, self, values[enough], at)
             for fold, part in enumerate(run_tasks(task, range(self.split.count), "The outcome model")):
-                found[np.ix_(rich, self.split.rows(fold))] = part
+                found[np.ix_(enough, self.split.rows(fold))] = part
         return found, None
 
-    def _is_rich(self, values: np.ndarray) -> np.ndarray:
-        rich = np.full(len(values), len(self.whole.basis.kept) > 0)
+    def _has_enough_events(self, values: np.ndarray) -> np.ndarray:
+        enough = np.full(len(values), len(self.whole.basis.kept) > 0)
         for fold in range(self.split.count):
             weights = self.split.training(fold, self.whole.weights)
-            rich &= fractional.rarer((values @ weights)[:, None], float(weights.sum())) >= _FEWEST_TO_LEARN
-        return rich
+            enough &= fractional.rarer((values @ weights)[:, None], float(weights.sum())) >= _FEWEST_TO_LEARN
+        return enough
 
 
 def _held_out(step: Regressions, values: np.ndarray, at: np.ndarray, fold: int) -> np.ndarray:
     model, weights, own = step.model, step.split.training(fold, step.whole.weights), step.split.rows(fold)
     if is_parametric(model.learner) or not len(own):
-        return _negated(Logistics.of(model, step.matrix, weights).fit(values), at[:, own])
+        return _negated_logits(Logistics.of(model, step.matrix, weights).fit(values), at[:, own])
     design, wanted = as_design(step.matrix, model.history.names), as_design(at[:, own], model.history.names)
     found = np.empty((len(values), len(own)))
     for place, response in enumerate(values):
-        fitted = _learn(model.learner, design, response, weights, step.units)
+        fitted = _fit_learner(model.learner, design, response, weights, step.units)
         mean = np.average(response, weights=weights)
         # A learner may say 0 or 1, from which no shift of the logit leads away.
         chance = np.clip(adapters.probability(fitted, wanted), mean / 50, 1 - (1 - mean) / 50)
@@ -146,7 +146,9 @@ def _held_out(step: Regressions, values: np.ndarray, at: np.ndarray, fold: int) 
     return found
 
 
-def _learn(learner: Learner, design: Design, values: np.ndarray, weights: np.ndarray, units: np.ndarray) -> Learner:
+def _fit_learner(
+    learner: Learner, design: Design, values: np.ndarray, weights: np.ndarray, units: np.ndarray
+) -> Learner:
     """A classifier sees a fraction as a 1 and a 0 that share the row's weight."""
     if isinstance(learner, Stack) or not adapters.is_classifier(learner):
         return adapters.fit(learner, design, Response(values), weights, units)
@@ -156,7 +158,7 @@ def _learn(learner: Learner, design: Design, values: np.ndarray, weights: np.nda
     return adapters.fit(learner, design.rows(rows), Response(classes), shares[used], units[rows])
 
 
-def _negated(coef: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _negated_logits(coef: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     found = -coef[:, 1:] @ matrix
     found -= coef[:, :1]
     return np.asarray(found)

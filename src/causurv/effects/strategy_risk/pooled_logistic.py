@@ -16,7 +16,7 @@ from causurv.runtime.threads import slices
 
 _BLOCK = 8192
 _HELD_CELLS = 2**24
-_PILOT_FROM, _PILOT_SHARE = 20_000, 8
+_PILOT_FROM, _PILOT_STRIDE = 20_000, 8
 _LEAST_INFORMATION = 1e-6  # With less, the logits have a standard error of over 1000.
 
 
@@ -35,7 +35,7 @@ class PooledLogistic:
 
 
 @dataclass(frozen=True)
-class Source:
+class PooledDesign:
     """Makes the matrix of any of a model's rows. `time` has the terms in time, by step."""
 
     history: History
@@ -44,7 +44,7 @@ class Source:
     time: np.ndarray
 
     @classmethod
-    def of(cls, history: History, panel: Panel, rows: np.ndarray, with_time: bool) -> "Source":
+    def of(cls, history: History, panel: Panel, rows: np.ndarray, with_time: bool) -> "PooledDesign":
         """The increasing `rows` of a panel."""
         used = np.flatnonzero(np.diff(np.searchsorted(rows, panel.offsets)))
         time = _time_terms(used, panel.steps) if with_time else np.empty((0, panel.steps))
@@ -72,18 +72,21 @@ def _time_terms(used: np.ndarray, steps: int) -> np.ndarray:
         knots = np.linspace(0, 1, min(len(later), 4 if len(later) <= 24 else 5))
         low, high = np.log1p(later[[0, -1]])
         x = (np.log1p(step) - low) / (high - low)
-        bends = np.maximum(x - knots[:-1, None], 0) ** 3 / (1 - knots[:-1, None])
-        terms += [x, *(bends[:-1] - bends[-1])]
+        cubics = np.maximum(x - knots[:-1, None], 0) ** 3 / (1 - knots[:-1, None])
+        terms += [x, *(cubics[:-1] - cubics[-1])]
     return np.array(terms, dtype=float).reshape(-1, steps)
 
 
 def logistic_folds(
-    source: Source, kind: np.ndarray, weights: np.ndarray, folds: Split, cluster: np.ndarray | None, shrinks: bool
+    design: PooledDesign, kind: np.ndarray, weights: np.ndarray, folds: Split, cluster: np.ndarray | None, shrinks: bool
 ) -> tuple[np.ndarray, list[PooledLogistic]]:
-    """Each row's chance of its own `kind`, 0 or 1, from the fit without its fold, and those fits."""
+    """Each row's chance of its own `kind`, 0 or 1, from the fit without its fold, and those fits.
+
+    If it `shrinks`, a fit with few events has a ridge penalty.
+    """
     chances, fits = np.empty(len(kind)), []
     for fold in range(folds.count):
-        found, fit = _logistic(source, kind, folds.training(fold, weights), cluster, shrinks)
+        found, fit = _logistic(design, kind, folds.training(fold, weights), cluster, shrinks)
         own = slice(None) if folds.count == 1 else folds.rows(fold)
         chances[own] = found[own]
         fits.append(fit)
@@ -91,17 +94,17 @@ def logistic_folds(
 
 
 def _logistic(
-    source: Source, kind: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None, shrinks: bool
+    design: PooledDesign, kind: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None, shrinks: bool
 ) -> tuple[np.ndarray, PooledLogistic]:
     """Fit by blocks of rows, which are made afresh in each pass if they are too many to hold."""
     parts = slices(len(kind), _BLOCK)
-    held = list(map(source.matrix, parts)) if len(kind) * len(source.names) <= _HELD_CELLS else []
-    basis = fractional.Basis.of(lambda: zip(held or map(source.matrix, parts), (weights[part] for part in parts)))
+    held = list(map(design.matrix, parts)) if len(kind) * len(design.names) <= _HELD_CELLS else []
+    basis = fractional.Basis.of(lambda: zip(held or map(design.matrix, parts), (weights[part] for part in parts)))
     for place, matrix in enumerate(held):
         held[place] = basis(matrix)
 
     def block(part: slice) -> np.ndarray:
-        return held[part.start // _BLOCK] if held else basis(source.matrix(part))
+        return held[part.start // _BLOCK] if held else basis(design.matrix(part))
 
     def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return ((block(part), weights[part]) for part in parts)
@@ -110,7 +113,7 @@ def _logistic(
     penalty = fractional.sparse_penalty(target, basis.total) * shrinks
     start = fractional.intercept_only(target, basis.total)
     if len(kind) > _PILOT_FROM and fractional.rarer(target, basis.total)[0] > 100 * target.shape[1]:
-        start = _pilot(source, basis, kind, weights, start)
+        start = _pilot(design, basis, kind, weights, start)
     coef = fractional.fit(blocks, target, start, penalty, 1e-4 if len(kind) > _PILOT_FROM else 1e-8)
 
     chances, score, information = np.empty(len(kind)), -penalty[0] * coef[0], np.diag(penalty[0])
@@ -130,7 +133,7 @@ def _logistic(
     estimates, covariance = basis.original(coef)[0, kept], bread.T @ middle @ bread
     diverging = _diverging(basis, score @ bread, information * len(kind) / basis.total, standard_errors(covariance))
     estimates[diverging] = covariance[diverging] = covariance[:, diverging] = np.nan
-    names = ("Intercept", *(source.names[column] for column in basis.kept))
+    names = ("Intercept", *(design.names[column] for column in basis.kept))
     return chances, PooledLogistic(names, estimates, covariance)
 
 
@@ -149,10 +152,10 @@ def _diverging(basis: fractional.Basis, step: np.ndarray, information: np.ndarra
 
 
 def _pilot(
-    source: Source, basis: fractional.Basis, kind: np.ndarray, weights: np.ndarray, start: np.ndarray
+    design: PooledDesign, basis: fractional.Basis, kind: np.ndarray, weights: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """A start from a rough fit to some of the rows."""
-    part = slice(None, None, max(_PILOT_SHARE, len(kind) // 200_000))
-    terms, own = basis(source.matrix(part)), weights[part]
+    part = slice(None, None, max(_PILOT_STRIDE, len(kind) // 200_000))
+    terms, own = basis(design.matrix(part)), weights[part]
     target = (terms @ (own * kind[part]))[None]
     return fractional.fit(lambda: [(terms, own)], target, start, np.full_like(target, 0.1), 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.history import History, as_design
-from causurv.effects.strategy_risk.pooled_logistic import Source, logistic_folds
+from causurv.effects.strategy_risk.pooled_logistic import PooledDesign, logistic_folds
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.input_types import Learner
 from causurv.learners.linear.fractional import FARTHEST, odds_factor
@@ -21,16 +21,16 @@ from causurv.nuisance.treatment import fit_arms, predict_arms
 from causurv.remarks import about_model, collect, warn_again
 
 _FEWEST_TO_LEARN = 20
-_ROUNDS = 5  # Of shifting three or more kinds in turn.
+_CALIBRATION_ROUNDS = 5  # Three or more kinds are calibrated in turn, so many times over.
 
 
 @dataclass(frozen=True)
 class PooledModel:
     """A learner with its columns. A `default` model also has a spline in time, and is shrunk if events are few.
 
-    No spline follows refills that fall due every third month, or a study that begins to close. So a default model's
-    chances are then shifted to match the numbers seen in each step, if over `fewest` of each kind are seen or expected.
-    With None they are left as they are.
+    A spline cannot follow sudden changes, such as refills every third month. So a default model is then calibrated:
+    in each step its log odds are shifted until the expected numbers are the observed ones. That is done only where
+    over `fewest` of each kind are observed or expected, and never if `fewest` is None.
     """
 
     learner: Learner
@@ -59,7 +59,7 @@ class PooledModel:
         present = np.flatnonzero(sizes)
         if len(present) < 2:
             return chances, None
-        source, rarest = Source.of(self.history, panel, rows, self.default), int(present[sizes[present].argmin()])
+        source, rarest = PooledDesign.of(self.history, panel, rows, self.default), int(present[sizes[present].argmin()])
         if len(present) > 2 and self.default and sizes[rarest] < max(2 * len(source.names), _FEWEST_TO_LEARN):
             # Too rare for a multinomial fit: first whether it is that treatment, and then which of the others.
             others = kind != rarest
@@ -85,7 +85,7 @@ class PooledModel:
         else:
             arms = replace(panel.arms, labels=tuple(panel.arms.labels[arm] for arm in present))
             units = subject if cluster is None else cluster
-            by_kind, learnt = _learn(learner, source, kind, arms, mass, folds, units, name)
+            by_kind, learnt = _fit_learner(learner, source, kind, arms, mass, folds, units, name)
         if self.default and self.fewest is not None:
             for part in self._strata(panel, rows):
                 by_kind[:, part] = _calibrated(by_kind[:, part], kind[part], mass[part], self.fewest)
@@ -107,7 +107,7 @@ def _calibrated(chances: np.ndarray, kind: np.ndarray, weights: np.ndarray, fewe
     observed, expected = np.bincount(kind, weights, len(chances)), chances @ weights
     rarer = np.maximum(np.minimum(observed, weights.sum() - observed), np.minimum(expected, weights.sum() - expected))
     shifted = np.flatnonzero(rarer > fewest)
-    for place in shifted[1:] if len(chances) == 2 else np.tile(shifted, _ROUNDS):
+    for place in shifted[1:] if len(chances) == 2 else np.tile(shifted, _CALIBRATION_ROUNDS):
         own = np.maximum(chances[place], np.exp(-FARTHEST))
         others = np.maximum(np.delete(chances, place, axis=0).sum(axis=0), np.exp(-FARTHEST))
         factor = odds_factor((others / own)[None], (kind == place)[None].astype(float), weights)
@@ -117,6 +117,7 @@ def _calibrated(chances: np.ndarray, kind: np.ndarray, weights: np.ndarray, fewe
 
 
 def _is_in_every_fit(kind: np.ndarray, folds: Split) -> bool:
+    """Whether no fold is empty, and each kind is left whichever fold is held out."""
     if folds.count == 1:
         return True
     found = np.zeros((kind.max() + 1, folds.count), dtype=bool)
@@ -124,9 +125,9 @@ def _is_in_every_fit(kind: np.ndarray, folds: Split) -> bool:
     return bool((found.sum(axis=1) > 1).all() and found.any(axis=0).all())
 
 
-def _learn(
+def _fit_learner(
     learner: Learner,
-    source: Source,
+    source: PooledDesign,
     kind: np.ndarray,
     arms: Arms,
     weights: np.ndarray,

@@ -33,7 +33,7 @@ _FULL_FOREST_ROWS = 10_000
 
 @dataclass(frozen=True)
 class Trees:
-    """All trees end to end. A leaf is a range of `members`, the training rows in it."""
+    """All trees end to end, with the `nodes` of `tree.grow`. A leaf is a range of `members`, its training rows."""
 
     edges: list[np.ndarray]
     roots: np.ndarray
@@ -74,8 +74,8 @@ class Forest(BaseEstimator):
         edges = [_edges(column, self.max_bins) for column in _columns(design)]
         widths = integers([len(cuts) + 1 for cuts in edges])
         data = (_binned(design, edges), widths, integers(slot), floats(y), floats(training.weights))
-        count, smallest, share = self._sizes(len(design))
-        settings = (self._tries(len(edges)), smallest, share)
+        count, min_leaf, share = self._sizes(len(design))
+        settings = (self._features_per_split(len(edges)), min_leaf, share)
         seeds = np.random.default_rng(self.random_state or 0).integers(2**32, size=count)
         with budget(self.n_jobs):
             # Few calls, since each must wait for the interpreter's lock on its way back.
@@ -96,8 +96,8 @@ class Forest(BaseEstimator):
         thinning = min(excess, 4) if self.max_samples == "auto" else 1
         share = 0.632 / thinning if self.max_samples == "auto" else float(self.max_samples)
         # A thinner sample puts fewer rows in a leaf of the same width.
-        smallest = math.isqrt(rows) / thinning if self.min_samples_leaf == "sqrt" else self.min_samples_leaf
-        return count, int(smallest), share
+        min_leaf = math.isqrt(rows) / thinning if self.min_samples_leaf == "sqrt" else self.min_samples_leaf
+        return count, int(min_leaf), share
 
     def _check(self, design: Design) -> None:
         ranges = {
@@ -115,7 +115,7 @@ class Forest(BaseEstimator):
         if math.prod(design.matrix.shape) > 4 * limits.DENSE_CELLS:
             raise InputError(f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso.")
 
-    def _tries(self, columns: int) -> int:
+    def _features_per_split(self, columns: int) -> int:
         wanted = self.max_features
         named: dict[object, float] = {None: columns, "sqrt": math.sqrt(columns), "third": columns / 3}
         if wanted is None or wanted in ("sqrt", "third"):
@@ -254,6 +254,7 @@ def _weighted_nelson_aalen(
     leaves: np.ndarray,
     increments: np.ndarray,
 ) -> None:
+    """Fill in `increments`. Each leaf of a row spreads a weight of one over the training rows in it."""
     last = reached[-1] if len(reached) else 0
     sums, at_risk, jumps = np.empty(2 * last + 4), np.empty(last), np.empty(last)
     by_censoring, by_event = sums[2::2], sums[3::2]

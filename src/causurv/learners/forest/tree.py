@@ -23,8 +23,8 @@ def grow(
     slot: np.ndarray,
     y: np.ndarray,
     weights: np.ndarray,
-    tries: int,
-    smallest: int,
+    max_features: int,
+    min_leaf: int,
     share: float,
     seeds: np.ndarray,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -38,7 +38,7 @@ def grow(
     for seed in seeds:
         np.random.seed(seed)
         rows = _sample(len(y), share)
-        trees.append((_split(bins, widths, slot, y, weights, tries, smallest, rows), rows))
+        trees.append((_split(bins, widths, slot, y, weights, max_features, min_leaf, rows), rows))
     return trees
 
 
@@ -59,12 +59,12 @@ def _split(
     slot: np.ndarray,
     y: np.ndarray,
     weights: np.ndarray,
-    tries: int,
-    smallest: int,
+    max_features: int,
+    min_leaf: int,
     rows: np.ndarray,
 ) -> np.ndarray:
     """The nodes of one tree. Reorders `rows`."""
-    nodes = np.empty((2 * (len(rows) // smallest) + 1, 3), np.int32)
+    nodes = np.empty((2 * (len(rows) // min_leaf) + 1, 3), np.int32)
     nodes[0, 0], nodes[0, 1], nodes[0, 2] = -1, 0, len(rows)
     terms, spare, covariates = np.empty((len(rows), 2)), np.empty(len(rows), np.uint32), np.arange(len(bins))
     sums, counts, left = np.zeros((256, 2)), np.zeros(256, np.int32), np.empty((3, 256))
@@ -72,7 +72,7 @@ def _split(
     while node + 1 < grown:
         node += 1
         first, end = nodes[node, 1], nodes[node, 2]
-        if end - first < 2 * smallest:
+        if end - first < 2 * min_leaf:
             continue
         members = rows[first:end]
         whole = (
@@ -82,7 +82,7 @@ def _split(
             continue
         best, covariate, cut = 0.0, -1, 0
         for attempt in range(len(bins)):
-            if attempt >= tries and covariate >= 0:
+            if attempt >= max_features and covariate >= 0:
                 break
             drawn = attempt + int(np.random.random() * (len(bins) - attempt))
             covariates[attempt], covariates[drawn] = covariates[drawn], covariates[attempt]
@@ -92,7 +92,7 @@ def _split(
                 sums[value, 0] += terms[place, 0]
                 sums[value, 1] += terms[place, 1]
                 counts[value] += 1
-            gain, last = _best_cut(sums, counts, widths[tried], whole, smallest, left)
+            gain, last = _best_cut(sums, counts, widths[tried], whole, min_leaf, left)
             if gain > best * _CLEARLY_MORE:
                 best, covariate, cut = gain, covariates[attempt], last
         if covariate >= 0:
@@ -129,11 +129,11 @@ def _hazard_terms(
     for back in range(1, len(members)):
         place = np.uint64(len(members) - back)
         i = members[place]
-        opens = np.float64(slot[members[place - _ONE]] < slot[i])
+        is_first = np.float64(slot[members[place - _ONE]] < slot[i])
         mass += weights[i]
         events += weights[i] * y[i]
-        terms[place, 1] = opens * events / mass
-        events *= 1 - opens
+        terms[place, 1] = is_first * events / mass
+        events *= 1 - is_first
     i = members[0]
     terms[0, 1] = (events + weights[i] * y[i]) / (mass + weights[i])
     hazard = whole = 0.0
@@ -147,7 +147,7 @@ def _hazard_terms(
 
 @inlined
 def _best_cut(
-    sums: np.ndarray, counts: np.ndarray, width: int, whole: float, smallest: int, left: np.ndarray
+    sums: np.ndarray, counts: np.ndarray, width: int, whole: float, min_leaf: int, left: np.ndarray
 ) -> tuple[float, int]:
     """From the terms and rows in each bin, which it empties: the best gain, and a cut midway between two used bins."""
     residual = exposure = 0.0
@@ -159,7 +159,7 @@ def _best_cut(
         left[0, value], left[1, value], left[2, value] = residual, exposure, rows
     for value in range(width):  # Each gain takes the place of its residual.
         balance = left[1, value] * (whole - left[1, value])
-        allowed = (smallest <= left[2, value]) & (left[2, value] <= rows - smallest) & (balance > 1e-12 * whole**2)
+        allowed = (min_leaf <= left[2, value]) & (left[2, value] <= rows - min_leaf) & (balance > 1e-12 * whole**2)
         left[0, value] = left[0, value] ** 2 * whole / balance if allowed else 0.0
     best = 0.0
     for value in range(width):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causurv.learners.lasso.losses import evaluate
+from causurv.learners.lasso.losses import Loss, evaluate
 from causurv.learners.lasso.matrix import Matrix, add_column, column_dot, extend_gram
 from causurv.runtime.kernels import kernel
 
@@ -13,11 +13,11 @@ _MOST_SWEEPS = 500
 
 
 class State(NamedTuple):
-    """One fit's arrays. `bend` is the curvature that its Gram matrix was built with."""
+    """One fit's arrays. `eta` is the linear predictor, and `hess` the row weights of its Gram matrix."""
 
     weights: np.ndarray
     eta: np.ndarray
-    bend: np.ndarray
+    hess: np.ndarray
     coef: np.ndarray
     gradient: np.ndarray
     intercept: np.ndarray
@@ -37,36 +37,40 @@ def minimise(
     l2: np.ndarray,
     tolerance: float,
 ) -> bool:
-    """Take steps until the optimality conditions hold on `working`, then refresh the whole gradient."""
+    """Take steps until the optimality conditions hold on `working`, then refresh the whole gradient.
+
+    Each step minimises a penalised quadratic model of the loss. Its `gram` is rebuilt only when progress is slow.
+    """
     size, eta = len(working), state.eta
-    slope, bend, move = np.empty(len(y)), np.empty(len(y)), np.empty(len(y))
+    grad, hess, move = np.empty(len(y)), np.empty(len(y)), np.empty(len(y))
     coef, target, gradient = np.empty(size), np.empty(size), np.empty(size)
     for a in range(size):
         coef[a] = state.coef[working[a]]
-    objective = evaluate(loss, y, time, state.weights, eta, slope, bend) + _penalty(coef, l1, l2)
-    quadratic = loss % 2 == 0
+    objective = evaluate(loss, y, time, state.weights, eta, grad, hess) + _penalty(coef, l1, l2)
+    quadratic = loss in (Loss.SQUARED.value, Loss.ADDITIVE.value)
+    has_intercept = loss in (Loss.SQUARED.value, Loss.LOGISTIC.value)
     previous, slow, violation = np.inf, 0, np.inf
     for _ in range(_MOST_STEPS):
-        drift = slope.sum() if loss < 2 else 0.0
-        violation = abs(drift)
+        by_intercept = grad.sum() if has_intercept else 0.0
+        violation = abs(by_intercept)
         for a in range(size):
-            gradient[a] = column_dot(x, working[a], slope)
-            pull = gradient[a] + l2[a] * coef[a]
-            violation = max(violation, abs(pull + np.sign(coef[a]) * l1[a]) if coef[a] else abs(pull) - l1[a])
+            gradient[a] = column_dot(x, working[a], grad)
+            smooth = gradient[a] + l2[a] * coef[a]
+            violation = max(violation, abs(smooth + np.sign(coef[a]) * l1[a]) if coef[a] else abs(smooth) - l1[a])
         if violation <= tolerance:
             break
         slow += violation > 0.5 * previous
         previous = violation
-        if slow >= 2 and not quadratic and _has_moved(state.bend, bend, 0.05 if slow < 10 else 0.0):
-            slow = 0
+        if slow >= 2 and not quadratic and _has_moved(state.hess, hess, 0.05 if slow < 10 else 0.0):
+            slow = 0  # This zero is also passed as `known`, so that the whole matrix is rebuilt.
             for i in range(len(y)):
-                state.bend[i] = bend[i]
-            extend_gram(x, working, slow, state.bend, mean, gram, len(state.coef))
+                state.hess[i] = hess[i]
+            extend_gram(x, working, slow, state.hess, mean, gram, len(state.coef))
         for a in range(size):
-            gradient[a] -= mean[a] * drift
+            gradient[a] -= mean[a] * by_intercept
             target[a] = coef[a]
         _coordinate_descent(gram, gradient, target, l1, l2, max(0.03 * violation, 0.3 * tolerance))
-        shift = -drift / max(state.bend.sum(), 1e-300)
+        shift = -by_intercept / max(state.hess.sum(), 1e-300)
         for a in range(size):
             shift -= mean[a] * (target[a] - coef[a])
         move[:] = shift
@@ -81,15 +85,15 @@ def minimise(
             for a in range(size):
                 coef[a] += step * target[a]
             state.intercept[0] += step * shift
-            trial = evaluate(loss, y, time, state.weights, eta, slope, bend) + _penalty(coef, l1, l2)
+            trial = evaluate(loss, y, time, state.weights, eta, grad, hess) + _penalty(coef, l1, l2)
             if trial <= objective + 1e-13 * (1 + abs(objective)):
                 break
-            step = -(0.5 ** (halving + 1))
+            step = -(0.5 ** (halving + 1))  # Go back by half of what is left of the step.
         objective = trial
     for a in range(size):
         state.coef[working[a]] = coef[a]
     for column in range(len(state.coef)):
-        state.gradient[column] = column_dot(x, column, slope)
+        state.gradient[column] = column_dot(x, column, grad)
     return violation <= tolerance
 
 
@@ -102,8 +106,8 @@ def _coordinate_descent(
         largest = 0.0
         for a in range(len(coef)):
             row = gram[a]
-            pull = row[a] * coef[a] - gradient[a]
-            updated = np.sign(pull) * max(abs(pull) - l1[a], 0.0) / (row[a] + l2[a])
+            smooth = row[a] * coef[a] - gradient[a]
+            updated = np.sign(smooth) * max(abs(smooth) - l1[a], 0.0) / (row[a] + l2[a])
             change = updated - coef[a]
             if change:
                 coef[a] = updated

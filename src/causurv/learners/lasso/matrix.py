@@ -91,26 +91,26 @@ def moments(x: Matrix, weights: np.ndarray, mean: np.ndarray, square: np.ndarray
 
 @kernel
 def extend_gram(
-    x: Matrix, working: np.ndarray, known: int, bend: np.ndarray, mean: np.ndarray, gram: np.ndarray, columns: int
+    x: Matrix, working: np.ndarray, known: int, hess: np.ndarray, mean: np.ndarray, gram: np.ndarray, columns: int
 ) -> None:
-    """Fill in the `bend`-weighted means and centred Gram matrix of the working set, past the first `known`."""
-    mass = max(bend.sum(), 1e-300)
-    weighted = np.empty(len(bend) if len(x.dense) else 0)
+    """Fill in the `hess`-weighted means and centred Gram matrix of the working set, past the first `known`."""
+    mass = max(hess.sum(), 1e-300)
+    weighted = np.empty(len(hess) if len(x.dense) else 0)
     products = np.zeros(columns)
     for a in range(known, len(working)):
         column = working[a]
-        mean[a] = column_dot(x, column, bend) / mass
+        mean[a] = column_dot(x, column, hess) / mass
         for b in range(a + 1):
             products[working[b]] = 0.0
         if len(x.dense):
-            for i in range(len(bend)):
-                weighted[i] = bend[i] * x.dense[column, i]
+            for i in range(len(hess)):
+                weighted[i] = hess[i] * x.dense[column, i]
             for b in range(a + 1):
                 products[working[b]] = column_dot(x, working[b], weighted)
         else:
             for entry in range(x.column_start[column], x.column_start[column + 1]):
                 i = x.column_row[entry]
-                factor = bend[i] * x.column_value[entry]
+                factor = hess[i] * x.column_value[entry]
                 if factor:
                     for other in range(np.uint64(x.row_start[i]), np.uint64(x.row_start[i + 1])):
                         products[x.row_column[other]] += factor * x.row_value[other]

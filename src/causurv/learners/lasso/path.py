@@ -18,15 +18,15 @@ from causurv.runtime.progress import track
 from causurv.runtime.threads import blocks, budget, thread_map
 
 _LARGEST_WORKING_SET = 8000
-_RATIO = 0.93
+_PENALTY_RATIO = 0.93
 _MOST_PENALTIES = 100
-_PATIENCE = 5
-_ROUGH, _FINE = 5e-3, 1e-7
+_PATIENCE = 5  # Penalties to try beyond the best one.
+_ROUGH, _FINE = 5e-3, 1e-7  # The accuracy along the path, and at the chosen penalty.
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Standardised data, shared by every fold. A fold is a vector of weights, never a copy."""
+    """Standardised data, which all folds share by weighting its rows. `free` marks the unpenalised columns."""
 
     x: Matrix
     shift: np.ndarray
@@ -64,7 +64,7 @@ class Problem:
         return float(evaluate(int(self.loss), self.y, self.time, weights, eta, *np.empty((2, len(eta)))))
 
 
-class Path:
+class _Path:
     """The solution on some rows, starting where only the unpenalised columns are in."""
 
     def __init__(self, problem: Problem, rows: np.ndarray) -> None:
@@ -76,19 +76,19 @@ class Path:
         moments(problem.x, weights, self.centre, square)
         variance = square - self.centre**2
         self.usable = variance > 1e-12 * np.maximum(square, 1)
-        self.spread = np.sqrt(np.where(self.usable & ~problem.free, variance, 0))
+        self.sd = np.sqrt(np.where(self.usable & ~problem.free, variance, 0))
         share = np.clip(weights @ problem.y, 1e-9, 1 - 1e-9)
         start = np.log(share / (1 - share)) if problem.loss == Loss.LOGISTIC else 0.0
         self.state = State(
             weights, np.full(size, start), np.empty(size), np.zeros(columns), np.zeros(columns), np.array([start])
         )
-        evaluate(int(problem.loss), problem.y, problem.time, weights, self.state.eta, np.empty(size), self.state.bend)
+        evaluate(int(problem.loss), problem.y, problem.time, weights, self.state.eta, np.empty(size), self.state.hess)
         self.working = np.empty(0, dtype=np.int64)
         self._mean, self._gram = np.empty(0), np.empty((0, 0), dtype=np.float32)
-        self._admit(np.flatnonzero(self.usable & problem.free))
+        self._add_to_working_set(np.flatnonzero(self.usable & problem.free))
         self.converged = self._minimise(0.0, 1e-9)
-        penalised = self.spread > 0
-        steepest = np.abs(self.state.gradient[penalised] / self.spread[penalised]).max(initial=0)
+        penalised = self.sd > 0
+        steepest = np.abs(self.state.gradient[penalised] / self.sd[penalised]).max(initial=0)
         self.penalty = max(float(steepest) / problem.l1_ratio, 1e-12)
 
     @property
@@ -101,10 +101,10 @@ class Path:
     def advance(self, penalty: float, accuracy: float) -> None:
         """Solve at `penalty`, until optimality is violated by at most `accuracy` times it."""
         tolerance = max(accuracy * penalty * self.problem.l1_ratio, 1e-11)
-        # A milder form of the strong rule: the Gram matrix makes a needless column dear.
+        # A milder form of the strong rule: the Gram matrix makes a needless column costly.
         entering = self._violators(penalty - 0.5 * min(max(self.penalty - penalty, 0), 0.1 * penalty), 0)
         while True:
-            self._admit(entering)
+            self._add_to_working_set(entering)
             self.converged = self._minimise(penalty, tolerance)
             if not len(entering := self._violators(penalty, tolerance)):
                 break
@@ -121,11 +121,11 @@ class Path:
         )
 
     def _violators(self, penalty: float, slack: float) -> np.ndarray:
-        outside = self.usable & (np.abs(self.state.gradient) > penalty * self.problem.l1_ratio * self.spread + slack)
+        outside = self.usable & (np.abs(self.state.gradient) > penalty * self.problem.l1_ratio * self.sd + slack)
         outside[self.working] = False
         return np.flatnonzero(outside)
 
-    def _admit(self, columns: np.ndarray) -> None:
+    def _add_to_working_set(self, columns: np.ndarray) -> None:
         known = len(self.working)
         self.working = np.concatenate([self.working, columns])
         if len(self.working) > len(self._mean):
@@ -133,11 +133,11 @@ class Path:
             gram = np.empty((room, room), dtype=np.float32)
             gram[:known, :known] = self._gram[:known, :known]
             self._gram, self._mean = gram, np.resize(self._mean, room)
-        extend_gram(self.problem.x, self.working, known, self.state.bend, self._mean, self._gram, len(self.spread))
+        extend_gram(self.problem.x, self.working, known, self.state.hess, self._mean, self._gram, len(self.sd))
 
     def _minimise(self, penalty: float, tolerance: float) -> bool:
-        problem, spread = self.problem, self.spread[self.working]
-        l1, l2 = penalty * problem.l1_ratio * spread, penalty * (1 - problem.l1_ratio) * spread**2
+        problem, sd = self.problem, self.sd[self.working]
+        l1, l2 = penalty * problem.l1_ratio * sd, penalty * (1 - problem.l1_ratio) * sd**2
         data = (problem.x, int(problem.loss), problem.y, problem.time)
         return bool(minimise(*data, self.state, self.working, self._mean, self._gram, l1, l2, tolerance))
 
@@ -160,7 +160,7 @@ def solve(
     if penalty != "cv" and not (isinstance(penalty, int | float) and 0 < penalty < np.inf):
         raise InputError(f"penalty={penalty!r} cannot be used. Give None, 'cv' or a positive number.")
     with budget(None):
-        path = Path(problem, np.ones(len(problem.y), dtype=bool))
+        path = _Path(problem, np.ones(len(problem.y), dtype=bool))
         if not isinstance(penalty, str):
             return _finish(path, float(penalty), None)
         strata = np.zeros_like(problem.y) if problem.loss == Loss.SQUARED else problem.y
@@ -176,25 +176,25 @@ def cross_fit(problem: Problem, fold: np.ndarray) -> list[Solution]:
     """
     fold = fold[problem.order]
     outer = range(fold.max() + 1)
-    largest = Path(problem, np.ones(len(fold), dtype=bool)).penalty
+    largest = _Path(problem, np.ones(len(fold), dtype=bool)).penalty
     curves = _cross_validate(problem, largest, fold, [frozenset([held_out]) for held_out in outer])
-    return list(thread_map(lambda k: _finish(Path(problem, fold != k), _best(curves[k]), curves[k]), outer))
+    return list(thread_map(lambda k: _finish(_Path(problem, fold != k), _best(curves[k]), curves[k]), outer))
 
 
 def _cross_validate(
     problem: Problem, largest: float, fold: np.ndarray, searches: list[frozenset[int]]
 ) -> list[pd.DataFrame]:
-    """A curve of held-out loss for each search, which is named by the folds it may not see."""
-    penalties = largest * _RATIO ** np.arange(_MOST_PENALTIES)
+    """The held-out loss by penalty for each of `searches`, which are sets of folds to leave out altogether."""
+    penalties = largest * _PENALTY_RATIO ** np.arange(_MOST_PENALTIES)
     present = set(np.unique(fold).tolist())
     tests = [sorted(present - hidden) for hidden in searches]
     losses: list[list[np.ndarray]] = [[] for _ in searches]
-    paths: dict[frozenset[int], Path] = {}
+    paths: dict[frozenset[int], _Path] = {}
 
     def advance(task: tuple[frozenset[int], np.ndarray]) -> dict[int, list[float]]:
         hidden, chunk = task
         if hidden not in paths:
-            paths[hidden] = Path(problem, ~np.isin(fold, list(hidden)))
+            paths[hidden] = _Path(problem, ~np.isin(fold, list(hidden)))
         found: dict[int, list[float]] = {test: [] for test in hidden}
         for penalty in chunk:
             paths[hidden].advance(penalty, _ROUGH)
@@ -209,7 +209,9 @@ def _cross_validate(
             found = dict(zip(needed, thread_map(advance, [(hidden, chunk) for hidden in needed])))
             for s in list(running):
                 losses[s] += list(np.transpose([found[searches[s] | {test}][test] for test in tests[s]]))
-                if _has_turned(np.sum(losses[s], axis=1)) or any(paths[searches[s] | {t}].saturated for t in tests[s]):
+                if _is_past_minimum(np.sum(losses[s], axis=1)) or any(
+                    paths[searches[s] | {t}].saturated for t in tests[s]
+                ):
                     running.remove(s)
             if not running:
                 return
@@ -221,7 +223,7 @@ def _cross_validate(
     return [_curve(problem, penalties, np.array(found), mass[held]) for found, held in zip(losses, tests)]
 
 
-def _has_turned(curve: np.ndarray) -> bool:
+def _is_past_minimum(curve: np.ndarray) -> bool:
     """Whether the loss has passed its minimum by several penalties and is the highest it has been since."""
     since = curve[curve.argmin() :]
     return bool(len(since) > _PATIENCE and since[-1] >= since.max())
@@ -239,7 +241,7 @@ def _best(curve: pd.DataFrame) -> float:
     return float(curve["penalty"].to_numpy()[curve["loss"].to_numpy().argmin()])
 
 
-def _finish(path: Path, penalty: float, curve: pd.DataFrame | None) -> Solution:
+def _finish(path: _Path, penalty: float, curve: pd.DataFrame | None) -> Solution:
     while path.penalty * 0.75 > penalty:
         path.advance(path.penalty * 0.8, 4 * _ROUGH)
     path.advance(penalty, _FINE)

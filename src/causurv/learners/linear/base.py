@@ -1,4 +1,4 @@
-"""What Cox, logistic and additive hazards regression share: the penalty and the coefficient table."""
+"""What the linear models share: the penalty, the linear predictor and the coefficient table."""
 
 from collections.abc import Iterable, Sequence
 from typing import ClassVar, Self, TypeAlias
@@ -56,7 +56,7 @@ class LinearLearner(BaseEstimator):
         else:
             rng = np.random.default_rng(self.random_state or 0)
             solution = solve(self._problem(training), self.penalty, self.folds, training.codes(cluster, "cluster"), rng)
-            self._adopt(training, solution)
+            self._keep_penalised(training, solution)
         return self
 
     def __sklearn_tags__(self) -> Tags:
@@ -73,7 +73,7 @@ class LinearLearner(BaseEstimator):
         models = []
         for held_out, solution in enumerate(cross_fit(self._problem(training), fold)):
             models.append(clone(self))
-            models[-1]._adopt(training.subset(np.flatnonzero(fold != held_out)), solution)
+            models[-1]._keep_penalised(training.subset(np.flatnonzero(fold != held_out)), solution)
         return models
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
@@ -146,7 +146,7 @@ class LinearLearner(BaseEstimator):
             free[names.index(column) if isinstance(column, str) else column] = True
         return Problem.of(training, self._loss, free, self.l1_ratio)
 
-    def _adopt(self, training: Training, solution: Solution) -> None:
+    def _keep_penalised(self, training: Training, solution: Solution) -> None:
         kept = np.flatnonzero(solution.coef)
         self._keep(training.design, Scaling(kept, solution.centre[kept], np.ones(len(kept))), solution.coef[kept])
         self.selected_ = [training.design.names[column] for column in kept]

@@ -249,7 +249,7 @@ class CoxDeviations:
     def __init__(self, model: Cox, training: Training) -> None:
         self._likelihood = PartialLikelihood(training.response, training.weights, None, model.ties, model.link)
         point = self._likelihood.at(model._scaling(training.design), model._standardised_coef())
-        self._on_coefficients = self._likelihood.scores(point) @ invert(point.information)
+        self._coefficient_deviations = self._likelihood.scores(point) @ invert(point.information)
         self._point = replace(point, gradient=np.empty(0))
 
     def __call__(self, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray) -> np.ndarray:
@@ -261,7 +261,7 @@ class CoxDeviations:
             place = np.searchsorted(times, self._likelihood.times)
             by_own_jump = by_log_jump.take(place, axis=0, mode="clip") * (place < len(times))[:, None]
         deviations, indirect = self._likelihood.through_baseline(self._point, by_own_jump)
-        deviations += self._on_coefficients @ (gradient + indirect)
+        deviations += self._coefficient_deviations @ (gradient + indirect)
         return deviations
 
 

@@ -16,20 +16,23 @@ from causurv.learners.linear.newton import independent
 from causurv.remarks import warn
 
 # Gives, as often as it is called, the same pieces of a matrix with their rows' weights.
-Blocks: TypeAlias = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
+BlockSource: TypeAlias = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
 
-FARTHEST = 30.0  # Of a logit that is to be shifted.
+FARTHEST = 30.0  # Logits are clipped to this size before they are shifted.
 _CACHED_CELLS = 2**15
 _MOST_STEPS = 200
-_SAFE_REACH = 1.5  # A Newton step that moves no logit further than this cannot lower the likelihood.
+_SAFE_MOVE = 1.5  # A Newton step that moves no logit further than this cannot lower the likelihood.
 _EVENTS_PER_TERM = 2
 _MANY_RESPONSES = 8
-_ROUGH_STEPS = 4
+_SINGLE_PRECISION_STEPS = 4
 
 
 @dataclass(frozen=True)
 class Basis:
-    """An intercept and the columns that earlier ones do not explain, made orthonormal in that order."""
+    """An intercept and the columns that earlier ones do not explain, made orthonormal in that order.
+
+    `factor` is the Cholesky factor of their mean products once `shift` is taken off, and `total` the sum of weights.
+    """
 
     shift: np.ndarray
     kept: np.ndarray
@@ -38,7 +41,7 @@ class Basis:
     total: float
 
     @classmethod
-    def of(cls, blocks: Blocks) -> "Basis":
+    def of(cls, blocks: BlockSource) -> "Basis":
         """Learn the basis in one pass over the rows."""
         shift, gram = None, np.zeros(())
         for matrix, weights in blocks():
@@ -70,7 +73,7 @@ class Basis:
 
 
 def rarer(target: np.ndarray, total: float) -> np.ndarray:
-    """Each response's sum, or that of its complement if that is less."""
+    """The weighted number of each response's events, or of its non-events if they are fewer."""
     return np.maximum(np.minimum(target[:, 0], total - target[:, 0]), 0)
 
 
@@ -88,7 +91,9 @@ def intercept_only(target: np.ndarray, total: float) -> np.ndarray:
     return start
 
 
-def fit(blocks: Blocks, target: np.ndarray, start: np.ndarray, penalty: np.ndarray, tolerance: float) -> np.ndarray:
+def fit(
+    blocks: BlockSource, target: np.ndarray, start: np.ndarray, penalty: np.ndarray, tolerance: float
+) -> np.ndarray:
     """Newton's method, for blocks in a `Basis` and responses that enter by `target`, their weighted sums by term.
 
     A response is done after a step whose squared length in standard errors is below `tolerance`. With many
@@ -103,11 +108,11 @@ def fit(blocks: Blocks, target: np.ndarray, start: np.ndarray, penalty: np.ndarr
         if not len(active):
             return coef
         trial = coef[active] + step[active]
-        renewed, precision = stale[active], np.float32 if reuses and number < _ROUGH_STEPS else np.float64
+        renewed, precision = stale[active], np.float32 if reuses and number < _SINGLE_PRECISION_STEPS else np.float64
         fitted, curvature = _moments(blocks, trial.astype(precision), renewed)
         score = target[active] - fitted - penalty[active] * trial
         information[active[renewed]] = curvature
-        shrink = _shrinkage(blocks, step[active], score)
+        shrink = _step_factors(blocks, step[active], score)
         refused, taken = active[shrink < 1], active[shrink == 1]
         step[refused] *= shrink[shrink < 1, None]
         stale[refused] = True
@@ -126,13 +131,13 @@ def fit(blocks: Blocks, target: np.ndarray, start: np.ndarray, penalty: np.ndarr
     return coef
 
 
-def _moments(blocks: Blocks, coef: np.ndarray, with_information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(blocks: BlockSource, coef: np.ndarray, with_information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fitted means' weighted sums by term, and the information of the responses `with_information`."""
     width, wanted = coef.shape[1], int(with_information.sum())
     fitted, information = np.zeros(coef.shape), np.zeros((wanted, width, width))
     by_pairs = wanted > _MANY_RESPONSES and width <= 40
     negated = -coef
-    for terms, weights in _cached(blocks, len(coef)):
+    for terms, weights in _in_cache_sized_pieces(blocks, len(coef)):
         own = terms.astype(coef.dtype, copy=False)
         mean, weighted = from_negated(negated @ own), own * weights.astype(coef.dtype, copy=False)
         fitted += mean @ weighted.T
@@ -186,19 +191,19 @@ def odds_factor(against: np.ndarray, values: np.ndarray, weights: np.ndarray) ->
     return np.asarray(np.exp(shift))
 
 
-def _shrinkage(blocks: Blocks, step: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """1 for the steps that surely climbed, given the `score` at their ends, and for the others what to scale by."""
+def _step_factors(blocks: BlockSource, step: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """1 for the steps that surely raised the likelihood, given the `score` after them, and less for the others."""
     shrink = np.ones(len(step))
     doubtful = np.flatnonzero((np.einsum("ij,ij->i", step, score) < 0) & (np.abs(step).max(axis=1) > 0.05))
     if len(doubtful):
-        reach, steps = np.zeros(len(doubtful)), step[doubtful]
-        for terms, weights in _cached(blocks, len(doubtful)):
-            reach = np.maximum(reach, np.abs(steps @ terms).max(axis=1, initial=0, where=weights > 0))
-        shrink[doubtful] = np.where(reach > _SAFE_REACH, np.clip(8 / np.maximum(reach, 1), 0.05, 0.6), 1)
+        move, steps = np.zeros(len(doubtful)), step[doubtful]
+        for terms, weights in _in_cache_sized_pieces(blocks, len(doubtful)):
+            move = np.maximum(move, np.abs(steps @ terms).max(axis=1, initial=0, where=weights > 0))
+        shrink[doubtful] = np.where(move > _SAFE_MOVE, np.clip(8 / np.maximum(move, 1), 0.05, 0.6), 1)
     return shrink
 
 
-def _cached(blocks: Blocks, responses: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _in_cache_sized_pieces(blocks: BlockSource, responses: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The blocks, cut so that their products stay in the processor's cache."""
     size = min(max(_CACHED_CELLS // responses, 1024), 4096)
     for terms, weights in blocks():

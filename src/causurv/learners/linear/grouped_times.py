@@ -25,15 +25,15 @@ from causurv.remarks import about_model
 _CERTAIN = 1e30
 _MOST_STEPS = 100
 RIVAL = -1.0  # The response of a row that fails of another cause.
-_RUN_OFF = 20  # Per standard deviation. Profiling out the jumps gets ever slower beyond it.
+_LARGEST_COEFFICIENT = 20  # Per standard deviation. Profiling out the jumps gets ever slower beyond it.
 
 
 @dataclass(frozen=True)
 class GroupedPoint(Point):
     """The profile likelihood at the causes' coefficients, laid end to end, and the sums behind it.
 
-    `relative` and `residual` are rows by causes, and `jumps` times by causes. `on_jumps` inverts each time's
-    information in its log jumps, and `mean` is minus their derivative in the coefficients.
+    `relative` and `residual` are rows by causes, and `jumps` times by causes. `jump_inverse` inverts each
+    time's information in its log jumps, and `mean` is minus their derivative in the coefficients.
     """
 
     shift: np.ndarray
@@ -41,7 +41,7 @@ class GroupedPoint(Point):
     jumps: np.ndarray
     residual: np.ndarray
     last_residual: np.ndarray
-    on_jumps: np.ndarray
+    jump_inverse: np.ndarray
     mean: np.ndarray
 
 
@@ -59,44 +59,46 @@ class GroupedLikelihood:
 
     def at(self, matrices: Sequence[np.ndarray], coef: np.ndarray) -> GroupedPoint:
         """Evaluate the likelihood, its score and its information. Each cause has its own matrix."""
-        weights, failed, parts = self.weights, self.failed, column_slices(matrices)
+        weights, failed, parts = self.weights, self.failed, _column_slices(matrices)
         eta = np.column_stack([matrix @ coef[part] for matrix, part in zip(matrices, parts)])
         shift = eta.max(axis=0)
         relative = np.exp(np.maximum(eta - shift, -LOG_RANGE))
         survivors = self.surviving.total(weights, relative)
         jumps = self._best_jumps(relative[failed], survivors)
         last = jumps[self.slot] * relative[failed]
-        last_residual, bend = self._last_interval(last)
+        last_residual, curvature = self._last_interval(last)
         survived = weights[:, None] * relative * self.surviving.integrate(jumps)
         residual = -survived
         residual[failed] += last_residual
 
         information = linalg.block_diag(*(weighted_gram(matrix, own) for matrix, own in zip(matrices, survived.T)))
-        mixed = np.zeros((*jumps.shape, len(coef)))
+        cross = np.zeros((*jumps.shape, len(coef)))
         failing = [matrix[failed] for matrix in matrices]
         for j, (matrix, part) in enumerate(zip(matrices, parts)):
             if matrix.shape[1]:
-                mixed[:, j, part] = jumps[:, j, None] * self.surviving.total(weights * relative[:, j], matrix)
+                cross[:, j, part] = jumps[:, j, None] * self.surviving.total(weights * relative[:, j], matrix)
             for other, other_part in enumerate(parts):
-                bent = failing[j] * bend[:, j, other, None]
-                mixed[:, other, part] += self._per_time(bent)
-                information[part, other_part] += bent.T @ failing[other]
-        on_jumps = self._on_jumps(jumps * survivors, bend)
-        mean = on_jumps @ mixed
-        information -= np.tensordot(mixed, mean, ((0, 1), (0, 1)))
+                weighted = failing[j] * curvature[:, j, other, None]
+                cross[:, other, part] += self._per_time(weighted)
+                information[part, other_part] += weighted.T @ failing[other]
+        jump_inverse = self._jump_inverse(jumps * survivors, curvature)
+        mean = jump_inverse @ cross
+        information -= np.tensordot(cross, mean, ((0, 1), (0, 1)))
 
         total = last.sum(axis=1, keepdims=True)
         chance = np.where(self.events > 0, -np.expm1(-total) * last / total, 1)
         value = float((self.events * np.log(chance)).sum() - survived.sum())
         score = np.concatenate([own @ matrix for matrix, own in zip(matrices, residual.T)])
-        return GroupedPoint(value, score, information, shift, relative, jumps, residual, last_residual, on_jumps, mean)
+        return GroupedPoint(
+            value, score, information, shift, relative, jumps, residual, last_residual, jump_inverse, mean
+        )
 
     def scores(self, matrices: Sequence[np.ndarray], point: GroupedPoint) -> np.ndarray:
         """Each row's weighted share of the profile score."""
         direct = np.hstack([matrix * own[:, None] for matrix, own in zip(matrices, point.residual.T)])
-        return np.asarray(direct - self.along_jumps(point, point.mean))
+        return np.asarray(direct - self.jump_scores(point, point.mean))
 
-    def along_jumps(self, point: GroupedPoint, directions: np.ndarray) -> np.ndarray:
+    def jump_scores(self, point: GroupedPoint, directions: np.ndarray) -> np.ndarray:
         """Each row's weighted score in the log jumps, along `directions`: times by causes by any number."""
         found = np.zeros((len(self.weights), directions.shape[2]))
         for j in range(directions.shape[1]):
@@ -110,11 +112,11 @@ class GroupedLikelihood:
         jumps = self.mass / (survivors + self._per_time(self.weights[self.failed, None] * relative) / 2)
         jumps[survivors[:, 0] == 0] *= _CERTAIN
         for _ in range(_MOST_STEPS):
-            residual, bend = self._last_interval(jumps[self.slot] * relative)
+            residual, curvature = self._last_interval(jumps[self.slot] * relative)
             score = self._per_time(residual) - jumps * survivors
             if (np.abs(score) <= 1e-11 * self.mass).all():
                 break
-            step = (self._on_jumps(jumps * survivors, bend) @ score[..., None])[..., 0]
+            step = (self._jump_inverse(jumps * survivors, curvature) @ score[..., None])[..., 0]
             jumps *= np.exp(step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1))
         return np.asarray(jumps)
 
@@ -125,13 +127,13 @@ class GroupedLikelihood:
         # The mean and variance of the hazard that a subject met before failing.
         mean, variance = 1 - odds * np.exp(-total), 1 - (odds * np.exp(-total / 2)) ** 2
         expected = weights * mean * share
-        bend = -(weights * variance * share)[:, :, None] * share[:, None, :]
-        np.einsum("ijj->ij", bend)[:] += expected
-        return self.events - expected, bend
+        curvature = -(weights * variance * share)[:, :, None] * share[:, None, :]
+        np.einsum("ijj->ij", curvature)[:] += expected
+        return self.events - expected, curvature
 
-    def _on_jumps(self, survived: np.ndarray, bend: np.ndarray) -> np.ndarray:
+    def _jump_inverse(self, survived: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         causes = survived.shape[1]
-        information = self._per_time(bend.reshape(len(bend), causes**2)).reshape(-1, causes, causes)
+        information = self._per_time(curvature.reshape(len(curvature), causes**2)).reshape(-1, causes, causes)
         # The ridge holds still the jumps that are zero or infinite.
         np.einsum("kjj->kj", information)[:] += survived + 1e-9 * np.where(self.mass > 0, self.mass, 1e9)
         return np.linalg.inv(information)
@@ -140,7 +142,7 @@ class GroupedLikelihood:
         return group_sum(self.slot, per_failure, len(self.times))
 
 
-def column_slices(matrices: Sequence[np.ndarray]) -> list[slice]:
+def _column_slices(matrices: Sequence[np.ndarray]) -> list[slice]:
     """Where each matrix's coefficients lie among all."""
     ends = np.cumsum([matrix.shape[1] for matrix in matrices])
     return [slice(end - matrix.shape[1], end) for matrix, end in zip(matrices, ends)]
@@ -171,14 +173,14 @@ def fit_together(
     likelihood = _likelihood(trainings)
     scalings = [Scaling.of(training.design, training.weights) for training in trainings]
     matrices = [scaling(training.design) for scaling, training in zip(scalings, trainings)]
-    first = likelihood.at(matrices, np.zeros(column_slices(matrices)[-1].stop))
-    for j, part in enumerate(column_slices(matrices)):
+    first = likelihood.at(matrices, np.zeros(_column_slices(matrices)[-1].stop))
+    for j, part in enumerate(_column_slices(matrices)):
         estimable = independent(first.information[part, part], likelihood.mass[:, j].sum() or np.inf)
         scalings[j], matrices[j] = scalings[j].only(estimable), np.ascontiguousarray(matrices[j][:, estimable])
-    parts = column_slices(matrices)
+    parts = _column_slices(matrices)
     if parts[-1].stop < len(first.score):
         first = likelihood.at(matrices, np.zeros(parts[-1].stop))
-    coef, point, _, diverging = maximise(lambda coef: likelihood.at(matrices, coef), first, limit=_RUN_OFF)
+    coef, point, _, diverging = maximise(lambda coef: likelihood.at(matrices, coef), first, limit=_LARGEST_COEFFICIENT)
     inverse = invert(point.information)
     deviations = likelihood.scores(matrices, point) @ inverse
     _keep_baselines(models, likelihood, point)
@@ -213,7 +215,7 @@ def grouped_deviations(
     by_jump = np.stack(by_log_jumps, axis=1).take(place, axis=0, mode="clip") * (place < len(times))[:, None, None]
     gradient = np.concatenate(gradients) - np.tensordot(point.mean, by_jump, ((0, 1), (0, 1)))
     deviations = likelihood.scores(matrices, point) @ (invert(point.information) @ gradient)
-    return np.asarray(deviations + likelihood.along_jumps(point, point.on_jumps @ by_jump))
+    return np.asarray(deviations + likelihood.jump_scores(point, point.jump_inverse @ by_jump))
 
 
 def _likelihood(trainings: Sequence[Training]) -> GroupedLikelihood:

@@ -109,12 +109,12 @@ class Logistic(ClassifierMixin, LinearLearner):
             blocks = Blocks(design, Scaling.of_packed(design, weights))
         else:
             blocks = OneBlock.of(design, Scaling.of(design, weights))
-        first = _Likelihood(blocks, y, weights).at(np.zeros(len(blocks.scaling.kept) + 1))
+        likelihood = _Likelihood(blocks, y, weights)
+        first = likelihood.at(np.zeros(len(blocks.scaling.kept) + 1))
         estimable = independent(first.information, 0.25)  # At zero every row has the variance 1/4.
         if len(estimable) < len(first.score):
-            blocks = blocks.only(estimable[1:] - 1)
-            first = _Likelihood(blocks, y, weights).at(np.zeros(len(estimable)))
-        likelihood = _Likelihood(blocks, y, weights)
+            likelihood.blocks = blocks = blocks.only(estimable[1:] - 1)
+            first = likelihood.at(np.zeros(len(estimable)))
         coef, point, _, diverging = (
             maximise_in_few_passes(likelihood, first) if isinstance(blocks, Blocks) else maximise(likelihood.at, first)
         )
@@ -132,7 +132,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         return ["Intercept", *names], np.append(self.intercept_, estimates)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Likelihood:
     """The sum of w (y x'b - log(1 + exp(x'b))) over rows x with weights w. The first coefficient is the intercept."""
 

@@ -104,9 +104,7 @@ def _halve(
 class BlockLikelihood(Protocol):
     """A log-likelihood that is summed over blocks of rows."""
 
-    @property
-    def weights(self) -> np.ndarray:
-        """The rows' weights."""
+    weights: np.ndarray
 
     def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
         """Evaluate it in one pass over the rows."""
