@@ -16,6 +16,7 @@ from support import COHORT, ROOT, tied_cohort
 import causurv as cs
 from causurv import remarks
 from causurv.remark_codes import NoteCode, WarningCode
+from causurv.remarks import Remark
 
 RISK = COHORT | {"horizon": 5, "n_jobs": 1}
 GAPS = "x = x.mask(index < 3)"
@@ -109,13 +110,13 @@ def test_rewording_every_message_changes_nothing_else(monkeypatch):
     def said():
         return [[(one.code, one.fields) for one in fit.warnings + fit.notes] for fit in unusual_fits()]
 
-    before, make = said(), cs.Remark.__new__
+    before, make = said(), Remark.__new__
 
     def backwards(cls, text, *more):
         is_new = sys._getframe(1).f_code.co_name in ("warn", "note")
         return make(cls, text[::-1] if is_new else text, *more)
 
-    monkeypatch.setattr(cs.Remark, "__new__", backwards)
+    monkeypatch.setattr(Remark, "__new__", backwards)
     assert said() == before and "snmuloc raenilloc" in " ".join(unusual_fits()[0].warnings)
 
 

@@ -8,7 +8,7 @@ import importlib as _importlib
 import typing as _typing
 
 from causurv.errors import InputError
-from causurv.remarks import FitWarning, Remark
+from causurv.remarks import FitWarning
 from causurv.storage.records import _restore as _restore  # Pickled results call it by this name.
 from causurv.storage.version1 import serve_old_paths as _serve_old_paths
 
@@ -46,7 +46,6 @@ __all__ = [
     "Logistic",
     "MeanCountResult",
     "NelsonAalen",
-    "Remark",
     "Result",
     "Stack",
     "StrategyRiskResult",

@@ -18,6 +18,8 @@ from causurv.remark_codes import Code, NoteCode, WarningCode
 class Remark(str):
     """A warning or a note. It is a string, whose words may change from one release to the next.
 
+    A remark that is pickled apart from its result names this class, so the class must not move.
+
     Attributes
     ----------
     code : str
@@ -25,8 +27,6 @@ class Remark(str):
     fields : dict
         What the remark is about, such as its `column`, `arm` or `models`, and its main figures.
     """
-
-    __module__ = "causurv"  # The name under which a remark is pickled.
 
     code: Code
     fields: dict[str, Any]

@@ -49,9 +49,9 @@ class Result:
 
     Attributes
     ----------
-    warnings : tuple of Remark
-        Every `FitWarning` of the fit, as strings that have a `code`.
-    notes : tuple of Remark
+    warnings : tuple of str
+        Every `FitWarning` of the fit. Each string, and each note, also has a stable `code` and its `fields`.
+    notes : tuple of str
         Facts about the fit that are no cause for alarm, such as how much was trimmed.
     """
 
