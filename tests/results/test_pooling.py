@@ -13,7 +13,8 @@ from support import COHORT, EVENTS, tied_cohort, tied_events
 import causurv as cs
 from causurv.inference.estimate import Estimate
 from causurv.inference.pooling import pooled_chi_squared, rubin
-from causurv.results.imputed import said_once
+from causurv.remarks import Remark
+from causurv.results.imputed import coefficients, said_once
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")
 RISK = COHORT | {"horizon": [3, 6], "n_jobs": 1}
@@ -152,11 +153,19 @@ def test_too_few_imputations_are_warned_of():
         cs.risk(tables, **RISK)
 
 
+def test_a_coefficient_that_separates_in_one_imputation_is_not_pooled():
+    def table(**estimates):
+        return pd.DataFrame({"model": "m", "term": list(estimates), "estimate": estimates.values(), "std_error": 0.1})
+
+    pooled = coefficients(None, [table(x=1.0, flag=np.nan), table(x=2.0, flag=2.0, rare=4.0)])
+    assert pooled.set_index("term")["estimate"].fillna(-1).to_dict() == {"x": 1.5, "flag": -1, "rare": 2.0}
+
+
 def test_messages_that_differ_in_figures_are_said_once():
     def clipped(number, column="x1"):
-        return cs.Remark(f"Clipped {number} value of {column!r}.", "trimmed", {"column": column, "trimmed": number})
+        return Remark(f"Clipped {number} value of {column!r}.", "trimmed", {"column": column, "trimmed": number})
 
-    few = cs.Remark("Few.", "few_events")
+    few = Remark("Few.", "few_events")
     assert len(said_once([[clipped(1)], [clipped(1, "x2")]])) == 2
     said = said_once([[clipped(1), few], [clipped(12), few], [few]])
     assert [one.code for one in said] == ["trimmed", "few_events"] and said[0].fields["trimmed"] == 1

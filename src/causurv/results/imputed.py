@@ -187,11 +187,15 @@ def ranked_estimates(whole: Whole, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def coefficients(whole: Whole, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Rubin's rules for models' coefficients. A term that a fit left out counts as zero, and has no error."""
+    """Rubin's rules for models' coefficients.
+
+    A term that a fit left out counts as zero, and has no error. One that separates in any fit has no estimate.
+    """
     if not any(map(len, tables)):
         return tables[0]
     stacked, row, _ = _stacked(tables)
-    table = rubin_table(tables, 0.95).assign(estimate=stacked["estimate"].groupby(row).sum(min_count=1) / len(tables))
+    estimates, separates = stacked["estimate"].groupby(row), stacked["estimate"].isna().groupby(row).any()
+    table = rubin_table(tables, 0.95).assign(estimate=(estimates.sum() / len(tables)).mask(separates))
     if "model_std_error" in table:
         modelled = [one.assign(std_error=one.get("model_std_error", np.nan)) for one in tables]
         table["model_std_error"] = rubin_table(modelled, 0.95)["std_error"]
