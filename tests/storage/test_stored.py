@@ -63,16 +63,12 @@ def fields(kind):
     return {name: one.default is not one.empty for name, one in inspect.signature(own).parameters.items()}
 
 
-def write_version_2():
-    """Write the files that later releases must open. Not to be run again once version 2 is released."""
-    stored = [(fit, estimates(fit)) for fit in fits()]
-    (STORED / "results-2.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
-    newer = [(fit, estimates(fit)) for fit in newer_fits()]
-    (STORED / "newer-results-2.pickle.xz").write_bytes(lzma.compress(pickle.dumps(newer)))
+def write_version_3():
+    """Write the files that later releases must open. Not to be run again once version 3 is released."""
+    stored = [(fit, estimates(fit), [said.code for said in fit.warnings + fit.notes]) for fit in fits() + newer_fits()]
+    (STORED / "results-3.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
     lines = [f"{json.dumps(kind)}: {json.dumps(list(fields(kind)))}" for kind in kinds.KINDS]
-    (STORED / "kinds-2.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (STORED / "study-2.jsonl").unlink(missing_ok=True)
-    cs.simulation.study(bound_design(), replications=2, n_jobs=1, checkpoint=STORED / "study-2.jsonl")
+    (STORED / "kinds-3.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def write_resampled_strategies():
@@ -173,9 +169,10 @@ def test_an_unregistered_class_is_named(monkeypatch):
         pickle.dumps(fits()[0])
 
 
-def test_stored_fields_keep_their_names_and_new_ones_have_defaults():
-    for kind, stored in json.loads((STORED / "kinds-2.json").read_text()).items():
-        now, renamed = fields(kind), scaffolding.RENAMED_FIELDS.get(kind, {})
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_fields_keep_their_names_and_new_ones_have_defaults(version):
+    for kind, stored in json.loads((STORED / f"kinds-{version}.json").read_text()).items():
+        now, renamed = fields(kind), scaffolding.RENAMED_FIELDS.get(kind, {}) if version < 3 else {}
         stored = [renamed.get(name, name) for name in stored]
         assert set(stored) <= set(now), f"{kind} has lost a field that users' files hold"
         assert all(now[name] for name in now.keys() - set(stored)), f"{kind} has a new field without a default"
@@ -230,6 +227,16 @@ def test_each_path_of_version_1_gives_the_class_of_its_kind():
     for module, classes in version1.PATHS.items():
         for name, kind in classes.items():
             assert getattr(import_module(module), name) is kinds.class_of(kind)
+
+
+@needs_pandas_3
+def test_stored_results_of_version_3_open_with_their_codes():
+    stored = pickle.loads(lzma.decompress((STORED / "results-3.pickle.xz").read_bytes()))
+    assert_whole([(fit, values) for fit, values, _ in stored[:4]])
+    for fit, values, codes in stored:
+        assert_allclose(estimates(fit), values)
+        assert [said.code for said in fit.warnings + fit.notes] == codes and len(fit.diagnostics())
+    assert any(codes for *_, codes in stored)
 
 
 @needs_pandas_3
