@@ -82,11 +82,11 @@ def literal(table, assigned, cause, horizon, targeted):
     t["survives"] = ~t["within"] & (t["event"] == 0)
     t["after"] = t["survives"] & ~t["id"].duplicated(keep="last")
     treated = special.expit(regress(t, ["previous", "level"], t["a"])(t))
-    g = np.where(t["says"] == FREE, 1, np.where(t["a"] == 1, treated, 1 - treated))
+    g = np.where(t["assigned"] == FREE, 1, np.where(t["a"] == 1, treated, 1 - treated))
     c = special.expit(-regress(t, ["level", "a"], t["within"])(t))
     may_leave = t[t["survives"] & (t["start"] < t["start"].max())]
     t["d"] = special.expit(-regress(may_leave, ["level", "a"], may_leave["after"])(t))
-    follows = ((t["says"] == FREE) | (t["says"] == t["a"])) & ~t["within"]
+    follows = ((t["assigned"] == FREE) | (t["assigned"] == t["a"])) & ~t["within"]
     t["w"] = (follows / (g * c * t.groupby("id")["d"].shift(fill_value=1))).groupby(t["id"]).cumprod()
     influence, q = pd.Series(0.0, index=t["id"].unique()), None
 
@@ -104,7 +104,7 @@ def literal(table, assigned, cause, horizon, targeted):
             stay = now.loc[q.index]
             y[now["survives"]] = mean(stay, q, stay["w"] / stay["d"], now[now["survives"]])
         seen = now[~now["within"]]
-        q = mean(seen, y[seen.index], seen["w"], now.assign(a=now["says"].where(now["says"] != FREE, now["a"])))
+        q = mean(seen, y[seen.index], seen["w"], now.assign(a=now["assigned"].where(now["assigned"] != FREE, now["a"])))
     return q.mean(), (influence + q - q.mean()).to_numpy() / len(q)
 
 
