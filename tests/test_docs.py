@@ -56,6 +56,12 @@ def test_the_manual_builds_with_every_public_name(tmp_path):
     assert "{parameters}" not in reference
 
 
+def test_the_architecture_page_names_files_that_exist():
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    files = [path.as_posix() for folder in ("src", "tests") for path in (ROOT / folder).rglob("*.py")]
+    assert len(named) > 50 and not [name for name in named if not any(one.endswith(f"/{name}") for one in files)]
+
+
 def test_the_version_is_the_same_wherever_it_is_written():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()

@@ -36,7 +36,8 @@ def test_a_warning_is_a_string_with_a_code_and_fields():
         fit = dropping()
     said = fit.warnings[0]
     assert isinstance(said, str) and said.startswith("Dropped 3 subjects") and said in {str(said)}
-    assert (said.code, said.fields) == ("subjects_dropped", {"subjects": 3}) and type(said.fields["subjects"]) is int
+    assert (said.code, said.fields) == ("subjects_dropped", {"columns": ("x",), "subjects": 3})
+    assert type(said.fields["subjects"]) is int
     raised = caught[0].message
     assert (type(raised), str(raised), raised.code, raised.fields) == (cs.FitWarning, said, said.code, said.fields)
     assert "[subjects_dropped]" in str(fit)
@@ -66,6 +67,8 @@ def test_a_filter_acts_on_one_code_and_leaves_the_result_whole():
         dropping()
     with pytest.raises(cs.InputError, match="Did you mean 'subjects_dropped'"):
         cs.FitWarning.of("subject_dropped")
+    with pytest.raises(cs.InputError, match="code of a note"):
+        cs.FitWarning.of("trimmed")
 
 
 def test_the_command_line_prints_codes_and_filters_by_them(run):

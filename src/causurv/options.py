@@ -196,7 +196,10 @@ class Request:
         methods: Iterable[str],
         variances: Iterable[str] = ("influence", "bootstrap"),
     ) -> "Request":
-        """Sort and check the `keywords` of a public function that offers these methods and variances."""
+        """Sort and check the `keywords` of a public function that offers these methods and variances.
+
+        It must have at least `data`, `horizon`, `method`, `variance` and `random_state`.
+        """
         # Each completed table reads the keywords anew, and a generator can be read only once.
         keywords = {
             name: list(one) if isinstance(one, Iterator) and name != "data" else one for name, one in keywords.items()

@@ -57,6 +57,8 @@ class FitWarning(UserWarning):
     @staticmethod
     def of(code: str) -> type["FitWarning"]:
         """The category of the warnings with one code, for `warnings.filterwarnings` and the like."""
+        if code in get_args(NoteCode):
+            raise InputError(f"{code!r} is the code of a note. Notes are kept in a result, and are never raised.")
         if code not in (known := get_args(WarningCode)):
             near = get_close_matches(str(code), known)
             hint = f"Did you mean {listing(near)}?" if near else "The manual's page on warnings lists them."

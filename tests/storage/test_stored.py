@@ -189,6 +189,7 @@ def test_a_new_result_stores_its_inputs_and_not_what_it_makes_from_them(monkeypa
     @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
     class NewResult(cs.Result):
         _cohort: object
+        finding = plot = _title = _approach = _names = None
 
         @cached_property
         def _estimator(self):
@@ -205,7 +206,7 @@ def test_a_new_result_stores_its_inputs_and_not_what_it_makes_from_them(monkeypa
     restored = pickle.loads(pickle.dumps(new))
     assert "_estimator" not in vars(restored) and restored._estimator.cohort is restored._cohort
     pd.testing.assert_frame_equal(restored.to_frame(), old.to_frame())
-    with pytest.raises(TypeError, match="NewResult holds a RiskEstimator, which storing it would freeze"):
+    with pytest.raises(TypeError, match="NewResult holds a RiskEstimator, but a new result may not store"):
         pickle.dumps(dataclasses.replace(new, _cohort=old._estimator))
 
 

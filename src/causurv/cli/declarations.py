@@ -27,6 +27,7 @@ def declaration(function: str) -> tuple[str, list[Keyword]]:
     keywords = []
     for argument, default in zip(node.args.kwonlyargs, node.args.kw_defaults):
         annotation = ast.unparse(argument.annotation) if argument.annotation else ""
+        assert argument.arg in described, f"The docstring of {function} lacks {argument.arg} under Parameters."
         value = inspect.Parameter.empty if default is None else ast.literal_eval(default)
         keywords.append(Keyword(argument.arg, annotation, value, " ".join(described[argument.arg].split())))
     return summary, keywords

@@ -31,7 +31,7 @@ class BandSupport(Support):
         spread = np.maximum(values * (1 - values) if bounded else values, 1 / np.maximum(self.size, 4))
         size = ratio(spread, error**2)
         few = (self.events < FEW_EVENTS) | (bounded & (self.size * np.minimum(values, 1 - values) < FEW_EVENTS))
-        few |= self._marks[0]
+        few |= self.is_lopsided
         size = np.where(size > 0, np.where(few, np.minimum(size, self.size), size), self.size)
         size = np.clip(size, 1, 1e9)
         seen, rest = np.maximum(size * values, 1e-9), np.maximum(size * (1 - values), 1e-9)

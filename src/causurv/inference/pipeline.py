@@ -85,8 +85,8 @@ def infer(
 ) -> tuple[dict[str, Estimate], Fitted]:
     """Estimate each method. Also returns the fits of the first repeat.
 
-    `contrast` turns scores into the reported values; it must be linear in the deviations. If `lean`, and unless
-    there are repeats to average, the subjects' deviations are not put through it; see `Estimate.layout`.
+    `contrast` turns scores into the reported values; it must be linear in the deviations. `lean` saves memory in a
+    large cohort: unless there are repeats to average, only the arms' deviations are kept by subject.
     """
     methods = list(plan.variances)
     scores, fits = estimator.solve(sample.weights, methods, 0, True)

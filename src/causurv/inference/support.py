@@ -12,7 +12,8 @@ from causurv.input_types import Label
 from causurv.remarks import warn
 
 FEW_EVENTS = 10
-# One event gives a relative error of about 1. Far beyond that, the scale's interval is the whole range.
+# One event gives a relative error of about 1. Beyond this, logit or log limits would span the whole range, so
+# `arm_limits` uses the exact limit instead.
 _WIDEST_RELATIVE_ERROR = 1.5
 TOLERATED_BIAS = 0.5  # In standard errors. So large a bias takes the coverage of a 95% interval to 92%.
 
@@ -45,9 +46,13 @@ class Support:
         return replace(each[0], events=events, size=size, lopsided=lopsided, unobserved=unobserved)
 
     @property
+    def is_lopsided(self) -> np.ndarray:
+        """`lopsided`, which is false throughout if it was not given."""
+        return np.zeros(self.events.shape, dtype=bool) if self.lopsided is None else self.lopsided
+
+    @property
     def _marks(self) -> tuple[np.ndarray, np.ndarray]:
-        none = np.zeros(self.events.shape, dtype=bool)
-        return none if self.lopsided is None else self.lopsided, none if self.unobserved is None else self.unobserved
+        return self.is_lopsided, np.zeros_like(self.is_lopsided) if self.unobserved is None else self.unobserved
 
     def by_arm(self, change: Callable[[np.ndarray], np.ndarray]) -> "Support":
         """Apply a change to every array that has a column for each arm."""
@@ -77,7 +82,7 @@ class Support:
         spared = np.where(
             np.isfinite(self.ceiling)[:, None], self.size * (share if self.falling else 1 - share), np.inf
         )
-        has_few = (np.minimum(self.events, spared) < FEW_EVENTS) | self._marks[0]
+        has_few = (np.minimum(self.events, spared) < FEW_EVENTS) | self.is_lopsided
         return np.asarray(has_few.any(axis=1) & ~self.certain)
 
     def arm_limits(
@@ -107,7 +112,7 @@ class Support:
         centre, margin = np.clip(share, 0, top), np.hypot(multiplier * spread, exact)
         low = np.where(on_scale, moved(1 / factor), np.maximum(centre - margin, 0))
         high = np.where(on_scale, moved(factor), np.minimum(centre + margin, top))
-        if (lopsided := self._marks[0]).any():
+        if (lopsided := self.is_lopsided).any():
             size = np.where(spread > 0, np.minimum(ratio(centre * (1 - centre), spread**2), self.size), self.size)
             least, most = _wilson(centre, np.where(size > 0, size, self.size), multiplier)
             low, high = np.where(lopsided, least, low), np.where(lopsided, most, high)

@@ -14,8 +14,9 @@ class MethodTraits:
     """What decides one method's variance, and what is said of it.
 
     `relies_on` are the learners whose bias passes into the estimate, so a doubly robust method has none.
-    `no_influence` says why the method has no influence function, if it has none. `special` is a further kind of
-    variance that it offers, such as "sandwich", and `forced` one that it gets whatever is asked.
+    `no_influence` says why the method has no influence function, if it has none; it is then bootstrapped.
+    Any other method gets its `forced` kind if it has one, else the kind that was asked for if it offers that, else its
+    `default`. All offer "influence" and "bootstrap", and some a `special` kind, such as "sandwich".
     """
 
     relies_on: Sequence[Learner | None] = ()

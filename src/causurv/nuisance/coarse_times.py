@@ -19,8 +19,8 @@ from causurv.learners.training import Response
 from causurv.nuisance.hazards import HazardModel
 from causurv.remarks import warn
 
-# Times are coarse if, for either pair, this share of the events is tied at times that take this share of those
-# at risk. Breslow's bias grows with the second share; the first spares small cohorts with a few chance ties.
+# Times are coarse if over 2/3 of the events fall at tied times at which over 0.5% of those at risk fail, or over 1/4
+# at times at which over 5% do. Breslow's bias grows with that hazard; the share of events spares a few chance ties.
 _COARSE = ((2 / 3, 0.005), (1 / 4, 0.05))
 _EVENTS_PER_TIME = 5
 _SPREAD = (

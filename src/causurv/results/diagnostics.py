@@ -356,3 +356,17 @@ def penalty_tables(models: Iterable[tuple[str, int | None, object]]) -> dict[str
         columns = ["model", "fold", "penalty", "loss", "std_error"]
         tables["cross_validation"] = pd.concat(curves, ignore_index=True)[columns]
     return tables
+
+
+def e_values(table: pd.DataFrame) -> pd.DataFrame:
+    """VanderWeele and Ding's E-value for each risk ratio, and for its limit nearer to 1."""
+
+    def e_value(quotient: np.ndarray) -> np.ndarray:
+        above = np.maximum(quotient, 1 / quotient)
+        return np.asarray(above + np.sqrt(above * (above - 1)))
+
+    rows = table[table["term"] == "ratio"].reset_index(drop=True)
+    nearer = np.clip(1, rows["conf_low"].to_numpy(), rows["conf_high"].to_numpy())
+    return rows[present(rows, "method", "cause", "time", "arm")].assign(
+        ratio=rows["estimate"], e_value=e_value(rows["estimate"].to_numpy()), e_value_limit=e_value(nearer)
+    )

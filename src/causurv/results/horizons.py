@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -99,9 +100,9 @@ class HorizonResult(Result):
         points = pd.concat([line.rows for line in lines])
         return charts.points(ax, points, [line.label for line in lines], [line.colour for line in lines], at, term)
 
+    @abstractmethod
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
         """What an arm's estimate is, for an axis."""
-        raise NotImplementedError
 
     def _require_comparison(self, what: str) -> None:
         if self._arms.count == 1:

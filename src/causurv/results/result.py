@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,14 +27,14 @@ from causurv.nuisance.population import EVERYONE, Population
 from causurv.remarks import Remark
 from causurv.results import imputed
 from causurv.results.balance import Characteristics, baseline_table, plain_balance
-from causurv.results.diagnostics import Diagnostics, influential, penalty_tables
+from causurv.results.diagnostics import Diagnostics, e_values, influential, penalty_tables
 from causurv.results.imputed import Imputations
 from causurv.results.naming import Names, labelled, levels_of
 from causurv.results.record import Record
 from causurv.results.report import assembly, participants, phrases
 from causurv.results.summary import Measure, summary_table
 from causurv.results.table import is_effect
-from causurv.results.weighting import Weighting, e_values
+from causurv.results.weighting import Weighting
 from causurv.runtime.output import PathLike, check_destination, named_format, write_atomically
 from causurv.storage import records, version1
 
@@ -44,7 +45,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(ABC):
     """Estimates with their uncertainty, the models behind them and what to beware of. Immutable.
 
     Attributes
@@ -67,9 +68,6 @@ class Result:
     # A pooled result has a part for each imputation. Its fits, and its order of subjects, are the first part's.
     _parts: tuple[Self, ...] = ()
     _imputations: Imputations | None = None
-
-    _assumptions: ClassVar[tuple[str, ...]]
-    _references: ClassVar[tuple[str, ...]]
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each method, cause, time and term. A ratio's interval is made on the log scale."""
@@ -113,9 +111,9 @@ class Result:
         columns = self._table.index[self._table["method"].isin(known)]
         return self._sample.in_user_order(np.hstack(list(known.values())) * len(self._sample), columns)
 
+    @abstractmethod
     def finding(self) -> str:
         """The main result in plain words."""
-        raise NotImplementedError
 
     @labelled
     def baseline(self, *, labels: LabelsLike = None, suppress: int | None = None) -> pd.DataFrame:
@@ -151,9 +149,9 @@ class Result:
         table = influential(self._sample, self._estimates[self._main], self._table[own], effects[own])
         return replace(found if table is None else found.plus(influential=table), _known=self._names)
 
+    @abstractmethod
     def plot(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
         """Draw the estimates on `ax`, or on a new figure, and return the axes. `labels` are as in `report`."""
-        raise NotImplementedError
 
     def report(self, path: PathLike, *, labels: LabelsLike = None, suppress: int | None = None) -> Path:
         """Write the report, as a Word file if the name ends in .docx and otherwise as one HTML page. Returns its path.
@@ -189,15 +187,20 @@ class Result:
     def __setstate__(self, state: dict[str, object]) -> None:
         version1.upgrade(self, state)
 
-    # What a question's subclass supplies. Those that raise NotImplementedError have no default.
+    # What a question's subclass supplies, besides `finding` and `plot`. One without `_weighting` also supplies
+    # `_arms`, `_characteristics` and `_diagnostics`.
+
+    _assumptions: ClassVar[tuple[str, ...]]
+    _references: ClassVar[tuple[str, ...]]
 
     @property
+    @abstractmethod
     def _title(self) -> str:
-        raise NotImplementedError
+        """The heading of a printed result and of its report."""
 
+    @abstractmethod
     def _approach(self) -> str:
         """What was estimated and how, for the methods paragraph."""
-        raise NotImplementedError
 
     def _figures(self) -> list[Figure]:
         """The report's plots of the estimates."""
@@ -216,9 +219,9 @@ class Result:
         return []
 
     @property
+    @abstractmethod
     def _names(self) -> Names:
         """What labels can rename."""
-        raise NotImplementedError
 
     @property
     def _arms(self) -> Arms:
@@ -354,7 +357,7 @@ class Result:
         )
 
     def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
-        """The part of a report that `reporting` starts from. `extras` are further tables of results, by title."""
+        """The part of a report that `report.assembly` starts from. `extras` are further tables of results, by title."""
         coefficients = self.coefficients()
         fitted_once = len(coefficients) > 0 and coefficients["fold"].isna().all()
         pooling, assumptions = self._imputations, list(self._assumptions)

@@ -166,8 +166,7 @@ def _needing_mover(
         yield places[:, 2], sparse, False
         following = np.minimum(places[:, 2] + 1, len(term) - 1)
         near_ceiling = support.falling | (support.events.min(axis=1) >= FEW_EVENTS)
-        is_lopsided = support.lopsided is not None and support.lopsided.any(axis=1)
-        yield following, sparse & (near_ceiling | is_lopsided) & (term[following] == "ratio"), True
+        yield following, sparse & (near_ceiling | support.is_lopsided.any(axis=1)) & (term[following] == "ratio"), True
 
 
 def tabulate(

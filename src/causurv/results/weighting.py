@@ -1,4 +1,4 @@
-"""Diagnostics of a comparison of arms."""
+"""The weights of arms that are fixed at baseline, and the diagnostics made from them: overlap, balance and range."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,6 @@ from causurv.nuisance.balance import standardised_differences
 from causurv.nuisance.population import EVERYONE, Population
 from causurv.results.balance import Characteristics, unweighted
 from causurv.results.diagnostics import Diagnostics, exclusions, spread, weight_table
-from causurv.results.table import present
 
 
 @dataclass(frozen=True)
@@ -107,17 +106,3 @@ def _stacked(by_arm: dict[Label, pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(by_arm.values(), ignore_index=True)
     table.insert(0, "arm", [label for label, rows in by_arm.items() for _ in range(len(rows))])
     return table
-
-
-def e_values(table: pd.DataFrame) -> pd.DataFrame:
-    """VanderWeele and Ding's E-value for each risk ratio, and for its limit nearer to 1."""
-
-    def e_value(quotient: np.ndarray) -> np.ndarray:
-        above = np.maximum(quotient, 1 / quotient)
-        return np.asarray(above + np.sqrt(above * (above - 1)))
-
-    rows = table[table["term"] == "ratio"].reset_index(drop=True)
-    nearer = np.clip(1, rows["conf_low"].to_numpy(), rows["conf_high"].to_numpy())
-    return rows[present(rows, "method", "cause", "time", "arm")].assign(
-        ratio=rows["estimate"], e_value=e_value(rows["estimate"].to_numpy()), e_value_limit=e_value(nearer)
-    )

@@ -73,6 +73,7 @@ KINDS = {
     "BinaryParts": "nuisance.treatment.BinaryParts",
     **SCAFFOLDING,
 }
+REMEDY = "Keep its inputs as fields, and make it from them in a functools.cached_property, which is not stored."
 _BY_PATH = {f"causurv.{path}": kind for kind, path in KINDS.items()}
 
 
@@ -87,7 +88,10 @@ def kind_of(value: object) -> str:
     """The kind under which one of our objects is stored."""
     path = f"{type(value).__module__}.{type(value).__qualname__}"
     if path not in _BY_PATH:
-        raise TypeError(f"{path} has no stored form. Add a line for it to KINDS in causurv/storage/kinds.py.")
+        raise TypeError(
+            f"{path} has no stored form. Add a line for it to KINDS in causurv/storage/kinds.py if it is a result, an "
+            f"input, a table or a learner, but not if it is an estimator or its fits. {REMEDY}"
+        )
     return _BY_PATH[path]
 
 

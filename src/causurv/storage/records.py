@@ -13,7 +13,7 @@ from typing import TypedDict, TypeVar
 
 from causurv.errors import InputError
 from causurv.remarks import Remark
-from causurv.storage.kinds import KINDS, class_of, is_ours, kind_of
+from causurv.storage.kinds import KINDS, REMEDY, class_of, is_ours, kind_of
 from causurv.storage.scaffolding import RENAMED_FIELDS, RESULTS_WITH_SCAFFOLDING, SCAFFOLDING
 
 FORMAT_VERSION = 3
@@ -139,8 +139,7 @@ class _Packer:
         kind = kind_of(value)
         if kind in SCAFFOLDING and self._result not in RESULTS_WITH_SCAFFOLDING:
             raise TypeError(
-                f"{self._result} holds a {type(value).__name__}, which storing it would freeze for good. Keep its "
-                "inputs as fields, and make it from them in a functools.cached_property, which is not stored."
+                f"{self._result} holds a {type(value).__name__}, but a new result may not store scaffolding. {REMEDY}"
             )
         return _Record(kind, {name: self._pack(part) for name, part in _stored_fields(value).items()})
 

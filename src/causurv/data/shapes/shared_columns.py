@@ -114,6 +114,7 @@ class SharedColumns:
             "subjects_dropped",
             f"Dropped {count(dropped, 'subject')} with missing values in {where}. {caution}The estimates describe "
             "the remaining subjects; impute the values if those differ from the rest.",
+            columns=[str(name) for name in gaps.columns[gaps.any()]],
             subjects=dropped,
         )
         kept = np.flatnonzero(~incomplete)

@@ -145,9 +145,9 @@ class RiskEstimator:
     def score(
         self, method: str, fits: RiskFits, weights: np.ndarray, with_deviations: bool
     ) -> tuple[Scores, np.ndarray | None, np.ndarray]:
-        """One method's estimates with their deviations, and each subject's values and chance of staying uncensored.
+        """One method's `Scores`, each subject's uncentred values, and each subject's chance of staying uncensored.
 
-        The values are dropped, to save memory, if the cohort is large and its models are quick to give them again.
+        A large cohort with proportional hazards models gets None for the values, which are quick to work out again.
         """
         recursion = self.recursion(method, fits, weights)
         by_cause, uncensored = recursion.values()

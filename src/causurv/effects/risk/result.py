@@ -29,13 +29,13 @@ from causurv.learners.presets import describe
 from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.curves.result import CurveResult
-from causurv.results.diagnostics import Diagnostics
+from causurv.results.diagnostics import Diagnostics, e_values
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
 from causurv.results.report.phrases import in_words
 from causurv.results.summary import RISK, Measure, cohort_events
 from causurv.results.table import arm_places, comparison_keys, intervals
-from causurv.results.weighting import Weighting, e_values
+from causurv.results.weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

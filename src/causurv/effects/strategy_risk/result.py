@@ -21,12 +21,11 @@ from causurv.input_types import Label
 from causurv.results import imputed
 from causurv.results.balance import Characteristics
 from causurv.results.curves.result import CurveResult
-from causurv.results.diagnostics import Diagnostics, exclusions, penalty_tables
+from causurv.results.diagnostics import Diagnostics, e_values, exclusions, penalty_tables
 from causurv.results.naming import Names, levels_of
 from causurv.results.report import participants, phrases
 from causurv.results.report.phrases import in_words
 from causurv.results.summary import RISK, Measure
-from causurv.results.weighting import e_values
 
 _METHODS = {
     "tmle": "sequential regression with targeting, which is doubly robust (van der Laan and Gruber)",

@@ -76,7 +76,8 @@ class ArmCurves:
         has_few = np.where(is_arm, own, np.minimum(own, events[:, 0])) < FEW_EVENTS
         for rows in table.groupby([terms, arm]).indices.values():
             multiplier[rows] = curve_multiplier(estimate.covariance(np.asarray(rows)), level, seed)
-            # The first events always dominate the variance. Exact limits allow for that, so Student's t need not.
+            # Early on, a few events make most of the variance, which lowers the degrees of freedom. The band's exact
+            # limits already allow for that, so those rows take the curve's largest degrees of freedom instead.
             early = np.asarray(rows)[has_few[rows] & (terms[rows] != "ratio")]
             clusters[early], df[early] = clusters[rows].max(), df[rows].max()
         multiplier = t_multiplier(multiplier, clusters, df)

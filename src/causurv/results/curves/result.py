@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
@@ -172,17 +173,17 @@ class CurveResult(HorizonResult):
             for cause in causes
         ]
 
+    @abstractmethod
     def _curves(self, times: np.ndarray) -> Curves[Any]:
         """The question's estimator, with its values at `times` in place of the horizons."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _at_risk(self, times: np.ndarray) -> np.ndarray:
         """The unweighted numbers of subjects at risk, as times by arms."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _event_times(self) -> np.ndarray:
         """Every time at which a curve can step, in order."""
-        raise NotImplementedError
 
     def _reading_times(self) -> np.ndarray:
         """The times from which those of `curve()` are picked."""

@@ -1,5 +1,6 @@
 """Whole curves with their covariance, under the fit's own plan of repeats and resamples."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
@@ -38,24 +39,24 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Curves(Generic[Fitted]):
+class Curves(ABC, Generic[Fitted]):
     """A question's estimator, with its values at `times` in place of the horizons. `fits` are the first repeat's."""
 
     estimator: Estimator[object]
     fits: Fitted
     times: np.ndarray
 
+    @abstractmethod
     def fit(self, weights: np.ndarray, methods: Sequence[str], repeat: int) -> Fitted:
         """Fit the models again, for a resample or a later repeat."""
-        raise NotImplementedError
 
+    @abstractmethod
     def score(self, method: str, fits: Fitted, weights: np.ndarray, with_deviations: bool) -> Reduced:
         """A method's curves, as causes by times by arms, with a root of their covariance if asked."""
-        raise NotImplementedError
 
+    @abstractmethod
     def support(self, method: str) -> Support:
         """The events and subjects behind each cause and time."""
-        raise NotImplementedError
 
     @property
     def is_heavy(self) -> bool:
