@@ -9,8 +9,8 @@ import typing as _typing
 
 from causurv.errors import InputError
 from causurv.remarks import FitWarning
+from causurv.storage.old_paths import serve_old_paths as _serve_old_paths
 from causurv.storage.records import _restore as _restore  # Pickled results call it by this name.
-from causurv.storage.version1 import serve_old_paths as _serve_old_paths
 
 if _typing.TYPE_CHECKING:
     from causurv import datasets, simulation

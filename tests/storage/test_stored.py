@@ -25,7 +25,7 @@ from support import COHORT, DATA, VISITS, estimates, load, tied_cohort
 import causurv as cs
 from causurv.learners.presets import _PRESETS
 from causurv.simulation.checkpoint import fingerprint
-from causurv.storage import kinds, scaffolding, version1
+from causurv.storage import kinds, old_paths, scaffolding
 
 STORED = DATA / "stored"
 RISK = COHORT | {"horizon": 5, "n_jobs": 1}
@@ -69,6 +69,24 @@ def write_version_3():
     (STORED / "results-3.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
     lines = [f"{json.dumps(kind)}: {json.dumps(list(fields(kind)))}" for kind in kinds.KINDS]
     (STORED / "kinds-3.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def write_models(release):
+    """Write, with that release, fitted models and the public names as ordinary pickles, apart from any result."""
+    data, exact = tied_cohort(), tied_cohort().eval("time = time - index / 100")
+    long = {"id": "id", "start": "start", "time": "stop", "event": "event", "treatment": "a", "covariates": ["level"]}
+    strategies = cs.strategy_risk(load("sustained_1500.csv").query("id < 200"), **long, step=1, horizon=3)
+    models = [
+        cs.risk(data, **RISK).models["outcome"][1],
+        cs.risk(exact, **RISK).models["treatment"],
+        cs.risk(exact, **RISK).models["outcome"][1],
+        cs.risk(exact, **RISK, outcome_model="a + x + strata(g)").models["outcome"][1],
+        cs.risk(data.eval("a = a * (1 + index % 2)"), **RISK, reference=0).models["treatment"],
+        *(model for name, _, model in strategies._each_model() if hasattr(model, "coefficients")),
+    ]
+    public = {name: getattr(cs, name) for name in cs.__all__ if name not in ("datasets", "simulation")}
+    stored = models, [model.coefficients() for model in models], public
+    (STORED / f"models-{release}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
 
 
 def write_resampled_strategies():
@@ -224,10 +242,19 @@ def test_the_remarks_of_version_1_are_uncoded():
     assert [(said, said.code) for said in fit.warnings] == [("Said long ago.", "uncoded")]
 
 
-def test_each_path_of_version_1_gives_the_class_of_its_kind():
-    for module, classes in version1.PATHS.items():
+def test_each_old_path_gives_the_class_of_its_kind():
+    for module, classes in (old_paths.PATHS | old_paths.LATER_PATHS).items():
         for name, kind in classes.items():
             assert getattr(import_module(module), name) is kinds.class_of(kind)
+
+
+@needs_pandas_3
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_models_and_functions_that_were_pickled_by_themselves_open(release):
+    models, coefficients, public = pickle.loads(lzma.decompress((STORED / f"models-{release}.pickle.xz").read_bytes()))
+    for model, table in zip(models, coefficients, strict=True):
+        pd.testing.assert_frame_equal(model.coefficients(), table)
+    assert all(value is getattr(cs, name) for name, value in public.items()) and len(public) > 25
 
 
 @needs_pandas_3

@@ -36,7 +36,7 @@ from causurv.results.summary import Measure, summary_table
 from causurv.results.table import is_effect
 from causurv.results.weighting import Weighting
 from causurv.runtime.output import PathLike, check_destination, named_format, write_atomically
-from causurv.storage import records, version1
+from causurv.storage import records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -185,7 +185,7 @@ class Result(ABC):
         return records.shallow_copy(self)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        version1.upgrade(self, state)
+        records.from_version_1(self, state)
 
     # What a question's subclass supplies, besides `finding` and `plot`. One without `_weighting` also supplies
     # `_arms`, `_characteristics` and `_diagnostics`.

@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -57,9 +58,13 @@ def _compiled(function: Kernel, inline: str) -> Kernel:
 def _digest(function: Kernel) -> str:
     """Of the options, the kernel's file, and the kernels and constants that the file names."""
     source = Path(inspect.getfile(function)).read_text(encoding="utf-8")
-    names = sorted(set(re.findall(r"\w+", source)))
-    parts = [repr((_FAST_MATH, _OPTIONS)), source, *_named(function.__globals__, names, ())]
+    parts = [repr((_FAST_MATH, _OPTIONS)), source, *_named(function.__globals__, _words(source), ())]
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:12]
+
+
+@lru_cache(maxsize=1)  # A file's kernels are declared one after another.
+def _words(source: str) -> list[str]:
+    return sorted(set(re.findall(r"\w+", source)))
 
 
 def _named(scope: Mapping[str, object], names: list[str], within: tuple[ModuleType, ...]) -> Iterator[str]:

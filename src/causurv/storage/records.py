@@ -7,7 +7,7 @@ pickler in use, so joblib can still map arrays and cloudpickle can still carry a
 import copy
 import dataclasses
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from typing import TypedDict, TypeVar
 
@@ -60,6 +60,47 @@ def from_version_2(kind: str, fields: dict[str, object]) -> dict[str, object]:
         assert isinstance(said, tuple)
         found[name] = tuple(one if isinstance(one, Remark) else Remark(one) for one in said)
     return found
+
+
+def from_version_1(result: object, state: dict[str, object]) -> None:
+    """Fill `result` from its state of version 1. What it shares with a result already upgraded is left as it is."""
+    import numpy as np
+
+    check_version(state.pop("format_version"))
+    vars(result).update(state)
+    held = [(kind_of(one), one) for one in _reachable(result, set()) if is_ours(one) and hasattr(one, "__dict__")]
+    arms = next((one for kind, one in held if kind == "Arms"), None)
+    widened: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def by_arm(treated: np.ndarray) -> np.ndarray:
+        """Chances of both arms, shared as `treated` was. That is kept too, so that its id is not used again."""
+        return widened.setdefault(id(treated), (treated, np.column_stack([1 - treated, treated])))[1]
+
+    for kind, one in held:
+        fields = vars(one)
+        if kind == "Propensity" and "values" in fields:
+            fields["chances"] = by_arm(fields.pop("values"))
+        elif kind == "Weighting" and np.ndim(fields["propensity"]) == 1:
+            fields["propensity"] = by_arm(fields["propensity"])
+        elif kind == "TreatmentModel":
+            fields.setdefault("bounds", (fields["floor"], fields["floor"]))
+        elif kind == "ArmDesign" and "treatment" in fields:
+            del fields["treatment"]
+            fields["arms"] = arms
+        elif kind == "Terms":
+            fields.pop("products", None)
+        renamed = from_version_2(kind, fields)
+        fields.clear()
+        fields.update(renamed)
+        fill_defaults(one)
+
+
+def _reachable(value: object, seen: set[int]) -> Iterator[object]:
+    if id(value) not in seen:
+        seen.add(id(value))
+        yield value
+        for part in parts(value):
+            yield from _reachable(part, seen)
 
 
 def reduce(result: object) -> Reduced:

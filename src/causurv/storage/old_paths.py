@@ -1,16 +1,16 @@
-"""All that is needed to open a result pickled in version 1, which named each class by its module.
+"""Let pickle find classes and functions that have moved, by an import hook that answers their old names.
 
-An import hook answers those names with today's classes, and `upgrade` then brings their fields up to date.
+A result of version 1 named each of its classes by module. So does anything of ours that is pickled apart from a
+result, such as `fit.models`.
 """
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 
-from causurv.storage.kinds import class_of, is_ours, kind_of
-from causurv.storage.records import check_version, fill_defaults, from_version_2, parts
+from causurv.storage.kinds import class_of
 
 # Where version 1 had each class, and its kind. This describes files that exist, so it never changes.
 PATHS = {
@@ -77,22 +77,45 @@ PATHS = {
     "causurv.results.result": {"Record": "Record"},
     "causurv.results.weighting": {"Weighting": "Weighting"},
 }
+# The same for the classes that version 0.1.0 added later.
+LATER_PATHS = {
+    "causurv.effects.ratios.result": {"HazardRatioResult": "HazardRatioResult"},
+    "causurv.effects.strategies.pooled_logistic": {"PooledLogistic": "PooledLogistic"},
+    "causurv.effects.strategies.result": {"StrategyRiskResult": "StrategyRiskResult"},
+    "causurv.learners.composite": {"WeightedPipeline": "WeightedPipeline"},
+    "causurv.learners.grouped": {"GroupedCox": "GroupedCox"},
+    "causurv.learners.multinomial": {"Multinomial": "Multinomial"},
+    "causurv.learners.stratified": {"StratifiedCox": "StratifiedCox"},
+}
+# Where version 0.1.0 had public names that are no kind.
+PUBLIC_NAMES = {
+    "causurv.data.features": ["code_matrix"],
+    "causurv.effects.counts.functions": ["mean_count", "pseudo_observations"],
+    "causurv.effects.hazards.functions": ["hazard_difference"],
+    "causurv.effects.incidence.functions": ["restricted_mean", "risk", "time_lost"],
+    "causurv.effects.ratios.functions": ["hazard_ratio"],
+    "causurv.effects.strategies.functions": ["strategy_risk"],
+    "causurv.effects.timing.functions": ["treatment_timing"],
+    "causurv.errors": ["FitWarning"],
+}
+_KINDS = PATHS | LATER_PATHS
+_MODULES = _KINDS.keys() | PUBLIC_NAMES.keys()
 
 
 def serve_old_paths() -> None:
-    """Let pickle find the classes of version 1, wherever they are now."""
+    """Install the hook, and let the old modules that are already loaded answer too."""
     if _Finder not in sys.meta_path:
         sys.meta_path.insert(0, _Finder)
-    for name in PATHS.keys() & sys.modules.keys():
+    for name in _MODULES & sys.modules.keys():
         _answer_for_moved(sys.modules[name])
 
 
 class _Finder:
-    """Finds the modules of version 1: today's module if there is one, and otherwise an empty one."""
+    """Finds the old modules: today's module if there is one, and otherwise an empty one."""
 
     @staticmethod
     def find_spec(name: str, path: Sequence[str] | None = None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if not name.startswith("causurv.") or not any(f"{old}.".startswith(f"{name}.") for old in PATHS):
+        if not name.startswith("causurv.") or not any(f"{old}.".startswith(f"{name}.") for old in _MODULES):
             return None
         spec = PathFinder.find_spec(name, path)
         if spec is None:
@@ -117,48 +140,9 @@ def _answer_for_moved(module: ModuleType) -> None:
     vars(module).setdefault("__getattr__", partial(_moved, module.__name__))
 
 
-def _moved(module: str, name: str) -> type:
-    if name not in PATHS.get(module, {}):
+def _moved(module: str, name: str) -> object:
+    if name in PUBLIC_NAMES.get(module, []):
+        return getattr(sys.modules["causurv"], name)
+    if name not in _KINDS.get(module, {}):
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    return class_of(PATHS[module][name])
-
-
-def upgrade(result: object, state: dict[str, object]) -> None:
-    """Fill `result` from its state of version 1. What it shares with a result already upgraded is left as it is."""
-    import numpy as np
-
-    check_version(state.pop("format_version"))
-    vars(result).update(state)
-    held = [(kind_of(one), one) for one in _walk(result, set()) if is_ours(one) and hasattr(one, "__dict__")]
-    arms = next((one for kind, one in held if kind == "Arms"), None)
-    widened: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def by_arm(treated: np.ndarray) -> np.ndarray:
-        """Chances of both arms, shared as `treated` was. That is kept too, so that its id is not used again."""
-        return widened.setdefault(id(treated), (treated, np.column_stack([1 - treated, treated])))[1]
-
-    for kind, one in held:
-        fields = vars(one)
-        if kind == "Propensity" and "values" in fields:
-            fields["chances"] = by_arm(fields.pop("values"))
-        elif kind == "Weighting" and np.ndim(fields["propensity"]) == 1:
-            fields["propensity"] = by_arm(fields["propensity"])
-        elif kind == "TreatmentModel":
-            fields.setdefault("bounds", (fields["floor"], fields["floor"]))
-        elif kind == "ArmDesign" and "treatment" in fields:
-            del fields["treatment"]
-            fields["arms"] = arms
-        elif kind == "Terms":
-            fields.pop("products", None)
-        renamed = from_version_2(kind, fields)
-        fields.clear()
-        fields.update(renamed)
-        fill_defaults(one)
-
-
-def _walk(value: object, seen: set[int]) -> Iterator[object]:
-    if id(value) not in seen:
-        seen.add(id(value))
-        yield value
-        for part in parts(value):
-            yield from _walk(part, seen)
+    return class_of(_KINDS[module][name])
