@@ -1,6 +1,6 @@
 """Which kind of variance each method gets, from `variance=` and from what is known about the method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from causurv.errors import InputError
@@ -27,9 +27,11 @@ class MethodTraits:
     forced: str | None = None
 
 
-def choose_variances(asked: str | None, methods: Mapping[str, MethodTraits], doubly_robust: str) -> dict[str, str]:
+def choose_variances(
+    asked: str | None, methods: Sequence[str], traits: Callable[[str], MethodTraits], doubly_robust: str
+) -> dict[str, str]:
     """Each method's kind of variance. `doubly_robust` is the method that messages recommend in place of the others."""
-    return {method: _variance_of(asked, method, traits, doubly_robust) for method, traits in methods.items()}
+    return {method: _variance_of(asked, method, traits(method), doubly_robust) for method in methods}
 
 
 def _variance_of(asked: str | None, method: str, traits: MethodTraits, instead: str) -> str:

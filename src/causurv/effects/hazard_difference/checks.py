@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,7 @@ def check_variance(
     """Each method's kind of variance, once it is known that the methods and models allow it."""
     if estimator.martingale and estimator.cohort.sample.cluster is not None:
         raise InputError("variance='martingale' assumes independent subjects. With cluster= use 'influence'.")
-    return choose_variances(variance, {method: _traits(estimator, method) for method in methods}, "balanced")
+    return choose_variances(variance, methods, partial(_traits, estimator), "balanced")
 
 
 def _traits(estimator: HazardDifferenceEstimator, method: str) -> MethodTraits:

@@ -176,7 +176,7 @@ def answer(request: Request) -> HazardRatioResult:
     risks = assemble(RISK, cohort, np.array([horizon]), request.models, methods, sandwich=False)
     estimator = HazardRatioEstimator.of(risks, request.models.kind)
     checks.check_targets(cohort, horizon, estimator.targets, len(methods))
-    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
+    variances = choose_variances(uncertainty.variance, methods, estimator.traits, "aipw")
     plan = Plan.of(uncertainty, variances, cohort.sample, estimator.folds, cohort.baseline.arm)
     logs, fits = infer(estimator, cohort.sample, plan)
     table, estimates, periods, pairs = ratio_tables(cohort, estimator.targets, logs, uncertainty.level)

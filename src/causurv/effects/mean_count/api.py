@@ -278,7 +278,7 @@ def answer(request: Request) -> MeanCountResult:
 
     estimator = assemble(request.models, methods, history, baseline, horizons)
     doubly_robust = "dr_pseudo" if estimator.observation is None else "dr_rate"
-    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, doubly_robust)
+    variances = choose_variances(uncertainty.variance, methods, estimator.traits, doubly_robust)
     plan = Plan.of(uncertainty, variances, history.sample, max(estimator.folds.values()), baseline.arm)
     estimates, fits = infer(estimator, history.sample, plan, partial(arm_contrasts, arms=baseline.arms.count))
     estimates |= {one: allow_for_large_weights(estimates[one]) for one in methods if estimator.uses_censoring(one)}

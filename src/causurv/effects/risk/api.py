@@ -466,7 +466,7 @@ def answer(estimand: Estimand, request: Request) -> IncidenceResult:
 
     estimator = assemble(estimand, cohort, horizons, request.models, methods, uncertainty.variance == "sandwich")
     checks.check_sandwich(estimator, methods)
-    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "aipw")
+    variances = choose_variances(uncertainty.variance, methods, estimator.traits, "aipw")
     plan = Plan.of(uncertainty, variances, sample, estimator.folds, baseline.arm)
     contrast = partial(arm_contrasts, arms=baseline.arms.count)
     estimates, fits = infer(estimator, sample, plan, contrast, lean=estimator.is_large)

@@ -193,7 +193,7 @@ def answer(request: Request) -> StrategyRiskResult:
     checks.check_strategies(panel, rules, unweighted, len(horizons) * len(methods))
 
     estimator = assemble(panel, rules, horizons, request.models, methods)
-    variances = choose_variances(uncertainty.variance, {one: estimator.traits(one) for one in methods}, "tmle")
+    variances = choose_variances(uncertainty.variance, methods, estimator.traits, "tmle")
     plan = Plan.of(uncertainty, variances, panel.sample, estimator.folds)
     estimates, fits = infer(estimator, panel.sample, plan, partial(arm_contrasts, arms=arms.count))
 
