@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import dataclasses
 import json
 import pickle
 import re
@@ -15,6 +16,8 @@ from support import COHORT, ROOT, tied_cohort
 
 import causurv as cs
 from causurv import remarks
+from causurv.counts import Count, Derived, Describing, Sensitive
+from causurv.effects.frame import _merged
 from causurv.remark_codes import NoteCode, WarningCode
 from causurv.remarks import Remark
 
@@ -53,6 +56,56 @@ def test_codes_survive_json_and_pickles():
         assert [(said, vars(said)) for said in restored] == [(said, vars(said)) for said in fit.warnings]
     assert copy.deepcopy(fit).warnings[0].code == "subjects_dropped"
     assert pickle.loads(pickle.dumps(cs.FitWarning.of("subjects_dropped")(fit.warnings[0]))).code == "subjects_dropped"
+
+
+def every_piece():
+    few = Count(3, "subject", of=400)
+    share, age = Derived(" (0.8%)", (few,), ""), Describing(", aged 61", few, "")
+    return "Lost " + few + share + age + Sensitive(" by 7.25", " early") + "."
+
+
+COPIES = [copy.copy, copy.deepcopy, *(lambda one, p=p: pickle.loads(pickle.dumps(one, p)) for p in (2, 5))]
+
+
+@pytest.mark.parametrize("copied", COPIES)
+def test_pieces_survive_copies_alone_in_a_warning_and_in_a_result(copied):
+    said = Remark(every_piece(), "subjects_dropped", {"subjects": 3})
+    assert said == "Lost 3 subjects (0.8%), aged 61 by 7.25." and said._words == every_piece()
+    fit = dataclasses.replace(dropping(), warnings=(said,))
+    for one in (copied(said), copied(cs.FitWarning(said))._remark, copied(fit).warnings[0]):
+        assert (one, vars(one)) == (said, vars(said))
+
+
+def test_a_stored_remark_holds_no_code_and_no_class_of_piece():
+    said = Remark(Derived("1%", (Count(np.int64(3)),), anew=lambda n: "2%"))
+    assert not re.search(b"counts|numpy", pickle.dumps(said))
+    assert pickle.loads(pickle.dumps(said))._words == Derived("1%", (Count(3),))
+
+
+def test_framing_and_merging_keep_the_pieces():
+    with remarks.collect() as said:
+        for model in ("The first model", "The second model"):
+            with remarks.about_model(model):
+                remarks.warn("few_events", every_piece())
+    (merged,) = _merged(said)
+    assert merged._words.parts == ("The first model, the second model: Lost ", *every_piece().parts[1:])
+    assert merged._framed(suffix=" Twice.")._words.parts[1:] == (*every_piece().parts[1:-1], ". Twice.")
+
+
+def test_unknown_counts_stay_unknown():
+    old = pickle.loads(
+        b"ccopy_reg\n_reconstructor\n(ccausurv.remarks\nRemark\nc__builtin__\nunicode\nVA: 3 left.\ntR"
+        b"(dVcode\nVfew_events\nsVfields\n(dsb."
+    )
+    assert (old, old.code) == ("A: 3 left.", "few_events")
+    for one in (
+        old._framed("B: "),
+        old._reworded("3 gone."),
+        old._without("A: "),
+        Remark(old),
+        *(f(old) for f in COPIES),
+    ):
+        assert one._words is None
 
 
 def test_a_filter_acts_on_one_code_and_leaves_the_result_whole():
@@ -117,7 +170,7 @@ def test_rewording_every_message_changes_nothing_else(monkeypatch):
 
     def backwards(cls, text, *more):
         is_new = sys._getframe(1).f_code.co_name in ("warn", "note")
-        return make(cls, text[::-1] if is_new else text, *more)
+        return make(cls, str(text)[::-1] if is_new else text, *more)
 
     monkeypatch.setattr(Remark, "__new__", backwards)
     assert said() == before and "snmuloc raenilloc" in " ".join(unusual_fits()[0].warnings)

@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any, Self, get_args
 
+from causurv.counts import Count, Derived, Describing, Sensitive, Text, Words, joined
 from causurv.errors import InputError, listing
 from causurv.remark_codes import Code, NoteCode, WarningCode
 
@@ -30,15 +31,41 @@ class Remark(str):
 
     code: Code
     fields: dict[str, Any]
+    # The same words with their counts typed. None if it was stored without types, so that any figure may be a count.
+    _words: Words | None
 
-    def __new__(cls, text: str, code: Code = "uncoded", fields: Mapping[str, object] | None = None) -> Self:
-        remark = super().__new__(cls, text)
+    def __new__(cls, text: Words, code: Code = "uncoded", fields: Mapping[str, object] | None = None) -> Self:
+        remark = super().__new__(cls, str(text))
+        remark._words = _flat(text)
         remark.code, remark.fields = code, {name: _plain(value) for name, value in (fields or {}).items()}
         return remark
 
-    def _reworded(self, text: str, **fields: object) -> "Remark":
-        """The same remark in other words, with any further fields."""
-        return Remark(text, self.code, self.fields | fields)
+    def _reworded(self, text: Words, **fields: object) -> "Remark":
+        """The same remark in other words, with any further fields. To quote its words, use `_framed`."""
+        remark = Remark(text, self.code, self.fields | fields)
+        if self._words is None:
+            remark._words = None
+        return remark
+
+    def _framed(self, prefix: Words = "", suffix: Words = "", **fields: object) -> "Remark":
+        """The same remark between a prefix and a suffix, with any further fields."""
+        return self._reworded(joined([prefix, self, suffix]), **fields)
+
+    def _without(self, prefix: str) -> "Remark":
+        """The same remark less a plain prefix, if it has that."""
+        first, *rest = joined([self._words or str(self)]).parts
+        return self._reworded(joined([first.removeprefix(prefix), *rest])) if isinstance(first, str) else self
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            "code": self.code,
+            "fields": self.fields,
+            "words": None if self._words is None else _stored(self._words),
+        }
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        self.code, self.fields = state["code"], state["fields"]
+        self._words = None if state.get("words") is None else _opened(state["words"])
 
 
 class FitWarning(UserWarning):
@@ -81,12 +108,12 @@ _warnings: ContextVar[list[Remark] | None] = ContextVar("warnings", default=None
 _notes: ContextVar[list[Remark] | None] = ContextVar("notes", default=None)
 
 
-def warn(code: WarningCode, text: str, /, **fields: object) -> None:
+def warn(code: WarningCode, text: Words, /, **fields: object) -> None:
     """Give a reason not to trust the result. The text names the cause and a remedy."""
     warn_again(Remark(text, code, fields))
 
 
-def note(code: NoteCode, text: str, /, **fields: object) -> None:
+def note(code: NoteCode, text: Words, /, **fields: object) -> None:
     """State a fact about the fit that is no cause for alarm."""
     note_again(Remark(text, code, fields))
 
@@ -137,7 +164,7 @@ def about(subject: str, **fields: object) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{subject}: {error}") from None
     for remark in remarks:
-        warn_again(remark._reworded(f"{subject}: {remark}", **fields))
+        warn_again(remark._framed(f"{subject}: ", **fields))
 
 
 def about_model(name: str) -> AbstractContextManager[None]:
@@ -153,6 +180,60 @@ def _gathering(place: ContextVar[list[Remark] | None]) -> Iterator[list[Remark]]
         yield remarks
     finally:
         place.reset(token)
+
+
+def _flat(text: Words) -> Words | None:
+    """The text with its neighbouring strings joined, and any remark in it replaced by that remark's pieces."""
+    parts: list[Words] = []
+    for given in joined([text]).parts:
+        words = given._words if isinstance(given, Remark) else given
+        if words is None:
+            return None
+        for part in joined([words]).parts:
+            if isinstance(part, str) and parts and isinstance(parts[-1], str):
+                parts[-1] += part
+            elif part != "":
+                parts.append(part)
+    return Text(tuple(parts)) if len(parts) > 1 else parts[0] if parts else ""
+
+
+def _stored(words: Words) -> object:
+    """Words as built-in values: a list for a text, and for a piece a tuple that starts with its kind.
+
+    Users' files hold this form. A `Derived` is stored without its `anew`, which is code.
+    """
+    match words:
+        case str():
+            return str(words)
+        case Text():
+            return [_stored(part) for part in words.parts]
+        case Count():
+            return "count", _plain(words.value), words.noun, _plain(words.of), words.key
+        case Derived():
+            return "derived", _stored(words.text), tuple(map(_stored, words.counts)), _stored(words.otherwise)
+        case Describing():
+            return "describing", _stored(words.text), _stored(words.group), _stored(words.otherwise)
+        case Sensitive():
+            return "sensitive", _stored(words.text), _stored(words.otherwise)
+    raise TypeError(f"{words!r} has no stored form.")
+
+
+def _opened(stored: Any) -> Any:
+    """The words that `_stored` was given."""
+    match stored:
+        case str():
+            return stored
+        case list():
+            return Text(tuple(map(_opened, stored)))
+        case "count", *values:
+            return Count(*values)
+        case "derived", text, counts, otherwise:
+            return Derived(_opened(text), tuple(map(_opened, counts)), _opened(otherwise))
+        case "describing", *values:
+            return Describing(*map(_opened, values))
+        case "sensitive", *values:
+            return Sensitive(*map(_opened, values))
+    raise InputError("This remark was saved by a newer causurv. Upgrade to open it.")
 
 
 def _plain(value: object) -> object:

@@ -111,7 +111,7 @@ def test_plots_have_labels_with_units(term, horizon):
 def test_a_result_from_a_newer_format_is_refused(monkeypatch):
     fit = cs.risk(tied_cohort(), **RISK)
     with monkeypatch.context() as patch:
-        patch.setattr("causurv.storage.records.FORMAT_VERSION", 4)
+        patch.setattr("causurv.storage.records.FORMAT_VERSION", 5)
         stored = pickle.dumps(fit)
     with pytest.raises(cs.InputError, match="newer causurv"):
         pickle.loads(stored)

@@ -92,10 +92,10 @@ def _merged(remarks: list[Remark]) -> tuple[Remark, ...]:
     merged: dict[str, Remark] = {}
     for remark in remarks:
         models = remark.fields.get("models", ())
-        said = remark.removeprefix(_naming(models)) if models else remark
+        said = remark._without(_naming(models)) if models else remark
         if merged.setdefault(said, remark) is not remark and models:
             models = tuple(dict.fromkeys([*merged[said].fields.get("models", ()), *models]))
-            merged[said] = remark._reworded(_naming(models) + said, models=models)
+            merged[said] = said._framed(_naming(models), models=models)
     return tuple(merged.values())
 
 

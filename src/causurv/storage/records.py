@@ -16,7 +16,7 @@ from causurv.remarks import Remark
 from causurv.storage.kinds import KINDS, REMEDY, class_of, is_ours, kind_of
 from causurv.storage.scaffolding import RENAMED_FIELDS, RESULTS_WITH_SCAFFOLDING, SCAFFOLDING
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _NEWER = "This result was saved by a newer causurv. Upgrade to open it."
 
 T = TypeVar("T")
@@ -41,8 +41,10 @@ def _restore(state: State) -> object:
     own, fields = class_of(state["kind"]), state["fields"]
     if state["format_version"] < 3:
         fields = from_version_2(state["kind"], fields)
-    if issubclass(own, tuple | Remark):
-        return own(**fields)  # type: ignore[arg-type]
+    if own is Remark:
+        return _remark(fields)
+    if issubclass(own, tuple):
+        return own(**fields)
     restored: object = object.__new__(own)
     vars(restored).update(fields)
     fill_defaults(restored)
@@ -52,13 +54,20 @@ def _restore(state: State) -> object:
 _restore.__module__ = "causurv"
 
 
+def _remark(fields: dict[str, object]) -> Remark:
+    """A stored remark. Before version 4 it had no `words`, so which of its figures are counts is unknown."""
+    remark = Remark(str(fields["text"]))
+    remark.__setstate__({"code": remark.code, "fields": remark.fields} | fields)
+    return remark
+
+
 def from_version_2(kind: str, fields: dict[str, object]) -> dict[str, object]:
     """An object's fields under today's names. Warnings and notes were plain strings, and are now "uncoded"."""
     found = {RENAMED_FIELDS.get(kind, {}).get(name, name): value for name, value in fields.items()}
     for name in ("warnings", "notes") if kind in RESULTS_WITH_SCAFFOLDING else ():
         said = found.get(name, ())
         assert isinstance(said, tuple)
-        found[name] = tuple(one if isinstance(one, Remark) else Remark(one) for one in said)
+        found[name] = tuple(one if isinstance(one, Remark) else _remark({"text": one}) for one in said)
     return found
 
 
@@ -186,7 +195,7 @@ class _Packer:
 
     def _pack(self, value: object) -> object:
         if isinstance(value, Remark):
-            return _Record("Remark", {"text": str(value), "code": value.code, "fields": self._pack(value.fields)})
+            return _Record("Remark", {"text": str(value), **value.__getstate__(), "fields": self._pack(value.fields)})
         if isinstance(value, str | int | float):
             return value
         if id(value) not in self._packed:

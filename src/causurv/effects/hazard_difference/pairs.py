@@ -67,11 +67,11 @@ class PairRemarks:
             for pair, messages in enumerate(by_pair):
                 for message in messages:
                     if not all(message in others for others in by_pair):
-                        say(message._reworded(f"{self._naming(pair)}: {message}", pair=(labels[pair + 1], labels[0])))
+                        say(message._framed(f"{self._naming(pair)}: ", pair=(labels[pair + 1], labels[0])))
                     elif message in self._general:
                         say(message)
                     else:
-                        say(message._reworded(f"For each arm against {self._arms.describe(0)}: {message}"))
+                        say(message._framed(f"For each arm against {self._arms.describe(0)}: "))
 
     def _naming(self, pair: int) -> str:
         return f"For {self._arms.describe(pair + 1)} against {self._arms.describe(0)}"
