@@ -12,12 +12,13 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from support import COHORT, ROOT, tied_cohort
+from support import COHORT, EVENTS, ROOT, VISITS, load, tied_cohort, tied_events
 
 import causurv as cs
 from causurv import remarks
-from causurv.counts import Count, Derived, Describing, Sensitive
+from causurv.counts import Count, Derived, Describing, Sensitive, joined
 from causurv.effects.frame import _merged
+from causurv.nuisance.bounds import report_trimming
 from causurv.remark_codes import NoteCode, WarningCode
 from causurv.remarks import Remark
 
@@ -89,7 +90,7 @@ def test_framing_and_merging_keep_the_pieces():
                 remarks.warn("few_events", every_piece())
     (merged,) = _merged(said)
     assert merged._words.parts == ("The first model, the second model: Lost ", *every_piece().parts[1:])
-    assert merged._framed(suffix=" Twice.")._words.parts[1:] == (*every_piece().parts[1:-1], ". Twice.")
+    assert merged._framed("", " Twice.")._words.parts[1:] == (*every_piece().parts[1:-1], ". Twice.")
 
 
 def test_unknown_counts_stay_unknown():
@@ -174,6 +175,92 @@ def test_rewording_every_message_changes_nothing_else(monkeypatch):
 
     monkeypatch.setattr(Remark, "__new__", backwards)
     assert said() == before and "snmuloc raenilloc" in " ".join(unusual_fits()[0].warnings)
+
+
+PEOPLE = r"(subject|row|event|death|visit|measurement|follower|starter|cluster|weight|propensity score)s?\b"
+
+
+def untyped_counts(node):
+    """The lines under a node that write a number of people as plain text, other than for an error."""
+    called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+    if isinstance(node, ast.Raise) or called.endswith("refuse"):
+        return
+    if called == "count" and re.search(PEOPLE, ast.unparse(node.args[1])):
+        yield node.lineno
+    if isinstance(node, ast.JoinedStr):
+        shape = "".join(part.value if isinstance(part, ast.Constant) else "#" for part in node.values)
+        if re.search(rf"# {PEOPLE}(?<=s)|(count as|worth|worth about) #", shape):
+            yield node.lineno
+    for child in ast.iter_child_nodes(node):
+        yield from untyped_counts(child)
+
+
+def test_no_function_that_remarks_writes_a_count_of_people_as_plain_text():
+    for plain in ("count(n, 'missing measurement')", "f'{n:,} subjects'", "f'worth about {n}'"):
+        assert list(untyped_counts(ast.parse(f"warn('few', {plain})"))) == [1]
+    found = [
+        f"{path.relative_to(ROOT)}:{line}"
+        for path in (ROOT / "src" / "causurv").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.FunctionDef)
+        and any(isinstance(one, ast.Name) and one.id in ("warn", "note", "Remark") for one in ast.walk(node))
+        for line in untyped_counts(node)
+    ]
+    assert found == [], "Use Count from causurv.counts, so that a report can hide it."
+
+
+def unkind_fits():
+    """Calls with tiny groups, gaps and odd cells. Every id and row label starts with PID."""
+
+    def named(data):
+        data = data.assign(id="PID" + data["id"].astype(str))
+        return data.set_axis([f"PID{row}" for row in range(len(data))])
+
+    data = named(tied_cohort(300).assign(id=range(300), row=range(300)))
+    tiny, uneven = data.eval("a = 1 * (row < 3)"), data.eval("w = 1 + 500 * (row < 4)")
+    long = named(load("sustained_1500.csv").query("id < 60").eval("level = level.mask(index % 50 == 7 and start > 0)"))
+    steps = {"id": "id", "start": "start", "time": "stop", "event": "event", "treatment": "a", "covariates": ["level"]}
+    rules = {
+        "none": "start_when(level > 1000)",
+        "all": "always",
+        "by id": lambda row: (row["id"] < "PID3") | (row["id"] == "nobody"),
+    }
+    events = named(tied_events()).query("a == 0 or time < 8")
+    return [
+        cs.risk(data.eval("x = x.mask(row < 3).mask(row == 5, -999)"), **RISK, missing="drop"),
+        cs.risk(data.eval("site = row % 3"), **RISK, cluster="site", trim=0.3),
+        cs.risk(tiny, **RISK | {"horizon": 1}, trim=0.05),
+        cs.risk(data.eval("a = a.mask(row < 3, 2)"), **RISK | {"horizon": 1}, reference=0),
+        cs.hazard_ratio(data.iloc[:40], **RISK),
+        cs.hazard_difference(uneven, **COHORT, weights="w"),
+        cs.hazard_difference(tiny, **COHORT),
+        cs.mean_count(events, **EVENTS, horizon=9, n_jobs=1),
+        cs.strategy_risk(long, **steps, step=1, horizon=4, strategies=rules, n_jobs=1),
+        cs.treatment_timing(named(load("visits_1000.csv").query("id < 50")), **VISITS, n_jobs=1),
+    ]
+
+
+# What a figure in plain text may be: a name, an arm, a keyword, a time, a rule of thumb, or a statistic of a whole fit.
+NOT_A_COUNT = re.compile(
+    r"'[^' ]*'|'start_when.*?'|\b(a =|\w+=|cause|event|time|horizon is|fewer than|p =|capped at) ?[\d.e-]+"
+    r"|events: [\d, ]+|clipped to \[.*?\]|[\d.]+ standard (errors|deviations)"
+)
+
+
+def test_every_figure_in_plain_text_is_accounted_for_and_no_id_is_said():
+    ours = [said for fit in unkind_fits() for said in fit.warnings + fit.notes if said.code != "dominant_subject"]
+    for said in ours:
+        plain = "|".join(part for part in joined([said._words]).parts if isinstance(part, str))
+        assert not re.search(r"\d", NOT_A_COUNT.sub("", plain)) and "PID" not in said, said
+    assert len({said.code for said in ours if not isinstance(said._words, str)}) >= 10
+
+
+def test_a_verb_that_betrays_a_count_goes_with_it():
+    with remarks.noting() as said:
+        report_trimming(None, np.arange(400) < 1, "weight", "capped", "")
+    one = Count(1, "weight", of=400)
+    assert said == ["1 weight of 400 was capped by the default trim."]
+    assert {one, Derived("was", (one,), "were")} <= set(said[0]._words.parts)
 
 
 def test_the_manual_lists_every_code_and_the_source_uses_every_code():

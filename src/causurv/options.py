@@ -1,11 +1,8 @@
 """The keywords of a call, checked once, as small frozen classes. Each field is the keyword of its name."""
 
-import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Self, cast
 
 import numpy as np
@@ -24,13 +21,13 @@ from causurv.input_types import (
     Times,
     TreatmentChoice,
 )
+from causurv.storage.calls import spelt
 
 MOST_RESAMPLES = 100_000
 MOST_FOLDS = MOST_REPEATS = MOST_IMPUTATIONS = 1_000
 PRESETS = ("parametric", "lasso", "forest", "stack")
 
 _FORMULAS = ("effect", "treatment_model", "outcome_model", "terminal_model", "censoring_model", "timing_model")
-_MATRICES = ("features", "treatment_features")
 
 
 @dataclass(frozen=True)
@@ -224,7 +221,7 @@ class Request:
             models,
             Uncertainty.of(keywords),
             Runtime.of(keywords),
-            {name: _typed(name, value) for name, value in keywords.items() if _is_worth_saying(name, value, keywords)},
+            {name: spelt(name, value) for name, value in keywords.items() if _is_worth_saying(name, value, keywords)},
             Decisions.of(keywords),
         )
 
@@ -271,18 +268,3 @@ def _is_worth_saying(name: str, value: object, keywords: Mapping[str, object]) -
     if name in ("n_jobs", "progress") or (name == "population" and value == "all"):
         return False
     return value is not None or name in ("censored", "max_times", "trim")
-
-
-def _typed(name: str, value: object) -> str:
-    """An argument as it would be typed. Data is named, not shown."""
-    if name in ("data", *_MATRICES):
-        return repr(Path(value).name) if isinstance(value, str | os.PathLike) else name
-    if name == "treatment_model" and _known(value) is not None and np.ndim(cast(np.ndarray, value)):
-        return "known_probabilities"
-    if name == "strategies":
-        return re.sub(r"<function (?:\S+\.)?<?(\w+)>? at \w+>", _function_name, repr(value))
-    return repr(value.tolist() if hasattr(value, "tolist") else value)
-
-
-def _function_name(found: re.Match[str]) -> str:
-    return "function" if found[1] == "lambda" else found[1]

@@ -47,7 +47,7 @@ class Remark(str):
             remark._words = None
         return remark
 
-    def _framed(self, prefix: Words = "", suffix: Words = "", **fields: object) -> "Remark":
+    def _framed(self, prefix: Words = "", suffix: Words = "", /, **fields: object) -> "Remark":
         """The same remark between a prefix and a suffix, with any further fields."""
         return self._reworded(joined([prefix, self, suffix]), **fields)
 

@@ -23,6 +23,7 @@ from sklearn.preprocessing import StandardScaler
 from support import COHORT, DATA, VISITS, estimates, load, tied_cohort
 
 import causurv as cs
+from causurv.counts import joined
 from causurv.learners.presets import _PRESETS
 from causurv.simulation.checkpoint import fingerprint
 from causurv.storage import kinds, old_paths, scaffolding
@@ -63,12 +64,22 @@ def fields(kind):
     return {name: one.default is not one.empty for name, one in inspect.signature(own).parameters.items()}
 
 
-def write_version_3():
-    """Write the files that later releases must open. Not to be run again once version 3 is released."""
-    stored = [(fit, estimates(fit), [said.code for said in fit.warnings + fit.notes]) for fit in fits() + newer_fits()]
-    (STORED / "results-3.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
+def pieces(fit):
+    """Each remark's code, and the kind and words of each of its pieces."""
+    return [
+        (said.code, [(type(part).__name__, str(part)) for part in joined([said._words]).parts])
+        for said in fit.warnings + fit.notes
+    ]
+
+
+def write_version_4():
+    """Write the files that later releases must open. Not to be run again once version 4 is released."""
+    unkind = tied_cohort().eval("x = x.mask(index < 3).mask(index == 5, -999)").assign(site=lambda data: data.index % 4)
+    every = [*fits(), *newer_fits(), cs.risk(unkind, **RISK, missing="drop", cluster="site")]
+    stored = [(fit, estimates(fit), pieces(fit)) for fit in every]
+    (STORED / "results-4.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
     lines = [f"{json.dumps(kind)}: {json.dumps(list(fields(kind)))}" for kind in kinds.KINDS]
-    (STORED / "kinds-3.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (STORED / "kinds-4.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def write_models(release):
@@ -187,7 +198,7 @@ def test_an_unregistered_class_is_named(monkeypatch):
         pickle.dumps(fits()[0])
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_stored_fields_keep_their_names_and_new_ones_have_defaults(version):
     for kind, stored in json.loads((STORED / f"kinds-{version}.json").read_text()).items():
         now, renamed = fields(kind), scaffolding.RENAMED_FIELDS.get(kind, {}) if version < 3 else {}
@@ -255,6 +266,29 @@ def test_models_and_functions_that_were_pickled_by_themselves_open(release):
     for model, table in zip(models, coefficients, strict=True):
         pd.testing.assert_frame_equal(model.coefficients(), table)
     assert all(value is getattr(cs, name) for name, value in public.items()) and len(public) > 25
+
+
+@needs_pandas_3
+def test_stored_results_of_version_4_open_with_their_pieces():
+    stored = pickle.loads(lzma.decompress((STORED / "results-4.pickle.xz").read_bytes()))
+    assert_whole([(fit, values) for fit, values, _ in stored[:4]])
+    for fit, values, said in stored:
+        assert_allclose(estimates(fit), values)
+        assert pieces(fit) == said and len(fit.diagnostics())
+    assert {kind for _, parts in stored[-1][2] for kind, _ in parts} == {"str", "Count", "Derived", "Sensitive"}
+
+
+@needs_pandas_3
+@pytest.mark.parametrize("name", ["results-1", "results-2", "newer-results-2", "results-3"])
+def test_older_results_keep_their_calls_and_do_not_know_their_counts(name, monkeypatch):
+    def opened():
+        return [fit for fit, *_ in pickle.loads(lzma.decompress((STORED / f"{name}.pickle.xz").read_bytes()))]
+
+    stored = opened()
+    for each in (stored, pickle.loads(pickle.dumps(stored))):
+        assert {said._words for fit in each for said in fit.warnings + fit.notes} == {None}
+    monkeypatch.setattr("causurv.storage.calls.without_data", lambda _, text: text)
+    assert [fit._record.call for fit in stored] == [fit._record.call for fit in opened()]
 
 
 @needs_pandas_3

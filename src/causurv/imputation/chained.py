@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.errors import InputError, count, listing
+from causurv.counts import Count
+from causurv.errors import InputError, listing
 from causurv.imputation import predictors
 from causurv.imputation.draws import Logistic, Matching
 from causurv.imputation.subjects import Covariate, Subjects
@@ -105,9 +106,11 @@ def _by_arm(
             yield Equation(np.flatnonzero(known), wanting, np.append(columns, between_arms))
             alike = "" if known is choices[-1][0] else " and similar later measurements"
             said = (
-                f"{name!r} is known for {count(len(observed), 'subject')} with {subjects.arms.describe(arm)}{alike}, "
-                f"and a model within that arm needs {_needed(columns):,}. It was imputed there from all arms, "
-                "assuming that it relates to the other covariates alike in each."
+                f"{name!r} is known for "
+                + Count(len(observed), "subject", of=own.sum())
+                + f" with {subjects.arms.describe(arm)}{alike}, and a model within that arm needs "
+                f"{_needed(columns):,}. It was imputed there from all arms, assuming that it relates to the other "
+                "covariates alike in each."
             )
             fields = {"column": name, "arm": subjects.arms.labels[arm], "subjects": len(observed)}
             if (own & choices[-1][0]).sum() >= 10:
@@ -155,8 +158,10 @@ def _review(covariate: Covariate, subjects: Subjects, width: int) -> None:
     if known.sum() < _KNOWN_PER_PREDICTOR * width:
         warn(
             "thin_imputation_model",
-            f"{covariate.name!r} is known for only {count(known.sum(), 'subject')}, and its imputation model has "
-            f"{width:,} terms. The imputed values are poorly determined: use fewer covariates.",
+            f"{covariate.name!r} is known for only "
+            + Count(known.sum(), "subject", of=len(known))
+            + f", and its imputation model has {width:,} terms. The imputed values are poorly determined: use fewer "
+            "covariates.",
             column=covariate.name,
             subjects=known.sum(),
         )

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count
 from causurv.data.columns import coding
 from causurv.data.table import Table, as_pandas, fold, is_list
 from causurv.errors import InputError, count, listing
@@ -203,7 +204,11 @@ def _original(labels: list[Label]) -> int | None:
 def _with_complete_cases(table: Table, column: Column, original: np.ndarray, own: np.ndarray) -> np.ndarray:
     """The rows of a completed table that has fewer of its `own` than the `original` has."""
     sizes = (
-        f"A completed table in column {column!r} has {count(len(own), 'row')}, but the original has {len(original):,}."
+        f"A completed table in column {column!r} has "
+        + Count(len(own), "row", of=len(original))
+        + ", but the original has "
+        + Count(len(original))
+        + "."
     )
     if (id := table.system_column("_mi_id")) is not None:
         ids = pd.Index(table.frame[id])
@@ -214,12 +219,12 @@ def _with_complete_cases(table: Table, column: Column, original: np.ndarray, own
     elif column in table.numberings() and column != table.system_column("_mi_m"):  # Only Stata has such a style.
         warn(
             "completed_table_incomplete",
-            f"{sizes} The other rows were not analysed. If that is intended, remove the original, number 0.",
+            sizes + " The other rows were not analysed. If that is intended, remove the original, number 0.",
             column=column,
         )
         return own
     raise InputError(
-        f"{sizes} In Stata's style mlong only the original has the complete cases, and adding them needs the column "
+        f"{sizes!s} In Stata's style mlong only the original has the complete cases, and adding them needs the column "
         "'_mi_id', with one row for each value in each table. Export the data whole, or after 'mi convert flong'. "
         "If those rows were left out on purpose, remove the original, number 0."
     )
@@ -237,9 +242,11 @@ def _review_without_original(table: Table, column: Column, each: list[np.ndarray
     varying = (numbers.groupby(ids.to_numpy()).nunique() > 1).any(axis=1).mean()
     said = (
         f"Column {column!r} has no table 0, and {listing([id])} skips rows. In Stata's style mlong the complete cases "
-        f"are only in table 0, so these {count(len(each[0]), 'row')} would be the incomplete ones alone. Give the data "
-        f"with table 0; or, if this is a subgroup of the style flong, remove the column {id!r}."
+        "are only in table 0, so these "
+        + Count(len(each[0]), "row")
+        + " would be the incomplete ones alone. Give the data with table 0; or, if this is a subgroup of the style "
+        f"flong, remove the column {id!r}."
     )
     if varying > 0.5:
-        raise InputError(said)
+        raise InputError(str(said))
     warn("completed_table_incomplete", said, column=column)

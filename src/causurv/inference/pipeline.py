@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from causurv.counts import Count, Derived, Sensitive
 from causurv.data.shapes.sample import Sample
 from causurv.errors import InputError
 from causurv.inference.estimate import Estimate, Scores, effective_clusters, median_rule
@@ -62,15 +63,19 @@ class Plan:
         clusters = effective_clusters(sample.cluster, sample.weights, arm)
         if sample.cluster is not None and np.isfinite(clusters):
             total, within = int(sample.cluster.max()) + 1, "" if arm is None else " in the arm that has fewest"
-            said = f"{total} clusters, worth {clusters:.3g} of equal size{within}, the intervals use Student's t."
+            counted = Count(total, "cluster")
+            worth = Derived(f", worth {clusters:.3g} of equal size{within}", (counted, Count(clusters)), "")
+            said = counted + worth + ", the intervals use Student's t."
             if clusters < _FEW_CLUSTERS:
                 warn(
                     "few_clusters",
-                    f"With only {said} They are approximate, and too narrow if a few clusters are unlike the rest.",
+                    "With only "
+                    + said
+                    + " They are approximate, and too narrow if a few clusters are unlike the rest.",
                     clusters=total,
                 )
             else:
-                note("student_intervals", f"With {said}", clusters=total)
+                note("student_intervals", "With " + said, clusters=total)
         repeats = uncertainty.repeats if folds > 1 else 1
         return cls(dict(variances), repeats, uncertainty.resamples, int(uncertainty.random_state), clusters)
 
@@ -130,15 +135,14 @@ def bootstrap(estimator: Estimator[object], sample: Sample, methods: list[str], 
     outcomes = [one for batch in run_tasks(task, batches, "Bootstrap", prefer=prefer) for one in batch]
     fitted = [one for one in outcomes if not isinstance(one, str)]
     if failures := Counter(one for one in outcomes if isinstance(one, str)):
-        message = (
-            f"{failures.total()} of {plan.resamples} bootstrap resamples could not be fitted, most often "
-            f"because: {failures.most_common(1)[0][0]}"
-        )
+        # An error's words are not typed, and can hold any count or value.
+        reason = Sensitive(f", most often because: {failures.most_common(1)[0][0]}", ".")
+        message = f"{failures.total()} of {plan.resamples} bootstrap resamples could not be fitted" + reason
         if len(fitted) < max(2, plan.resamples / 2):
-            raise InputError(f"{message} That is too many for a standard error; try variance='influence'.")
+            raise InputError(f"{message!s} That is too many for a standard error; try variance='influence'.")
         warn(
             "failed_resamples",
-            f"{message} The standard errors use the other {len(fitted)} and may be too small.",
+            message + f" The standard errors use the other {len(fitted)} and may be too small.",
             resamples=failures.total(),
         )
     replicates = {method: np.array([one[method] for one in fitted]) for method in methods}

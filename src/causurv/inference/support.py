@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from causurv.counts import Count, Derived, Words
 from causurv.data.columns.coding import Arms
 from causurv.data.risk_sets import ratio
 from causurv.input_types import Label
@@ -191,6 +192,11 @@ def followed_to(
         return np.bincount(cell, values, (len(horizons) + 1) * arms).reshape(-1, arms)[:0:-1].cumsum(axis=0)[::-1]
 
     return ratio(still_known(weights) ** 2, still_known(weights**2))
+
+
+def worth_about(effective: float, counted: Count) -> Words:
+    """A clause on the effective number of what was `counted`. It is hidden with that count, which it hints at."""
+    return Derived(", which unequal weights make worth about " + Count(effective), (counted,), "")
 
 
 def warn_of_no_events(events: np.ndarray, horizons: np.ndarray, arms: Arms, cause: Label) -> None:

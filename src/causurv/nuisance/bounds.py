@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from causurv.errors import InputError, count
+from causurv.counts import Count, Derived, Words, joined
+from causurv.errors import InputError
 from causurv.nuisance.population import Population
 from causurv.remarks import note, warn
 
@@ -35,16 +36,17 @@ def arm_bounds(trim: float | None, arm: np.ndarray, weights: np.ndarray, populat
     )
 
 
-def report_trimming(trim: float | None, touched: np.ndarray, noun: str, action: str, advice: str) -> None:
+def report_trimming(trim: float | None, touched: np.ndarray, noun: str, action: Words, advice: Words) -> None:
     """A note if `trim` touched a few subjects, and a warning from one in a hundred, or if it was off."""
     if not touched.any():
         return
     number = int(touched.sum())
-    verb = "was" if number == 1 else "were"
+    counted = Count(number, noun, of=len(touched))
+    verb = Derived("was", (counted,), "were") if number == 1 else "were"
     source = "the default trim" if trim is None else f"trim={trim:g}"
-    message = f"{count(number, noun)} of {len(touched):,} {verb} {action} by {source}."
+    message = joined([counted, "of", Count(len(touched)), verb, action, f"by {source}."], " ")
     if touched.mean() >= 0.01 or trim == 0:
-        warn("much_trimmed", f"{message} {advice}", quantity=noun, trimmed=number)
+        warn("much_trimmed", message + " " + advice, quantity=noun, trimmed=number)
     else:
         note("trimmed", message, quantity=noun, trimmed=number)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count, Sensitive
 from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import in_order, runs
@@ -123,12 +124,18 @@ def review_closure(frame: pd.DataFrame, time: np.ndarray, ended: np.ndarray, hor
     first = min(found, key=lambda closure: closure.last)
     withdrawn = retract(lambda said: said.code == "no_convergence" and said.fields.get("models") == (CENSORING_MODEL,))
     if first.last < horizon:
+        is_level = first.group.startswith(f"{first.column} = ")  # The edge of a tail is some subject's value.
         warn(
             "horizon_out_of_reach",
-            f"None of the {first.subjects:,} subjects with {first.group} is followed beyond {first.last:g}, so they "
-            f"cannot reach the horizon {horizon:g}. That happens to late entrants when a study closes on one date. "
-            f"Their outcomes are extrapolated, which double robustness does not protect. Use horizon={first.usable:g} "
-            "or less, or keep only the subjects who entered early enough.",
+            "None of the "
+            + Count(first.subjects, "subject", of=len(time))
+            + " with "
+            + (first.group if is_level else Sensitive(first.group, f"{first.column} at one end of its range"))
+            + " is followed "
+            + Sensitive(f"beyond {first.last:g}", "for long")
+            + f", so they cannot reach the horizon {horizon:g}. That happens to late entrants when a study closes on "
+            "one date. Their outcomes are extrapolated, which double robustness does not protect. Use "
+            f"horizon={first.usable:g} or less, or keep only the subjects who entered early enough.",
             column=first.column,
             subjects=first.subjects,
             time=first.last,

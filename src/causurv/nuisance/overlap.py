@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from causurv.counts import Count, Derived, Words
 from causurv.data.shapes.sample import Baseline
-from causurv.errors import count
 from causurv.inference.support import effective_size
 from causurv.nuisance.balance import review_balance
 from causurv.nuisance.bounds import report_trimming
@@ -30,8 +30,11 @@ def review_overlap(
     if baseline.arms.count > 2 and propensity.fits:
         _review_small_arms(baseline)
     if not model.population.overlap:
+        # The default bounds are made from the sizes of the arms.
+        sizes = tuple(Count(size, of=len(baseline.arm)) for size in np.bincount(baseline.arm))
+        clipping = Derived(model.clipping, sizes, "clipped") if trim is None else model.clipping
         report_trimming(
-            trim, propensity.clipped, "propensity score", model.clipping, _why_clipped(propensity, trim, shares, remedy)
+            trim, propensity.clipped, "propensity score", clipping, _why_clipped(propensity, trim, shares, remedy)
         )
     missed = [weights @ ((baseline.arm == arm) - chances[:, arm]) ** 2 for arm in range(baseline.arms.count)]
     unexplained = (np.array(missed) / weights.sum() / (shares * (1 - shares))).min()
@@ -54,8 +57,10 @@ def _review_small_arms(baseline: Baseline) -> None:
         if size < _FEWEST_IN_ARM:
             warn(
                 "small_arm",
-                f"The arm {baseline.arms.describe(arm)} has only {count(size, 'subject')}, too few to model who "
-                "gets it, so its estimates and intervals are unreliable. Merge it with another arm, or leave it out.",
+                f"The arm {baseline.arms.describe(arm)} has only "
+                + Count(size, "subject", of=len(baseline.arm))
+                + ", too few to model who gets it, so its estimates and intervals are unreliable. Merge it with "
+                "another arm, or leave it out.",
                 arm=baseline.arms.labels[arm],
                 subjects=size,
             )
@@ -74,18 +79,20 @@ def _remedy(propensity: Propensity, offers_population: bool) -> str:
     return f"Check diagnostics(). Ask for the effect in population='overlap'{narrower}, or {restrict}"
 
 
-def _why_clipped(propensity: Propensity, trim: float | None, shares: np.ndarray, remedy: str) -> str:
+def _why_clipped(propensity: Propensity, trim: float | None, shares: np.ndarray, remedy: str) -> Words:
     baseline, rare = propensity.model.baseline, int((propensity.model.bounds / shares).argmax())
     if propensity.model.bounds[rare] <= shares[rare] / 10:
         return f"Overlap is poor. {remedy}"
+    size = Count((baseline.arm == rare).sum(), "subject", of=len(baseline.arm))
     if trim is None:
         return (
-            f"With only {(baseline.arm == rare).sum():,} subjects, {baseline.arms.describe(rare)} has a bound "
+            "With only " + size + f", {baseline.arms.describe(rare)} has a bound "
             "near its usual propensities, which can bias the estimate. Compare with trim=0."
         )
     return (
-        f"That can bias the estimate, as one arm is only {100 * shares[rare]:.2g}% of the cohort. Leave out trim, "
-        "for bounds that follow the arms' sizes."
+        "That can bias the estimate, as one arm is only "
+        + Derived(f"{100 * shares[rare]:.2g}%", (size,), "a small part")
+        + " of the cohort. Leave out trim, for bounds that follow the arms' sizes."
     )
 
 
@@ -97,8 +104,10 @@ def _review_large_weights(propensity: Propensity, weights: np.ndarray, remedy: s
         if size < 0.1 * effective_size(weights[own]):
             warn(
                 "large_weights",
-                f"A few large weights dominate {baseline.arms.describe(arm)}: its {own.sum():,} subjects "
-                f"count as {size:.0f}. {remedy}",
+                f"A few large weights dominate {baseline.arms.describe(arm)}: its "
+                + Count(own.sum(), "subject", of=len(own))
+                + " "
+                "count as " + Count(size) + f". {remedy}",
                 arm=baseline.arms.labels[arm],
                 effective_size=size,
             )

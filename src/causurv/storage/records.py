@@ -41,6 +41,8 @@ def _restore(state: State) -> object:
     own, fields = class_of(state["kind"]), state["fields"]
     if state["format_version"] < 3:
         fields = from_version_2(state["kind"], fields)
+    if state["format_version"] < 4:
+        fields = from_version_3(state["kind"], fields)
     if own is Remark:
         return _remark(fields)
     if issubclass(own, tuple):
@@ -59,6 +61,17 @@ def _remark(fields: dict[str, object]) -> Remark:
     remark = Remark(str(fields["text"]))
     remark.__setstate__({"code": remark.code, "fields": remark.fields} | fields)
     return remark
+
+
+def from_version_3(kind: str, fields: dict[str, object]) -> dict[str, object]:
+    """An object's fields without the subjects' data that a recorded call could spell out."""
+    if kind != "Record":
+        return fields
+    from causurv.storage.calls import without_data
+
+    arguments = fields["arguments"]
+    assert isinstance(arguments, dict)
+    return fields | {"arguments": {keyword: without_data(keyword, text) for keyword, text in arguments.items()}}
 
 
 def from_version_2(kind: str, fields: dict[str, object]) -> dict[str, object]:
@@ -98,7 +111,7 @@ def from_version_1(result: object, state: dict[str, object]) -> None:
             fields["arms"] = arms
         elif kind == "Terms":
             fields.pop("products", None)
-        renamed = from_version_2(kind, fields)
+        renamed = from_version_3(kind, from_version_2(kind, fields))
         fields.clear()
         fields.update(renamed)
         fill_defaults(one)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from scipy import sparse
 
+from causurv.counts import Sensitive
 from causurv.input_types import Column, Matrix
 from causurv.remarks import warn
 
@@ -32,9 +33,13 @@ def warn_of_codes(values: np.ndarray, name: Column, role: str) -> None:
     if codes:
         warn(
             "missing_value_code",
-            f"Column {name!r} ({role}) holds {' and '.join(f'{code:.7g}' for code in codes)}, far from its other "
-            f"values ({others[0]:.4g} to {others[-1]:.4g}). It was analysed as it stands. If it is a code for "
-            f"missing, make those cells empty, as with cs.read(path, na=['{codes[0]:.7g}']) (--na).",
+            f"Column {name!r} ({role}) holds "
+            + Sensitive(" and ".join(f"{code:.7g}" for code in codes), "what looks like a code")
+            + ", far from its other values"
+            + Sensitive(f" ({others[0]:.4g} to {others[-1]:.4g})", "")
+            + ". It was analysed as it stands. If it is a code for missing, make those cells empty, as with "
+            + Sensitive(f"cs.read(path, na=['{codes[0]:.7g}'])", "na= in cs.read")
+            + " (--na).",
             column=name,
             values=codes,
         )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from causurv.counts import Count
 from causurv.data import limits
 from causurv.data.columns import coding, sentinels
 from causurv.data.columns.pairing import Roster, index_of, keys
@@ -134,7 +135,7 @@ def code_matrix(
     if (row < 0).any():
         warn(
             "codes_without_subject",
-            f"Ignored {count((row < 0).sum(), 'row')} of codes whose {id!r} is not among the subjects.",
+            "Ignored " + Count((row < 0).sum(), "row") + f" of codes whose {id!r} is not among the subjects.",
             column=id,
             rows=(row < 0).sum(),
         )

@@ -11,11 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from causurv.counts import Count
 from causurv.data import limits
 from causurv.data.files import labels, numerals
 from causurv.data.files.missing import Missing, is_text, without_blanks
 from causurv.data.files.numerals import Array
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
 from causurv.remarks import warn
 from causurv.runtime.threads import thread_map
 
@@ -164,8 +165,9 @@ def _warn_of_errors(column: Array, name: str) -> None:
         remedy = "Open the workbook in a spreadsheet program and save it" if UNCALCULATED in found else "Correct them"
         warn(
             "failed_formula_cells",
-            f"Column {name!r} has formulas with no result in {count(len(errors), 'row')}, read as the text "
-            f"{listing(found)}. {remedy}, or mark them as missing with na= (--na).",
+            f"Column {name!r} has formulas with no result in "
+            + Count(len(errors), "row", of=len(column))
+            + f", read as the text {listing(found)}. {remedy}, or mark them as missing with na= (--na).",
             column=name,
             rows=len(errors),
         )

@@ -134,13 +134,15 @@ def _parse(content: bytes, first: int, sep: str, names: list[str]) -> pa.Table:
 
 def _check_quotes(table: pa.Table, sep: str, *, unclosed: bool) -> None:
     """A stray quote joins rows into one cell without upsetting the count of cells."""
-    for column in table.columns:
+    for number, column in enumerate(table.columns, 1):
         cells = column.filter(pc.match_substring(column, "\n"))
         if len(joined := cells.filter(pc.greater_equal(pc.count_substring(cells, sep), table.num_columns - 1))):
-            doubt = f"cell that starts {joined[0].as_py()[:40]!r} seems to run over whole rows."
+            start, doubt = joined[0].as_py()[:40], "seems to run over whole rows."
             if unclosed:
-                raise InputError(f"the {doubt} Close or remove the quote in front of it.")
-            warn(
+                raise InputError(f"the cell that starts {start!r} {doubt} Close or remove the quote in front of it.")
+            warn(  # The cell is not quoted, since the rows in it have their subjects' ids.
                 "quote_over_rows",
-                f"The {doubt} If it is not one long text, remove the quotes around it, or rows are lost.",
+                f"A cell in column {number} {doubt} If it is not one long text, remove the quotes around it, or rows "
+                "are lost.",
+                start=start,
             )

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from causurv.counts import Sensitive
 from causurv.data.files.missing import SPACES, Missing, blanked, is_text
 from causurv.data.files.numerals import Array
 from causurv.errors import listing
@@ -54,8 +55,9 @@ def one_spelling(column: Array, name: str) -> Array:
         return column
     warn(
         "labels_merged",
-        f"In column {name!r}, {listing(mixed[0])} were read as one label. To keep letter case, list the "
-        "column in text= (--text).",
+        f"In column {name!r}, "
+        + Sensitive(listing(mixed[0]), "several spellings")
+        + " were read as one label. To keep letter case, list the column in text= (--text).",
         column=name,
         values=mixed[0],
     )

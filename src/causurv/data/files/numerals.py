@@ -93,8 +93,9 @@ def decimal_mark(columns: list[tuple[str, Array]], separator: str | None) -> str
         warn(
             "mixed_decimal_marks",
             f"The decimal mark was taken to be {mark!r}, so {listing(clue.column for clue in others)} stayed text, "
-            f"as codes or lists such as {others[0].cell!r}. If they are numbers, write the file with one mark.",
+            f"as codes or lists. If they are numbers, write the file with one mark.",
             columns=[clue.column for clue in others],
+            example=others[0].cell,  # Not in the words, since such a code can be an id.
         )
     return mark
 

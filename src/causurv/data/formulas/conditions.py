@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count, Sensitive, Words
 from causurv.data.formulas.spelling import CONTEXT, QUOTED, Translator, restore
 from causurv.data.formulas.terms import Terms
 from causurv.data.formulas.typed_columns import TypedRows, Usage, each_row, plain, truth
 from causurv.data.table import Table
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
 from causurv.input_types import RowFunction
 from causurv.remarks import warn
 
 _LOGIC = re.compile(rf"{QUOTED}|(?P<sign>&&?|\|\|?|!(?!=)|~|%in%)")
 _WORDS = {"&": " and ", "|": " or ", "!": " not ", "~": " not ", "%": " in "}
+_MOST_QUOTED = 30  # A column with more levels may hold ids or names, which a warning must not quote.
 _SAMPLED = 500
 _Evaluation = Callable[[Table, Usage], pd.Series | None]
 
@@ -65,7 +67,7 @@ def holds(terms: Terms, table: Table) -> np.ndarray:
     if not found.any():
         warn(
             "condition_constant",
-            f"{opening} never holds, so nobody is told to start. {_range_of(table, usage)}",
+            f"{opening} never holds, so nobody is told to start. " + _range_of(table, usage),
             condition=terms.formula,
         )
     return np.asarray(found)
@@ -87,13 +89,15 @@ def answers(function: RowFunction, opening: str, table: Table, first: int) -> pd
         if blank := int(table.frame[name].iloc[:first].isna().sum()):
             warn(
                 "condition_on_missing_value",
-                f"{opening} reads {name!r}, which is missing at time 0 for {count(blank, 'subject')}. Until it is "
-                "measured, comparisons with it are false. Fill it in, or list it in covariates and give missing=.",
+                f"{opening} reads {name!r}, which is missing at time 0 for "
+                + Count(blank, "subject", of=first)
+                + ". Until it is measured, comparisons with it are false. Fill it in, or list it in covariates and "
+                "give missing=.",
                 column=name,
                 subjects=blank,
             )
     if usage.read and found.nunique(dropna=False) == 1:
-        warn("condition_constant", f"{opening} returned {listing(found[:1])} in every row. {_range_of(table, usage)}")
+        warn("condition_constant", f"{opening} returned {listing(found[:1])} in every row. " + _range_of(table, usage))
     return found
 
 
@@ -130,12 +134,15 @@ def _check_answers(opening: str, evaluate: _Evaluation, table: Table, found: pd.
     """Refuse or warn of levels that do not exist, and of answers that depend on other rows."""
     _check_row_by_row(opening, evaluate, table, found)
     for name, values in usage.unknown.items():
+        levels = table.frame[name].cat.categories
         message = (
             f"{opening} names {listing(values)}, which is not a level of column {name!r}. Choose from "
-            f"{listing(table.frame[name].cat.categories, 12)}."
+            f"{listing(levels, 12)}."
         )
         if found.nunique(dropna=False) == 1:
             raise InputError(message)
+        if len(levels) > _MOST_QUOTED:
+            message = f"{opening} names a value that is not a level of column {name!r}. Check its spelling."
         warn("condition_level_unknown", message, column=name, values=values)
 
 
@@ -179,21 +186,23 @@ def _comparable(found: pd.Series) -> np.ndarray:
 
 def _unordered_message(opening: str, table: Table, usage: Usage) -> str:
     name = next(iter(usage.alphabetical))
+    levels = table.frame[name].cat.categories
+    order = f": {listing(sorted(map(str, levels)), 12)}" if len(levels) <= _MOST_QUOTED else ""
     return (
-        f"{opening} ranks the levels of column {name!r}, which have no order but the alphabet's: "
-        f"{listing(sorted(map(str, table.frame[name].cat.categories)), 12)}. List the levels that you mean, as in "
-        f"{name} in ['a', 'b'], or make the column an ordered category."
+        f"{opening} ranks the levels of column {name!r}, which have no order but the alphabet's{order}. List the "
+        f"levels that you mean, as in {name} in ['a', 'b'], or make the column an ordered category."
     )
 
 
-def _range_of(table: Table, usage: Usage) -> str:
+def _range_of(table: Table, usage: Usage) -> Words:
     """What the columns of a condition hold, as a hint at a wrong unit or code."""
     ranges = [
         f"{name!r} runs from {column.min():g} to {column.max():g}"
         for name in list(usage.read)[:3]
         if (column := table.frame[name]).dtype.kind in "if"
     ]
-    return f"Check its units and codes{': at the decisions ' if ranges else ''}{', and '.join(ranges)}."
+    hint = Sensitive(f": at the decisions {', and '.join(ranges)}", "") if ranges else ""
+    return "Check its units and codes" + hint + "."
 
 
 def _boolean(values: object) -> np.ndarray:

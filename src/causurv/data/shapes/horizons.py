@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from causurv.counts import Sensitive, Words
 from causurv.data.limits import DENSE_CELLS
 from causurv.data.shapes.sample import Sample
 from causurv.errors import InputError
@@ -14,17 +15,27 @@ def check_reach(
     horizon: float, sample: Sample, time: np.ndarray, ended: np.ndarray, groups: Mapping[str, np.ndarray | slice]
 ) -> None:
     """Refuse a horizon past a group's last time, unless an event `ended` everyone's follow-up there."""
+    if (reason := beyond_reach(horizon, sample, time, ended, groups)) is not None:
+        raise InputError(str(reason))
+
+
+def beyond_reach(
+    horizon: float, sample: Sample, time: np.ndarray, ended: np.ndarray, groups: Mapping[str, np.ndarray | slice]
+) -> Words | None:
+    """Why `check_reach` would refuse the horizon, if it would."""
     reach = {}
     for name, own in groups.items():
         last = (times := time[own]).max()
         if not ended[own][times == last].all():
             reach[name] = float(last)
-    if reach and horizon > min(reach.values()):
-        name = min(reach, key=reach.__getitem__)
-        raise InputError(
-            f"horizon={horizon:g} is beyond follow-up: in column {sample.time_name!r} the last subject {name} "
-            f"is censored earlier. The largest usable horizon is {str(reach[name]).removesuffix('.0')}."
-        )
+    if not reach or horizon <= min(reach.values()):
+        return None
+    name = min(reach, key=reach.__getitem__)
+    usable = Sensitive(f" The largest usable horizon is {str(reach[name]).removesuffix('.0')}.", "")
+    return (
+        f"horizon={horizon:g} is beyond follow-up: in column {sample.time_name!r} the last subject {name} "
+        "is censored earlier." + usable
+    )
 
 
 def check_influence_size(subjects: int, estimates: int, floats: float = FLOATS) -> None:

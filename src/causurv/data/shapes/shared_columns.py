@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count, joined
 from causurv.data.columns import coding, sentinels
 from causurv.data.columns.clock import Clock
 from causurv.data.columns.known_propensities import known_propensity
@@ -18,7 +19,7 @@ from causurv.data.formulas.terms import parse_terms
 from causurv.data.ordering import runs
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.data.table import CauseColumns, Table
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
 from causurv.input_types import Column
 from causurv.options import Adjustment, Columns
 from causurv.remarks import note, warn
@@ -98,22 +99,28 @@ class SharedColumns:
             if missing == "impute":
                 note("nothing_imputed", "No covariate is missing at baseline, so nothing was imputed.")
             return table, position, Dropped(0, {})
-        where = ", ".join(f"{name!r} ({count(int(n), 'row')})" for name, n in gaps.sum().items() if n)
+        where = joined(
+            (f"{name!r} (" + Count(n, "row", of=len(gaps)) + ")" for name, n in gaps.sum().items() if n), ", "
+        )
         caution = "".join(f"{text} " for name, text in advice.items() if name in gaps and gaps[name].any())
-        _check_may_drop(gaps, missing, [name for name in covariates if name not in self.used], where, caution)
-        dropped = int(incomplete.sum())
+        _check_may_drop(gaps, missing, [name for name in covariates if name not in self.used], str(where), caution)
+        dropped, subjects = int(incomplete.sum()), len(incomplete)
         if self.id is not None:
             ids = table.frame[self.id]
             affected = ids[incomplete].unique()
-            incomplete, dropped = ids.isin(affected).to_numpy(), len(affected)
+            incomplete, dropped, subjects = ids.isin(affected).to_numpy(), len(affected), ids.nunique(dropna=False)
         if incomplete.all():
             raise InputError(
-                f"Every subject has a missing value: {where}. {caution or 'Leave out the emptiest column.'}".strip()
+                f"Every subject has a missing value: {where!s}. {caution or 'Leave out the emptiest column.'}".strip()
             )
         warn(
             "subjects_dropped",
-            f"Dropped {count(dropped, 'subject')} with missing values in {where}. {caution}The estimates describe "
-            "the remaining subjects; impute the values if those differ from the rest.",
+            "Dropped "
+            + Count(dropped, "subject", of=subjects)
+            + " with missing values in "
+            + where
+            + f". {caution}The estimates describe the remaining subjects; impute the values if those differ from the "
+            "rest.",
             columns=[str(name) for name in gaps.columns[gaps.any()]],
             subjects=dropped,
         )

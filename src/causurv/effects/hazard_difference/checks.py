@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from causurv.counts import Count, Sensitive, Words
 from causurv.data.columns import clock
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.cohort import Cohort
@@ -17,7 +18,8 @@ from causurv.effects.hazard_difference.estimator import (
     HazardDifferenceFits,
     last_shared_time,
 )
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
+from causurv.inference.support import worth_about
 from causurv.inference.variances import MethodTraits, choose_variances
 from causurv.input_types import Times
 from causurv.learners.presets import overfits
@@ -35,10 +37,13 @@ _TOLERATED_BIAS = 1 / 3  # In standard errors.
 def cut_follow_up(cohort: Cohort, horizon: Times | None) -> Cohort:
     """Censor at the horizon, or where an arm runs out, and leave out causes with no events by then."""
     end = last_shared_time(cohort.time, cohort.baseline.arm)
+    by_end: Words = Sensitive(f"time {end:g}", "the end of follow-up")
     if horizon is not None and clock.horizon(horizon) <= end:
         end = clock.horizon(horizon)
+        by_end = f"time {end:g}"
     elif end < cohort.time[-1] or horizon is not None:
-        note("follow_up_cut", f"Follow-up ends at {end:g}, the last time at which both arms are at risk.", time=end)
+        last = Sensitive(f"{end:g}, ", "") + "the last time at which both arms are at risk"
+        note("follow_up_cut", "Follow-up ends at " + last + ".", time=end)
     cohort = cohort.censored_at(end)
     failed, seen = cohort.cause >= 0, _event_counts(cohort).sum(axis=1) > 0
     if end == 0 or not seen.any():
@@ -50,7 +55,7 @@ def cut_follow_up(cohort: Cohort, horizon: Times | None) -> Cohort:
         absent = [cause for cause, kept in zip(cohort.causes, seen) if not kept]
         warn(
             "cause_without_events",
-            f"Left out the cause {listing(absent)}, which has no events by time {end:g}. Try a later horizon.",
+            f"Left out the cause {listing(absent)}, which has no events by " + by_end + ". Try a later horizon.",
             causes=absent,
             time=end,
         )
@@ -145,14 +150,17 @@ def review_events(cohort: Cohort, weights: np.ndarray) -> None:
                 cause=cause,
             )
         elif worth[arm] < _ENOUGH_EVENTS:
-            weighted = f", which unequal weights make worth about {max(worth[arm], 1):.0f}"
-            weighted = weighted if worth[arm] < seen[arm] else ""
+            events = Count(seen[arm], "event")
+            weighted = worth_about(max(worth[arm], 1), events) if worth[arm] < seen[arm] else ""
             if seen[arm] >= _ENOUGH_EVENTS:
                 remedy = "See the weights in diagnostics(), and cap extreme sampling weights or restrict the cohort."
             warn(
                 "few_events",
-                f"Those with {arms.describe(arm)} have {count(int(seen[arm]), 'event')} of cause {cause!r}{weighted}. "
-                f"With fewer than {_ENOUGH_EVENTS}, the interval may cover too seldom. {remedy}",
+                f"Those with {arms.describe(arm)} have "
+                + events
+                + f" of cause {cause!r}"
+                + weighted
+                + f". With fewer than {_ENOUGH_EVENTS}, the interval may cover too seldom. {remedy}",
                 arm=arms.labels[arm],
                 cause=cause,
                 events=int(seen[arm]),
@@ -175,10 +183,11 @@ def review_ties(cohort: Cohort, beta: np.ndarray, error: np.ndarray) -> None:
     if (worst := ratio(np.abs(bias), error).max()) > _TOLERATED_BIAS:
         warn(
             "rounded_times",
-            f"Column {cohort.sample.time_name!r} is coarse, with {count(len(times), 'distinct time')}. If they were "
-            f"rounded, time at risk is misstated, which can bias a hazard difference by about {worst:.1f} standard "
-            "errors. Use exact times, or move each event and dropout to a uniformly random point of the interval "
-            "that it was rounded from.",
+            f"Column {cohort.sample.time_name!r} is coarse, with "
+            + Count(len(times), "distinct time")
+            + ". If they were rounded, time at risk is misstated, which can bias a hazard difference by about "
+            f"{worst:.1f} standard errors. Use exact times, or move each event and dropout to a uniformly random "
+            "point of the interval that it was rounded from.",
             column=cohort.sample.time_name,
             standard_errors=worst,
         )

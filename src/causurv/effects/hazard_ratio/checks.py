@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from causurv.counts import Count
 from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.horizons import check_influence_size
 from causurv.effects.hazard_ratio.equation import NO_ROOT
 from causurv.effects.hazard_ratio.estimator import HazardRatioEstimator, Target
 from causurv.effects.risk.checks import life_table
-from causurv.errors import InputError, count
+from causurv.errors import InputError
 from causurv.inference.estimate import Estimate
 from causurv.nuisance.coarse_times import review_rounding
 from causurv.remarks import warn
@@ -40,8 +41,9 @@ def check_targets(cohort: Cohort, horizon: float, targets: Sequence[Target], met
             elif events < _FEW_EVENTS:
                 warn(
                     "few_events",
-                    f"With {arms.describe(arm)} the event {cause!r} occurs in only {count(events, 'subject')} by time "
-                    f"{horizon:g}, too few for a reliable interval of its hazard ratio. {remedy}",
+                    f"With {arms.describe(arm)} the event {cause!r} occurs in only "
+                    + Count(events, "subject", of=(cohort.baseline.arm == arm).sum())
+                    + f" by time {horizon:g}, too few for a reliable interval of its hazard ratio. {remedy}",
                     arm=arms.labels[arm],
                     cause=cause,
                     events=events,

@@ -8,15 +8,16 @@ import pandas as pd
 from scipy import stats
 from sklearn.base import is_classifier
 
+from causurv.counts import Count, Sensitive
 from causurv.data.risk_sets import RiskSets, ratio
-from causurv.data.shapes.horizons import check_events, check_influence_size, check_reach
+from causurv.data.shapes.horizons import beyond_reach, check_events, check_influence_size, check_reach
 from causurv.data.shapes.recurrent import EventHistory
 from causurv.data.shapes.sample import Baseline
 from causurv.effects.mean_count.augmented import Positivity
 from causurv.effects.mean_count.estimator import MeanCountEstimator
 from causurv.effects.mean_count.marginal import MarginalMean
 from causurv.effects.mean_count.scores import CENSORING_WEIGHTED, METHODS, PSEUDO_REGRESSIONS, MeanCountFits
-from causurv.errors import InputError, count
+from causurv.errors import InputError
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
 from causurv.learners import adapters
@@ -49,9 +50,11 @@ def review_ends(history: EventHistory) -> None:
     if (stopped := int((last & early).sum())) >= max(FEWEST_TO_TEST, _NEARLY_ALL * with_events.sum()):
         warn(
             "follow_up_ends_at_event",
-            f"Follow-up ends at an event for {count(stopped, 'subject')}, nearly all who have events and leave early. "
-            "If they were followed for longer, the time without events is missing, which inflates the mean count, and "
-            "no censoring model repairs that. Give each subject a last row, with no event, for the end of follow-up.",
+            "Follow-up ends at an event for "
+            + Count(stopped, "subject")
+            + ", nearly all who have events and leave early. If they were followed for longer, the time without "
+            "events is missing, which inflates the mean count, and no censoring model repairs that. Give each subject "
+            "a last row, with no event, for the end of follow-up.",
             subjects=stopped,
         )
 
@@ -60,13 +63,12 @@ def check_horizons(history: EventHistory, baseline: Baseline, horizons: np.ndarr
     """Require that follow-up reaches the horizons and that events precede them."""
     sample, rows, last = history.sample, history.rows, horizons[-1]
     check_reach(last, sample, history.followed, history.ended_by_death, {"in the data": slice(None)})
-    try:
-        check_reach(last, sample, history.followed, history.ended_by_death, baseline.by_arm())
-    except InputError as error:  # Pooled pseudo-observations and a shared baseline rate reach past one arm's follow-up.
+    # Pooled pseudo-observations and a shared baseline rate reach past one arm's follow-up.
+    if (reason := beyond_reach(last, sample, history.followed, history.ended_by_death, baseline.by_arm())) is not None:
         if "unadjusted" in methods:
-            raise
+            raise InputError(str(reason))
         warn(
-            "horizon_extrapolated", f"{error} Later estimates for that arm are extrapolated from the other.", time=last
+            "horizon_extrapolated", reason + " Later estimates for that arm are extrapolated from the other.", time=last
         )
     check_influence_size(len(sample), len(contrast_terms(baseline.arms.count)) * len(horizons) * len(methods))
     check_events(rows.stop[rows.count > 0], last)
@@ -116,7 +118,9 @@ def review_weights(
     if (earliest := history.entered.min()) > 0:
         note(
             "late_first_observation",
-            f"Nobody is under observation before time {earliest:g}, so events are counted from then.",
+            "Nobody is under observation before "
+            + Sensitive(f"time {earliest:g}", "a time after 0")
+            + ", so events are counted from then.",
             time=earliest,
         )
     if estimator.observation is None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count, Derived
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.horizons import check_influence_size
 from causurv.data.shapes.panel.decisions import Panel
@@ -20,7 +21,7 @@ from causurv.effects.strategy_risk.followers import Followers, baseline_frame
 from causurv.effects.strategy_risk.strategies import FREE, Rule
 from causurv.effects.strategy_risk.weight_checks import review_weights
 from causurv.effects.strategy_risk.weights import StrategyWeights
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import TOLERATED_BIAS, Support, warn_of_no_events
 from causurv.nuisance.bounds import report_trimming
@@ -110,8 +111,10 @@ def _review_followers(panel: Panel, rules: Sequence[Rule], followers: Followers)
             warn(
                 "few_followers",
                 f"From time {thin[0] * panel.step:g} the strategy {rule.name!r} rests on "
-                f"{count(subjects[thin[0]], 'subject')}, who after weighting count as {size[thin[0]]:.0f}. Its later "
-                "estimates and intervals are unreliable. "
+                + Count(subjects[thin[0]], "subject")
+                + ", who after weighting count as "
+                + Count(size[thin[0]])
+                + ". Its later estimates and intervals are unreliable. "
                 + _remedy(panel, rule, thin[0], "well supported" if usable < panel.steps else "usable"),
                 strategy=rule.name,
                 time=thin[0] * panel.step,
@@ -150,9 +153,10 @@ def _review_leaving(panel: Panel) -> None:
     if leavers > _MANY_LEAVE * len(panel.sample) and all((panel.fractions(k) == 1).all() for k in range(panel.steps)):
         note(
             "left_at_decision",
-            f"{count(leavers, 'subject')} left exactly at a decision, and counted as free of events through the step "
-            "before it. If they left during that step, the risks are too low: give the exact times or, in a table of "
-            "periods, leave that period's outcome blank.",
+            Count(leavers, "subject", of=len(panel.sample))
+            + " left exactly at a decision, and counted as free of events through the step before it. If they left "
+            "during that step, the risks are too low: give the exact times or, in a table of periods, leave that "
+            "period's outcome blank.",
             subjects=leavers,
         )
 
@@ -190,12 +194,15 @@ def _review_step(panel: Panel, rules: Sequence[Rule], followers: Followers, rela
     worst, name = found[biased[0]], rules[biased[0]].name
     others = f" The same holds for {listing(rules[place].name for place in biased[1:])}." if len(biased) > 1 else ""
     if worst.courses:
+        courses = Count(worst.courses, "follower")
         warn(
             "course_between_decisions",
-            f"{count(worst.courses, 'follower')} of {name!r} had a course of treatment that fell between two decisions "
-            f"and was not seen, so {worst.share:.0%} of its follow-up comes after such a course.{others} Give a "
-            f"smaller step than {panel.step:g}, no longer than the shortest course; or, if one course is the "
-            "treatment, code it as lasting from then on, as treatment_time= does.",
+            courses
+            + f" of {name!r} had a course of treatment that fell between two decisions and was not seen, so "
+            + Derived(f"{worst.share:.0%}", (courses,), "some")
+            + f" of its follow-up comes after such a course.{others} Give a smaller step than {panel.step:g}, no "
+            "longer than the shortest course; or, if one course is the treatment, code it as lasting from then on, as "
+            "treatment_time= does.",
             strategy=name,
             share=worst.share,
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from causurv.counts import Count, Derived
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.exposure import Exposure
@@ -43,7 +44,7 @@ def review_weights(panel: Panel, rules: Sequence[Rule], followers: Followers, fi
     unbalanced, unlike_stayers = _unbalanced(panel, rules, followers, fits.chances, dropout_weight)
     of_dropout = [_out_of_balance(unlike_stayers, None)] if unlike_stayers else []
     for place, (rule, usable) in enumerate(zip(rules, followers.usable_steps)):
-        unable = _share_unable(panel, rule, followers.departure[place], fits.chances)
+        unable, subjects = _unable(panel, rule, followers.departure[place], fits.chances)
         steps_with_enough = int(np.flatnonzero(followers.size[:usable, place] >= _FEWEST).max(initial=-1)) + 1
         shortfall = _shortfall(panel, rule, fits, place, exit_ratio, steps_with_enough)
         if shortfall is not None and shortfall.is_from_dropout:
@@ -51,8 +52,10 @@ def review_weights(panel: Panel, rules: Sequence[Rule], followers: Followers, fi
         if unable >= 0.01 and usable == panel.steps:
             warn(
                 "strategy_not_possible",
-                f"By the treatment model, {unable:.0%} of subjects had no chance of following {rule.name!r}: at some "
-                f"decision nobody like them had its treatment. No weight can stand in for them. {_remedy(panel)}",
+                "By the treatment model, "
+                + Derived(f"{unable:.0%} of", (subjects,), "some")
+                + f" subjects had no chance of following {rule.name!r}: at some decision nobody like them had its "
+                f"treatment. No weight can stand in for them. {_remedy(panel)}",
                 strategy=rule.name,
                 share=unable,
             )
@@ -103,11 +106,12 @@ def _shortfall(
     return None
 
 
-def _share_unable(panel: Panel, rule: Rule, departure: np.ndarray, chances: DecisionProbabilities) -> float:
-    """The share of subjects who departed from the rule by a treatment that they were certain to have."""
+def _unable(panel: Panel, rule: Rule, departure: np.ndarray, chances: DecisionProbabilities) -> tuple[float, Count]:
+    """The share and number of subjects who departed from the rule by a treatment that they were certain to have."""
     certain = np.flatnonzero(chances.treatment > _CERTAIN)
     subject, decision = panel.subject[certain], np.searchsorted(panel.offsets, certain, "right") - 1
-    return float(panel.sample.weights[subject[departure[subject] == decision]].sum() / panel.sample.weights.sum())
+    weights = panel.sample.weights[subject[departure[subject] == decision]]
+    return float(weights.sum() / panel.sample.weights.sum()), Count(len(weights), of=len(panel.sample))
 
 
 def _unbalanced(

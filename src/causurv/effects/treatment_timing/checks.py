@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.visits import Visits
 from causurv.display.plots import Groups
 from causurv.effects.treatment_timing.estimator import TimingEstimator, TimingFits
 from causurv.effects.treatment_timing.hazards import design_at
 from causurv.effects.treatment_timing.measurement_age import AgeBands
-from causurv.errors import InputError, count
-from causurv.inference.support import effective_size
+from causurv.errors import InputError
+from causurv.inference.support import effective_size, worth_about
 from causurv.nuisance.balance import standardised_differences
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import review_closure
@@ -36,19 +37,21 @@ def note_visits(visits: Visits) -> None:
     if visits.carried:
         note(
             "carried_forward",
-            f"Carried forward {count(visits.carried, 'missing measurement')} from the visit before.",
+            "Carried forward " + Count(visits.carried, "missing measurement") + " from the visit before.",
             rows=visits.carried,
         )
     if visits.ignored:
         note(
             "visits_after_follow_up",
-            f"Ignored {count(visits.ignored, 'visit')} after the end of follow-up.",
+            "Ignored " + Count(visits.ignored, "visit") + " after the end of follow-up.",
             rows=visits.ignored,
         )
     if late := int((visits.entered > 0).sum()):
         note(
             "late_first_visit",
-            f"Follow-up begins at the first visit, which is after time 0 for {count(late, 'subject')}.",
+            "Follow-up begins at the first visit, which is after time 0 for "
+            + Count(late, "subject", of=len(visits.entered))
+            + ".",
             subjects=late,
         )
     if set(np.unique(visits.outcome[visits.completed])) == {0, 1}:
@@ -147,12 +150,16 @@ def diagnose(estimator: TimingEstimator, fits: TimingFits, scale: str) -> Diagno
 def _review_starters(weights: np.ndarray, terms: int) -> None:
     """Warn if those who start and are followed to the horizon, who have `weights`, are too few for the effect."""
     if (worth := round(effective_size(weights))) < _STARTERS_PER_TERM * terms:
-        weighted = f", which unequal weights make worth about {worth}" if worth < len(weights) else ""
+        starters = Count(len(weights), "subject")
+        weighted = worth_about(worth, starters) if worth < len(weights) else ""
         simpler = " Fewer terms, such as effect='1', need fewer." if terms > 1 else ""
         warn(
             "starters_too_few",
-            f"The effect rests on {count(len(weights), 'subject')} who started and completed follow-up{weighted}. "
-            f"With fewer than {_STARTERS_PER_TERM} for each term, intervals may cover too seldom.{simpler}",
+            "The effect rests on "
+            + starters
+            + " who started and completed follow-up"
+            + weighted
+            + f". With fewer than {_STARTERS_PER_TERM} for each term, intervals may cover too seldom.{simpler}",
             subjects=len(weights),
         )
 

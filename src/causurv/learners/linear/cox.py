@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
+from causurv.counts import Count
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
 from causurv.data.ordering import in_order
@@ -165,7 +166,9 @@ class Cox(HazardPredictions, LinearLearner):
             if events <= len(diverging):
                 warn(
                     "too_many_terms",
-                    f"{len(diverging)} coefficients rest on {events} events. Use fewer terms or learners='lasso'.",
+                    f"{len(diverging)} coefficients rest on "
+                    + Count(events, "event")
+                    + ". Use fewer terms or learners='lasso'.",
                     events=events,
                 )
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count
 from causurv.data.columns import coding, rounding
 from causurv.data.columns.events import EventColumn
 from causurv.data.ordering import last_marked, runs
@@ -18,7 +19,7 @@ from causurv.data.shapes.panel.rows import FORMS, PanelColumns, Rows, rounding_e
 from causurv.data.shapes.sample import Sample
 from causurv.data.shapes.shared_columns import Dropped
 from causurv.data.table import Table
-from causurv.errors import InputError, count, listing
+from causurv.errors import InputError, listing
 from causurv.input_types import Column, Label
 from causurv.options import Adjustment, Columns
 from causurv.remarks import note, warn
@@ -201,7 +202,8 @@ def _starts_in_follow_up(started: np.ndarray, exit: np.ndarray, name: Column) ->
     if late := int((np.isfinite(started) & ~starts).sum()):
         note(
             "treated_after_follow_up",
-            f"{count(late, 'subject')} with {name!r} at or after the end of follow-up counted as never treated.",
+            Count(late, "subject", of=len(started))
+            + f" with {name!r} at or after the end of follow-up counted as never treated.",
             column=name,
             subjects=late,
         )
@@ -235,13 +237,14 @@ def _without_padding(rows: Rows, whole: Table, roles: PanelColumns, varying: Seq
     after_dropout = _after_dropout(rows, has_treatment, has_new_value) & in_order
     if after_event.any():
         message = (
-            f"Left out {count(int(after_event.sum()), 'row')} after an event, where {roles.event!r} stays or is blank."
+            "Left out " + Count(after_event.sum(), "row") + f" after an event, where {roles.event!r} stays or is blank."
         )
         if changing := [name for name, is_new in is_new_in.items() if (is_new & after_event).any()]:
             warn(
                 "changes_after_event",
-                f"{message} Some have new values of {listing(changing)}: check that {roles.event!r} first shows on the "
-                "row in which the event happened. Only that first event counts.",
+                message
+                + f" Some have new values of {listing(changing)}: check that {roles.event!r} first shows on the row "
+                "in which the event happened. Only that first event counts.",
                 columns=changing,
                 rows=after_event.sum(),
             )
@@ -250,7 +253,7 @@ def _without_padding(rows: Rows, whole: Table, roles: PanelColumns, varying: Seq
     if after_dropout.any():
         note(
             "rows_after_dropout",
-            f"Left out {count(int(after_dropout.sum()), 'row')} after dropout, with no outcome and no new value.",
+            "Left out " + Count(after_dropout.sum(), "row") + " after dropout, with no outcome and no new value.",
             rows=after_dropout.sum(),
         )
     if (padded := after_event | after_dropout).any():
@@ -313,8 +316,9 @@ def _with_dropout(rows: Rows, roles: PanelColumns, step: float) -> Rows:
         return rows
     note(
         "blank_event_as_dropout",
-        f"Read a blank {roles.event!r} on the last row of {count(int(left.sum()), 'subject')} as dropout within that "
-        "period, with its outcome unknown.",
+        f"Read a blank {roles.event!r} on the last row of "
+        + Count(left.sum(), "subject", of=rows.last.sum())
+        + " as dropout within that period, with its outcome unknown.",
         column=roles.event,
         subjects=left.sum(),
     )
@@ -402,19 +406,19 @@ def _repeated_visits(
         )
     note(
         "repeated_rows",
-        f"Left out {count(len(places), 'row')} with the same time, treatment and covariates as the row before.",
+        "Left out " + Count(len(places), "row") + " with the same time, treatment and covariates as the row before.",
         rows=len(places),
     )
     return repeated
 
 
 def _report_late_visits(rows: Rows, roles: PanelColumns, late: np.ndarray) -> None:
-    message = f"Left out {count(int(late.sum()), 'visit')} at or after the end of follow-up."
+    message = "Left out " + Count(late.sum(), "visit") + " at or after the end of follow-up."
     if (rows.start > rows.stop).sum() > (~rows.first).sum() / 2:
         warn(
             "most_visits_after_follow_up",
-            f"{message} That is most of those after the first: check that {roles.start!r} and {roles.time!r} have the "
-            "same unit and origin.",
+            message + f" That is most of those after the first: check that {roles.start!r} and {roles.time!r} have "
+            "the same unit and origin.",
             rows=late.sum(),
         )
     else:

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count
 from causurv.data import limits
 from causurv.data.columns import coding
 from causurv.data.columns.coding import Arms
@@ -26,7 +27,7 @@ from causurv.data.shapes.panel.terms import (
 )
 from causurv.data.shapes.sample import Sample
 from causurv.data.table import Table
-from causurv.errors import InputError, count
+from causurv.errors import InputError
 from causurv.input_types import Column, Data, Label, Times
 from causurv.options import Adjustment, Columns
 from causurv.remarks import note
@@ -144,7 +145,7 @@ def read_panel(
     if carried:
         note(
             "carried_forward",
-            f"Carried the last known value forward to {count(carried, 'missing measurement')}.",
+            "Carried the last known value forward to " + Count(carried, "missing measurement") + ".",
             rows=carried,
         )
 
@@ -224,8 +225,11 @@ def _count_events_after_change(decided: np.ndarray, at_event: np.ndarray) -> int
     if changes := int((decided != at_event).sum()):
         note(
             "change_within_step",
-            f"{changes:,} of {count(len(decided), 'event')} followed a start or change of treatment within the same "
-            "step, and counted under the treatment at the step's beginning.",
+            Count(changes, of=len(decided))
+            + " of "
+            + Count(len(decided), "event")
+            + " followed a start or change of treatment within the same step, and counted under the treatment at the "
+            "step's beginning.",
             events=changes,
         )
     return changes
