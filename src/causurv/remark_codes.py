@@ -33,6 +33,8 @@ WarningCode = Literal[
     "condition_level_unknown", "condition_on_unordered_levels", "condition_on_missing_value", "condition_across_rows",
     # Treatment timing
     "starters_too_few", "start_times_rounded", "starts_at_visits", "measurement_age_ignored",
+    # Plots
+    "font_lacks_characters",
     # Simulation studies
     "failed_analyses", "checkpoint_unchecked",
 ]  # fmt: skip

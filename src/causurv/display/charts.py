@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.display import plots
-from causurv.display.plots import COLOURS, GREY, Groups, literal, wrapped
+from causurv.display.plots import COLOURS, GREY, Groups, literal
 from causurv.display.text import number
 
 if TYPE_CHECKING:
@@ -30,11 +30,17 @@ class Line:
 def curves(ax: Axes | None, lines: Sequence[Line], x: str, x_label: str, y_label: str, term: str) -> Axes:
     """Each line against its column `x`. A `term` that is a difference or a ratio gets its line of no effect."""
     ax = plots.axes(ax, x_label, y_label)
+    crowded = plots.is_crowded(len({line.colour for line in lines}))
+    # Among many lines, each other dash is explained once, by what follows the last comma of its labels.
+    dashes = {line.dash: line.label.rpartition(", ")[2] for line in lines if line.dash and crowded}
+    solid = {line.colour for line in lines if not line.dash}
     for line in lines:
-        plots.curve(ax, line.rows[x], line.rows, line.label, line.colour, line.dash, shaded=line.dash == 0)
-    plots.legend(ax)
+        label = None if line.dash in dashes and line.colour in solid else line.label
+        plots.curve(ax, line.rows[x], line.rows, label, line.colour, line.dash, not (line.dash or crowded), crowded)
+    for dash, name in dashes.items():
+        ax.plot([], [], color=GREY, linestyle=plots.DASHES[dash % len(plots.DASHES)], label=literal(name))
     _mark_no_effect(ax, "y", term)
-    return ax
+    return plots.finish(ax)
 
 
 def points(
@@ -55,37 +61,35 @@ def effect_histogram(ax: Axes | None, effects: Mapping[str, np.ndarray], label: 
 
 def residuals(ax: Axes | None, groups: Groups, x_label: str) -> Axes:
     """Box plots about zero."""
-    ax = plots.boxes(ax, groups, x_label=x_label)
-    plots.reference(ax, y=0)
-    return ax
+    return plots.boxes(ax, groups, x_label=x_label, zero=True)
 
 
 def importance(ax: Axes | None, rows: pd.DataFrame, title: str, level: float) -> Axes:
     """Each `covariate` with its `p_value` and `p_holm`, against the threshold of `level`."""
-    ax = plots.axes(ax, "Evidence of effect modification (-log10 p)", "", len(rows))
+    ax = plots.axes(ax, "Evidence of effect modification (-log10 p)", "")
     for column, label, face in (("p_value", "Plain", "none"), ("p_holm", "Holm-adjusted", COLOURS[0])):
         evidence = -np.log10(np.maximum(rows[column], 1e-300))
         ax.scatter(evidence, range(len(rows)), label=label, facecolors=face, edgecolors=COLOURS[0])
     plots.reference(ax, x=-np.log10(1 - level))
-    ax.set_yticks(range(len(rows)), [literal(name) for name in rows["covariate"]])
-    ax.set_ylim(len(rows) - 0.4, -0.6)
-    ax.set_title(literal(title), loc="left", fontsize="medium")
-    plots.legend(ax)
-    return ax
+    size = plots.text_sizes(ax)[0]
+    ax.set_title(plots.fitted(title, 0.55 * plots.span(ax, whole=True), size), loc="left", fontsize=size)
+    height, least = plots.name_rows(ax, list(rows["covariate"]))
+    return plots.finish(ax, height, least=least)
 
 
 def constancy(ax: Axes | None, lines: Sequence[Line], time_label: str) -> Axes:
     """Cumulative hazard differences in their bands, each with its `fitted` straight line and its `p_value`."""
     ax = plots.axes(ax, time_label, "Cumulative hazard difference")
+    crowded = plots.is_crowded(len(lines))
     for line in lines:
         band = line.rows.rename(columns={"band_low": "conf_low", "band_high": "conf_high"})
         end = band.iloc[-1]
-        plots.curve(ax, band["time"], band, f"{line.label} (constancy p = {end['p_value']:.2g})", line.colour)
-        ax.plot([0, end["time"]], [0, end["fitted"]], "--", color=COLOURS[line.colour % len(COLOURS)])
+        label = f"{line.label} (constancy p = {end['p_value']:.2g})"
+        plots.curve(ax, band["time"], band, label, line.colour, shaded=not crowded, marked=crowded)
+        ax.plot([0, end["time"]], [0, end["fitted"]], "--", color=plots.style(line.colour).colour, linewidth=1)
     ax.plot([], [], "--", color=GREY, label="Fitted constant difference")
     plots.reference(ax, y=0)
-    plots.legend(ax)
-    return ax
+    return plots.finish(ax)
 
 
 def sensitivity(ax: Axes | None, rows: pd.DataFrame, label: str, x_label: str, y_label: str) -> Axes:
@@ -97,8 +101,7 @@ def sensitivity(ax: Axes | None, rows: pd.DataFrame, label: str, x_label: str, y
     if tipping != 0 and confounding.min() <= tipping <= confounding.max():
         ax.axvline(tipping, color=COLOURS[1], linestyle="--", label=f"Interval reaches zero at {number(tipping, 3)}")
     plots.reference(ax, y=0)
-    plots.legend(ax)
-    return ax
+    return plots.finish(ax)
 
 
 def _mark_no_effect(ax: Axes, axis: str, term: str) -> None:
@@ -114,13 +117,13 @@ def paired_lines(
 ) -> Axes:
     """For each group, one of `columns` as a solid line against `time` and the other dashed. `labels` are the axes'."""
     ax = plots.axes(ax, *labels)
+    crowded = plots.is_crowded(group.nunique())
     for place, (name, own) in enumerate(rows.groupby(group, sort=False)):
-        colour, marker = COLOURS[place % len(COLOURS)], "o" if len(own) <= 6 else None
+        look = plots.pen(place, len(own), marked=crowded or len(own) <= 6)
         solid, dashed = (own[column] for column in columns)
-        ax.plot(own["time"], solid, color=colour, marker=marker, markersize=3, label=wrapped(name, 32))
-        ax.plot(own["time"], dashed, "--", color=colour, marker=marker, markersize=3, markerfacecolor="none")
+        ax.plot(own["time"], solid, label=literal(name, 300), **look)
+        ax.plot(own["time"], dashed, "--", linewidth=0.7 if crowded else 1.2, markerfacecolor="none", zorder=1, **look)
     for dash, name in zip(("-", "--"), columns.values()):
         ax.plot([], [], dash, color=GREY, label=name)
     ax.set_ylim(bottom=0)
-    plots.legend(ax, above=True)
-    return ax
+    return plots.finish(ax)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
-from itertools import cycle
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from causurv.data.columns.clock import DAYS
-from causurv.display import plots
-from causurv.display.plots import COLOURS, GREY, literal
+from causurv.display import fonts, plots
+from causurv.display.plots import DASHES, GREY, literal
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # The least span, in its own terms, for which a longer unit is shown.
@@ -22,13 +22,19 @@ _MONTHLY_STEPS = (1, 2, 3, 6, 12)
 _MOST_STEPS = 6
 # Five years are often given as 1825 or 1826 days, and should still get their tick.
 _SLACK = 1.002
-_SHORT_NAME = 12
+# The curves keep an inch and a half, even under a title.
+_LEAST_HEIGHT = 130
+# The table's lines are this many times the size of its text apart.
+_LINE = 1.3
 
 Numbers = Sequence[tuple[str, Sequence[str]]]
 
 
 class Steps(NamedTuple):
-    """One arm's curve with its limits, and the unadjusted one if that is to be drawn."""
+    """One arm's curve with its limits, and the unadjusted one if that is to be drawn. The arrays may be empty.
+
+    Where several causes share the axes, `label` is the arm's and `cause` names the cause, which gets its own dash.
+    """
 
     label: str
     times: np.ndarray
@@ -36,14 +42,16 @@ class Steps(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     unadjusted: np.ndarray | None
+    cause: str = ""
 
 
 class Clock(NamedTuple):
-    """A time axis. `ticks` are in the data's unit, and `texts` in that of `label`."""
+    """A time axis. `ticks` and `end` are in the data's unit, and `texts` in that of `label`."""
 
     ticks: np.ndarray
     texts: list[str]
     label: str
+    end: float
 
 
 def clock(end: float, unit: str | None, column: str) -> Clock:
@@ -60,7 +68,7 @@ def clock(end: float, unit: str | None, column: str) -> Clock:
     step = next(step for step in steps if span / step < _MOST_STEPS + 1)
     marks = step * np.arange(int(span / step) + 1)
     label = f"Time ({shown})" if shown else column[:1].upper() + column[1:]
-    return Clock(np.minimum(marks * length, end), [f"{mark:,.10g}" for mark in marks], label)
+    return Clock(np.minimum(marks * length, end), [f"{mark:,.10g}" for mark in marks], label, float(end))
 
 
 def draw(
@@ -73,73 +81,118 @@ def draw(
     *,
     percent: bool,
     falling: bool,
+    heading: str = "Number at risk",
 ) -> Axes:
-    """Draw the curves, with each arm's `numbers` at risk under the ticks. The data keep their own units."""
+    """Draw the curves, with each arm's `numbers` at risk under the ticks. The data keep their own units.
+
+    Curves that are `plots.is_crowded` have no shading and no unadjusted curves. A table whose rows are named as the
+    curves are carries their key, and the legend then has only the rest.
+    """
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    ax = plots.axes(ax, time.label, quantity)
+    crowded = plots.is_crowded(len(curves))
+    causes = list(dict.fromkeys(curve.cause for curve in curves))
+    arms = [curve.label for curve in curves if curve.cause == causes[0]]
+    drawn = {curve.label for curve in curves if len(curve.times)}
+    keys = [_look(place, 0, crowded, 0 if len(causes) > 1 else None) for place in range(len(arms))]
+    notes: dict[str, Artist] = {}
+    absent: list[Artist] = []
+    for index, curve in enumerate(curves):
+        place = sum(other.cause == curve.cause for other in curves[:index])
+        name = literal(f"{curve.cause}, {curve.label}" if len(causes) > 1 else curve.label, 300)
+        if not len(curve.times):
+            absent.append(Line2D([], [], linestyle="none", label=f"{name} (too few events)"))
+            continue
+        look = _look(place, len(curve.times), crowded, causes.index(curve.cause) if len(causes) > 1 else None)
+        ax.step(curve.times, curve.values, where="post", label=name, **look)
+        if not crowded and np.isfinite(curve.high).any():
+            ax.fill_between(curve.times, curve.low, curve.high, step="post", color=look["color"], alpha=0.13, lw=0)
+            notes["shading"] = Patch(color=GREY, alpha=0.2, linewidth=0, label=literal(shading))
+        if not crowded and curve.unadjusted is not None:
+            ax.step(curve.times, curve.unadjusted, where="post", color=look["color"], linewidth=1, linestyle=":")
+            notes["dots"] = Line2D([], [], color=GREY, linewidth=1, linestyle=":", label="Unadjusted")
+    _scale(ax, time, percent=percent, full=falling or len(absent) == len(curves))
+
+    in_table = [name for name, _ in numbers] == arms
+    handles: list[Artist] = [
+        Line2D([], [], label=literal(arm, 300), **key) for arm, key in zip(arms, keys) if arm in drawn and not in_table
+    ]
+    for place, cause in enumerate(causes if len(causes) > 1 else ()):
+        handles.append(Line2D([], [], color=GREY, linestyle=DASHES[place % len(DASHES)], label=literal(cause, 300)))
+    keys = [key if arm in drawn else {"visible": False} for arm, key in zip(arms, keys)]
+    size = _table(ax, time, heading, numbers, keys if in_table else []) if numbers else 0
+    handles += [*absent, *(notes[kind] for kind in sorted(notes))]
+    return plots.finish(ax, least=_LEAST_HEIGHT, handles=handles, size=size)
+
+
+def _look(place: int, points: int, crowded: bool, cause: int | None) -> dict[str, Any]:
+    dash = plots.style(place).dash if cause is None else DASHES[cause % len(DASHES)]
+    return {**plots.pen(place, points, marked=crowded), "linestyle": dash, "linewidth": 1.2 if crowded else 1.6}
+
+
+def _scale(ax: Axes, time: Clock, *, percent: bool, full: bool) -> None:
     from matplotlib import ticker
 
-    ax = plots.axes(ax, time.label, quantity, rows=12 + 2 * len(numbers))
-    for curve, colour in zip(curves, cycle(COLOURS)):
-        label = literal(textwrap.fill(curve.label, 40), 120)
-        ax.step(curve.times, curve.values, where="post", color=colour, linewidth=1.6, label=label)
-        ax.fill_between(curve.times, curve.low, curve.high, step="post", color=colour, alpha=0.15, linewidth=0)
-        if curve.unadjusted is not None:
-            ax.step(curve.times, curve.unadjusted, where="post", color=colour, linewidth=1, linestyle=":")
-    if curves[0].unadjusted is not None:
-        ax.plot([], [], color=GREY, linewidth=1, linestyle=":", label="Unadjusted")
-    if np.isfinite(curves[0].high).any():
-        ax.fill_between([], [], [], color=GREY, alpha=0.2, linewidth=0, label=shading)
     ax.set_xticks(time.ticks, time.texts)
-    ax.set_xlim(0, 1.01 * curves[0].times[-1] or 1)
-    ax.set_ylim(0, 1.02 if falling else None)
+    ax.set_xlim(0, 1.01 * time.end or 1)
+    ax.set_ylim(0, 1.02 if full else None)
     if percent:
         ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}"))
-    ax.legend(loc="best", frameon=False, fontsize="small")
-    if numbers:
-        _numbers_at_risk(ax, time.ticks, numbers, coloured=len(numbers) == len(curves))
-    return ax
 
 
-def _numbers_at_risk(ax: Axes, ticks: np.ndarray, numbers: Numbers, *, coloured: bool) -> None:
-    """A row for each arm. Short names go beside their rows, and long ones above them."""
-    size = 0.85 * float(ax.xaxis.label.get_fontsize())
-    line, depth = 1.35 * size, (4.6 + 1.4 * ax.get_xlabel().count("\n")) * size
-    beside = all(len(name) <= _SHORT_NAME for name, _ in numbers)
-    overhang = 0.32 * size * max(len(counts[0]) for _, counts in numbers)
+class _Table(NamedTuple):
+    """The size of a table's text, the ticks that get numbers, and how far it begins left of the axes, in points."""
 
-    def write(text: str, time: float, shift: float, align: str, colour: str = "black", weight: str = "normal") -> None:
-        ax.annotate(
-            text,
-            (time, 0),
-            (shift, -depth),
-            xycoords=ax.get_xaxis_transform(),
-            textcoords="offset points",
-            annotation_clip=False,
-            ha=align,
-            va="top",
-            fontsize=size,
-            color=colour,
-            fontweight=weight,
-        )
-
-    write("Number at risk", 0, -overhang, "left", weight="bold")
-    for (name, counts), colour in zip(numbers, cycle(COLOURS if coloured else ["black"])):
-        depth += line
-        write(literal(name), 0, -overhang - size * beside, "right" if beside else "left", colour)
-        depth += 0 if beside else line
-        for tick, count in zip(ticks, counts):
-            write(count, tick, 0, "center")
-    _make_room(ax, depth + line)
+    size: float
+    stride: int
+    names_beside: bool
+    indent: float
 
 
-def _make_room(ax: Axes, points: float) -> None:
-    """Raise the foot of the axes by what its own cell lacks, unless a layout engine will see to that."""
-    figure = ax.figure
-    if figure.figure.get_layout_engine() is not None:
-        return
-    box, per_point = ax.get_position(), figure.dpi / 72 / figure.bbox.height
-    spec = ax.get_subplotspec()
-    free = box.y0 if spec is None or spec.is_last_row() else 20 * per_point
-    lacking = float(np.clip(points * per_point - free, 0, 0.6 * box.height))
-    ax.set_position((box.x0, box.y0 + lacking, box.width, box.height - lacking))
+def _plan(ax: Axes, time: Clock, numbers: Numbers, key: float) -> _Table:
+    """Names go beside their rows if they leave room. Numbers that would clash get smaller, and then fewer."""
+    sizes, whole = plots.text_sizes(ax), plots.span(ax, whole=True)
+    names = max(fonts.width(name, 1) for name, _ in numbers) + key
+    halves = np.array([max(fonts.width(cell, 1) for cell in column) / 2 for column in zip(*(c for _, c in numbers))])
+    places = time.ticks[: len(halves)] / ax.get_xlim()[1]
+    for stride, size, beside in product(range(1, len(halves) + 1), sizes, (True, False)):
+        indent = size * (halves[0] + beside * (names + 1))
+        width = plots.span(ax, max(indent, 5 * sizes[0]), size * halves[-1])
+        needed = size * (halves[::stride][1:] + halves[::stride][:-1] + 0.9)
+        is_clear = np.all(width * np.diff(places[::stride]) >= needed) and not (beside and indent > 0.36 * whole)
+        height = size * _LINE * (len(numbers) * (2 - beside) + 6)
+        if is_clear and (size == sizes[-1] or height + _LEAST_HEIGHT <= plots.headroom(ax)):
+            break
+    return _Table(size, stride, beside, indent)
+
+
+def _table(ax: Axes, time: Clock, heading: str, numbers: Numbers, keys: Sequence[dict[str, Any]]) -> float:
+    """A row for each arm, with a piece of its line if there are `keys`. Returns the size of the text."""
+    from matplotlib.lines import Line2D
+    from matplotlib.offsetbox import AnnotationBbox, DrawingArea
+
+    key = 2.8 if keys else 0
+    size, stride, beside, indent = _plan(ax, time, numbers, key)
+    room = plots.span(ax, max(indent, 5 * size), 2 * size) + indent
+    depth = 4.3 * float(ax.xaxis.label.get_fontsize())
+
+    def write(text: str, at: float, shift: float, **look: Any) -> None:
+        plots.write(ax, text, (at, 0), ax.get_xaxis_transform(), (shift, -depth), va="center", size=size, **look)
+
+    write(plots.fitted(heading, room, size, 1, bold=True), 0, -indent, weight="bold")
+    for place, (name, cells) in enumerate(numbers):
+        depth += (_LINE + 0.15 * (not beside)) * size
+        write(plots.fitted(name, room - key * size, size, 1), 0, key * size - indent)
+        if keys:
+            sample = DrawingArea((key - 0.6) * size, 0)
+            sample.add_artist(Line2D(np.linspace(0, sample.width, 3), [0, 0, 0], **keys[place] | {"markevery": [1]}))
+            corner = plots.shifted(ax, ax.transAxes, -indent, 0.1 * size - depth)
+            ax.add_artist(AnnotationBbox(sample, (0, 0), xycoords=corner, box_alignment=(0, 0), frameon=False, pad=0))
+        depth += 0 if beside else (_LINE - 0.1) * size
+        for tick, cell in zip(time.ticks[::stride], cells[::stride]):
+            write(literal(cell), tick, 0, ha="center")
+    return size
