@@ -183,7 +183,7 @@ PEOPLE = r"(subject|row|event|death|visit|measurement|follower|starter|cluster|w
 def untyped_counts(node):
     """The lines under a node that write a number of people as plain text, other than for an error."""
     called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-    if isinstance(node, ast.Raise) or called.endswith("refuse"):
+    if isinstance(node, ast.Raise) or called.endswith("refuse") or called in ("Derived", "Sensitive"):
         return
     if called == "count" and re.search(PEOPLE, ast.unparse(node.args[1])):
         yield node.lineno
@@ -223,10 +223,13 @@ def unkind_fits():
     rules = {
         "none": "start_when(level > 1000)",
         "all": "always",
-        "by id": lambda row: (row["id"] < "PID3") | (row["id"] == "nobody"),
+        "by id": lambda row: (row["record"] < "PID3") | (row["record"] == "nobody"),
     }
     events = named(tied_events()).query("a == 0 or time < 8")
     return [
+        cs.risk(data.eval("x = x.mask(row >= 12)"), **RISK, missing="impute", imputations=2),
+        cs.risk(data.eval("event = 1 * (row < 2)"), **RISK | {"horizon": 8}),
+        cs.risk(data, **RISK, treatment_model=np.where(data["row"] < 3, 0.001, 0.5), trim=0),
         cs.risk(data.eval("x = x.mask(row < 3).mask(row == 5, -999)"), **RISK, missing="drop"),
         cs.risk(data.eval("site = row % 3"), **RISK, cluster="site", trim=0.3),
         cs.risk(tiny, **RISK | {"horizon": 1}, trim=0.05),
@@ -235,15 +238,17 @@ def unkind_fits():
         cs.hazard_difference(uneven, **COHORT, weights="w"),
         cs.hazard_difference(tiny, **COHORT),
         cs.mean_count(events, **EVENTS, horizon=9, n_jobs=1),
-        cs.strategy_risk(long, **steps, step=1, horizon=4, strategies=rules, n_jobs=1),
+        cs.strategy_risk(long.assign(record=long["id"]), **steps, step=1, horizon=4, strategies=rules, n_jobs=1),
         cs.treatment_timing(named(load("visits_1000.csv").query("id < 50")), **VISITS, n_jobs=1),
     ]
 
 
 # What a figure in plain text may be: a name, an arm, a keyword, a time, a rule of thumb, or a statistic of a whole fit.
 NOT_A_COUNT = re.compile(
-    r"'[^' ]*'|'start_when.*?'|\b(a =|\w+=|cause|event|time|horizon is|fewer than|p =|capped at) ?[\d.e-]+"
-    r"|events: [\d, ]+|clipped to \[.*?\]|[\d.]+ standard (errors|deviations)"
+    r"'[^' ]*'|condition '.*?'"
+    r"|\b(a =|\w+=|cause|event|model of|which is|time|horizon is|fewer than|p =|capped at) ?[\d.e-]+"
+    r"|events: [\d, ]+|clipped to \[.*?\]|[\d.]+ standard (errors|deviations)|of 0 or 1"
+    r"|needs \d+|(\d+ of )?\d+ (ratio|term|coefficient|imputation)|information (of|is at most) [\d.]+|by over 5%"
 )
 
 

@@ -251,6 +251,7 @@ def test_the_remarks_of_version_1_are_uncoded():
     fit = object.__new__(type(fits()[0]))
     fit.__setstate__(vars(fits()[0]) | {"format_version": 1, "warnings": ("Said long ago.",)})
     assert [(said, said.code) for said in fit.warnings] == [("Said long ago.", "uncoded")]
+    assert fit.warnings[0]._words is None
 
 
 def test_each_old_path_gives_the_class_of_its_kind():
@@ -284,9 +285,9 @@ def test_older_results_keep_their_calls_and_do_not_know_their_counts(name, monke
     def opened():
         return [fit for fit, *_ in pickle.loads(lzma.decompress((STORED / f"{name}.pickle.xz").read_bytes()))]
 
-    stored = opened()
+    stored, has_remarks = opened(), name != "results-1"
     for each in (stored, pickle.loads(pickle.dumps(stored))):
-        assert {said._words for fit in each for said in fit.warnings + fit.notes} == {None}
+        assert {said._words for fit in each for said in fit.warnings + fit.notes} == ({None} if has_remarks else set())
     monkeypatch.setattr("causurv.storage.calls.without_data", lambda _, text: text)
     assert [fit._record.call for fit in stored] == [fit._record.call for fit in opened()]
 

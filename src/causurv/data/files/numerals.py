@@ -93,7 +93,7 @@ def decimal_mark(columns: list[tuple[str, Array]], separator: str | None) -> str
         warn(
             "mixed_decimal_marks",
             f"The decimal mark was taken to be {mark!r}, so {listing(clue.column for clue in others)} stayed text, "
-            f"as codes or lists. If they are numbers, write the file with one mark.",
+            "as codes or lists. If they are numbers, write the file with one mark.",
             columns=[clue.column for clue in others],
             example=others[0].cell,  # Not in the words, since such a code can be an id.
         )
