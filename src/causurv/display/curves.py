@@ -15,6 +15,7 @@ from causurv.display.plots import DASHES, GREY, literal
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 # The least span, in its own terms, for which a longer unit is shown.
 _WORTHWHILE = {"years": 3.5, "months": 5.9}
@@ -144,55 +145,65 @@ def _scale(ax: Axes, time: Clock, *, percent: bool, full: bool) -> None:
         ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}"))
 
 
-class _Table(NamedTuple):
-    """The size of a table's text, the ticks that get numbers, and how far it begins left of the axes, in points."""
+def _stride(ax: Axes, ticks: np.ndarray, widths: np.ndarray, size: float, width: float) -> int:
+    """Every how many ticks a column of numbers has room, on axes of `width`. `widths` are for text of size 1."""
+    places = width * ticks / np.ptp(ax.get_xlim())
+    for stride in range(1, len(ticks)):
+        own = widths[::stride]
+        if np.all(np.diff(places[::stride]) >= size * ((own[1:] + own[:-1]) / 2 + 0.5)):
+            return stride
+    return len(ticks)
 
-    size: float
-    stride: int
-    names_beside: bool
-    indent: float
 
-
-def _plan(ax: Axes, time: Clock, numbers: Numbers, key: float) -> _Table:
-    """Names go beside their rows if they leave room. Numbers that would clash get smaller, and then fewer."""
-    sizes, whole = plots.text_sizes(ax), plots.span(ax, whole=True)
-    names = max(fonts.width(name, 1) for name, _ in numbers) + key
-    halves = np.array([max(fonts.width(cell, 1) for cell in column) / 2 for column in zip(*(c for _, c in numbers))])
-    places = time.ticks[: len(halves)] / ax.get_xlim()[1]
-    for stride, size, beside in product(range(1, len(halves) + 1), sizes, (True, False)):
-        indent = size * (halves[0] + beside * (names + 1))
-        width = plots.span(ax, max(indent, 5 * sizes[0]), size * halves[-1])
-        needed = size * (halves[::stride][1:] + halves[::stride][:-1] + 0.9)
-        is_clear = np.all(width * np.diff(places[::stride]) >= needed) and not (beside and indent > 0.36 * whole)
-        height = size * _LINE * (len(numbers) * (2 - beside) + 6)
-        if is_clear and (size == sizes[-1] or height + _LEAST_HEIGHT <= plots.headroom(ax)):
-            break
-    return _Table(size, stride, beside, indent)
+def _plan(ax: Axes, ticks: np.ndarray, widths: np.ndarray, names: float, rows: int) -> tuple[float, bool, float]:
+    """The size of the table's text, whether names go beside their rows, and how far left of the axes it begins."""
+    sizes, plans = plots.text_sizes(ax), []
+    for size, beside in product(sizes, (True, False)):
+        indent = size * (widths[0] / 2 + beside * (names + 1))
+        if not beside or indent < 0.36 * plots.span(ax, whole=True):
+            width = 0.99 * plots.span(ax, max(indent, 5 * sizes[0]), size * widths[-1] / 2)
+            excess = max(size * _LINE * (rows * (2 - beside) + 6) + _LEAST_HEIGHT - plots.headroom(ax), 0)
+            plans.append(((_stride(ax, ticks, widths, size, width), excess), (size, beside, indent)))
+    return min(plans, key=lambda plan: plan[0])[1]
 
 
 def _table(ax: Axes, time: Clock, heading: str, numbers: Numbers, keys: Sequence[dict[str, Any]]) -> float:
     """A row for each arm, with a piece of its line if there are `keys`. Returns the size of the text."""
+    from matplotlib.artist import Artist
     from matplotlib.lines import Line2D
     from matplotlib.offsetbox import AnnotationBbox, DrawingArea
 
     key = 2.8 if keys else 0
-    size, stride, beside, indent = _plan(ax, time, numbers, key)
-    room = plots.span(ax, max(indent, 5 * size), 2 * size) + indent
+    widths = np.array([max(fonts.width(cell, 1) for cell in column) for column in zip(*(own for _, own in numbers))])
+    names = key + max(fonts.width(name, 1) for name, _ in numbers)
+    size, beside, indent = _plan(ax, time.ticks, widths, names, len(numbers))
+    room = plots.span(ax, max(indent, 5 * size)) + indent - size
     depth = 4.3 * float(ax.xaxis.label.get_fontsize())
 
-    def write(text: str, at: float, shift: float, **look: Any) -> None:
-        plots.write(ax, text, (at, 0), ax.get_xaxis_transform(), (shift, -depth), va="center", size=size, **look)
+    def write(text: str, at: float, shift: float, **look: Any) -> Text:
+        return plots.write(ax, text, (at, 0), ax.get_xaxis_transform(), (shift, -depth), va="center", size=size, **look)
 
+    class Thinner(Artist):
+        """Blanks columns that would clash. Only when the figure is drawn is the width of the axes known."""
+
+        def draw(self, renderer: object) -> None:
+            stride = _stride(ax, time.ticks, widths, size, ax.bbox.width * 72 / ax.figure.dpi)
+            for column, cell, text in written:
+                text.set_text("" if column % stride else cell)
+
+    written: list[tuple[int, str, Text]] = []
+    ax.add_artist(Thinner()).set_in_layout(False)
     write(plots.fitted(heading, room, size, 1, bold=True), 0, -indent, weight="bold")
     for place, (name, cells) in enumerate(numbers):
         depth += (_LINE + 0.15 * (not beside)) * size
         write(plots.fitted(name, room - key * size, size, 1), 0, key * size - indent)
         if keys:
             sample = DrawingArea((key - 0.6) * size, 0)
-            sample.add_artist(Line2D(np.linspace(0, sample.width, 3), [0, 0, 0], **keys[place] | {"markevery": [1]}))
+            sample.add_artist(line := Line2D(np.linspace(0, sample.width, 3), [0, 0, 0], **keys[place]))
+            line.set_markevery([1])
             corner = plots.shifted(ax, ax.transAxes, -indent, 0.1 * size - depth)
             ax.add_artist(AnnotationBbox(sample, (0, 0), xycoords=corner, box_alignment=(0, 0), frameon=False, pad=0))
         depth += 0 if beside else (_LINE - 0.1) * size
-        for tick, cell in zip(time.ticks[::stride], cells[::stride]):
-            write(literal(cell), tick, 0, ha="center")
+        for column, (tick, cell) in enumerate(zip(time.ticks, map(literal, cells))):
+            written.append((column, cell, write(cell, tick, 0, ha="center")))
     return size

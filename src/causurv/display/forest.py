@@ -73,7 +73,9 @@ def draw(
     ax.tick_params(axis="y", length=0, pad=layout.label_width, labelsize=size)
     ax.set_yticks(middles, layout.labels, ha="left", va="center", linespacing=1.05)
     if no_effect is not None:
-        ax.axvline(no_effect, ymax=1 - heights[0] / total, color=plots.GREY, linewidth=0.8, zorder=0)
+        edges = np.append(bottoms[:-1], ax.get_ylim()[0])
+        broken = [y for row, *ends in zip(rows, edges, edges[1:]) for y in ([nan] if row.is_heading else ends)]
+        ax.plot(np.full(len(broken), no_effect), broken, color=plots.GREY, linewidth=0.8, zorder=0)
 
     def write(texts: Sequence[str], y: float, **style: object) -> None:
         for text, edge in zip(texts, layout.right_edges[1:]):
@@ -83,7 +85,7 @@ def draw(
     for row, tick, indent, y in zip(rows, ax.get_yticklabels(), layout.indents, middles):
         tick.set_transform(plots.shifted(ax, ax.get_yaxis_transform(), indent - layout.label_width, 0))
         if row.is_heading:
-            tick.set(weight="bold", bbox={"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 0})
+            tick.set_fontweight("bold")
         write([plots.literal(cell) for cell in row.cells], y, va="center")
         if not np.isnan(row.estimate):
             _whisker(ax, row, y, size)
@@ -91,10 +93,10 @@ def draw(
 
 
 def _choose_layout(ax: Axes, rows: Sequence[Row], columns: Sequence[str]) -> _Layout:
-    """The largest text that fits. At the smallest size, rows move closer together and then labels lose lines."""
+    """The largest text whose labels fit two lines. At the smallest, rows close up and then labels lose lines."""
     sizes, width, height = plots.text_sizes(ax), plots.span(ax, whole=True), plots.headroom(ax)
     for size in sizes:
-        layout = _lay_out(rows, columns, width, size, 3)
+        layout = _lay_out(rows, columns, width, size, 2)
         if layout.is_whole and layout.heights.sum() + (4 + 0.4 * len(rows)) * size <= height:
             return layout
     size *= min(1, (1 - 1.5 * _LEAST_SHARE) * width / max(layout.right_edges[-1], 1))
@@ -117,8 +119,8 @@ def _lay_out(rows: Sequence[Row], columns: Sequence[str], width: float, size: fl
     free = width - edges[-1]
     room = max(free - max(_LEAST_SHARE * width, 0.4 * free * (lines > 1)), 0.5 * free) - gap
 
-    indents = _INDENT * size * np.maximum.accumulate([False, *(row.is_heading for row in rows)])[1:]
-    indents = [0.0 if row.is_heading else float(indent) for row, indent in zip(rows, indents)]
+    first = next((place for place, row in enumerate(rows) if row.is_heading), len(rows))
+    indents = [_INDENT * size * (place > first and not row.is_heading) for place, row in enumerate(rows)]
     labels, used = [], [0.0]
     for row, indent in zip(rows, indents):
         runs_across = row.is_heading and np.isnan(row.estimate)

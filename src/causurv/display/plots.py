@@ -24,11 +24,12 @@ from causurv.errors import choose
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
     from matplotlib.transforms import Bbox, Transform
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-DASHES = ("-", "--", "-.", (0, (1, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1, 4)))
+DASHES: tuple[Any, ...] = ("-", "--", "-.", (0, (1, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1, 4)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<", ">", "p", "d")
 GREY = "#666666"
 CUT = "\N{HORIZONTAL ELLIPSIS}"
@@ -56,17 +57,18 @@ class Style(NamedTuple):
 
 
 class _Paper(NamedTuple):
-    """A figure's width, the most height that fits a page, and the size of its text."""
+    """A figure's width, the most height that fits a page, and the sizes of its text and of its smaller texts."""
 
     width: float
     tallest: float
     font: float
+    small: tuple[float, ...] = (0.9, 0.8, 0.7)
 
 
 # A wide figure is printed as it is, 170 mm wide, and a narrow one is reduced to 83 mm. Both may be 215 mm high.
-_WIDE, _NARROW = _Paper(481.68, 609, 10), _Paper(374.4, 969, 12.5)
-# The axes of figures made here, whose height is free: the most they may have, and what they have asked for.
-_heights: WeakKeyDictionary[Axes, tuple[float, float]] = WeakKeyDictionary()
+_WIDE, _NARROW = _Paper(481.68, 609, 10), _Paper(374.4, 969, 12.5, (0.9,))
+# The axes of figures made here, whose height is free, each with the height that it has asked for.
+_heights: WeakKeyDictionary[Axes, tuple[_Paper, float]] = WeakKeyDictionary()
 
 
 def style(place: int) -> Style:
@@ -82,10 +84,17 @@ def is_crowded(curves: int) -> bool:
 
 def pen(place: int, points: int, *, marked: bool) -> dict[str, Any]:
     """The colour and markers of a line through so many points. Lines' markers are staggered."""
+    import matplotlib
+
     own, step = style(place), max(points // 5, 1)
     marker = own.marker if marked or place >= len(COLOURS) else "none"
     every = None if points <= 6 else (int(step * ((0.5 + 0.382 * place) % 1)), step)
-    return {"color": own.colour, "marker": marker, "markersize": 4.5, "markevery": every}
+    return {
+        "color": own.colour,
+        "marker": marker,
+        "markersize": matplotlib.rcParams["font.size"] / 2,
+        "markevery": every,
+    }
 
 
 def literal(label: object, longest: int = 60) -> str:
@@ -97,7 +106,8 @@ def literal(label: object, longest: int = 60) -> str:
 
 def fitted(label: object, width: float, size: float, lines: int = 3, *, bold: bool = False) -> str:
     """`literal`, wrapped to `width`. What is too long loses its middle, as names often differ only at their ends."""
-    rest, done = " ".join(str(label).split()), []
+    rest = " ".join(str(label).split())
+    done: list[str] = []
 
     def most(text: str, room: float) -> int:
         counts = range(1, min(len(text), 200) + 1)
@@ -128,7 +138,7 @@ def text_sizes(ax: Axes) -> list[float]:
     """The size of legends and tables, and the smaller ones that they may take: 9, 8 and 7 points by default."""
     import matplotlib
 
-    return [share * matplotlib.rcParams["font.size"] for share in (0.9, 0.8, 0.7)]
+    return [share * matplotlib.rcParams["font.size"] for share in _heights.get(ax, (_WIDE,))[0].small]
 
 
 def axes(ax: Axes | None, x_label: str, y_label: str, rows: int = 0) -> Axes:
@@ -139,7 +149,7 @@ def axes(ax: Axes | None, x_label: str, y_label: str, rows: int = 0) -> Axes:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(_WIDE.width / 72, max(4.0, 1.2 + 0.24 * rows)), layout="constrained")[1]
-        _heights[ax] = _WIDE.tallest, 0
+        _heights[ax] = _WIDE, 0
     ax.set(xlabel=literal(x_label, 300), ylabel=literal(y_label, 300))
     for axis in (ax.xaxis, ax.yaxis):
         if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
@@ -160,7 +170,7 @@ def image(panels: Sequence[Callable[[Axes], Axes]], kind: str, *, wide: bool = F
         canvas = matplotlib.figure.Figure(figsize=size, dpi=200, layout="constrained")
         with remarks.collect() as said:
             for draw, ax in zip(panels, canvas.subplots(1, len(panels), squeeze=False)[0]):
-                _heights[ax] = paper.tallest, 0
+                _heights[ax] = paper, 0
                 _provide_fonts(draw(ax))
         of_fonts = [remark for remark in said if remark.code == "font_lacks_characters"]
         for remark in said:
@@ -193,10 +203,10 @@ def finish(
     left, bottom, right, top = _margins(ax)
     around, figure = bottom + top + 2 * _PAD, ax.figure.figure
     if ax in _heights:
-        tallest = _heights[ax][0]
-        _heights[ax] = tallest, max(min(height + around, tallest), least + around)
+        paper = _heights[ax][0]
+        _heights[ax] = paper, max(min(height + around, paper.tallest), least + around)
         figure.set_figheight(max(_heights[one][1] for one in figure.axes if one in _heights) / 72)
-    elif (growth := (least + around) / _cell(ax).height) > 1:
+    elif (growth := (least + around) / _cell(ax).height) > 1 and ax.get_axes_locator() is None:
         figure.set_size_inches(figure.get_figwidth(), growth * figure.get_figheight())
     if not _is_managed(ax):
         inner = _inner(ax, left, bottom, right, top)
@@ -212,7 +222,7 @@ def span(ax: Axes, left: float = 0, right: float = 0, *, whole: bool = False) ->
 
 def headroom(ax: Axes) -> float:
     """The height that the axes and their text may take."""
-    return (_heights[ax][0] if ax in _heights else _cell(ax).height) - 2 * _PAD
+    return (_heights[ax][0].tallest if ax in _heights else _cell(ax).height) - 2 * _PAD
 
 
 def shifted(ax: Axes, transform: Transform, x: float, y: float) -> Transform:
@@ -224,9 +234,9 @@ def shifted(ax: Axes, transform: Transform, x: float, y: float) -> Transform:
 
 def write(
     ax: Axes, text: str, at: tuple[float, float], transform: Transform, shift: tuple[float, float], **look: Any
-) -> None:
+) -> Text:
     """Text at a fixed distance from a point, for which a layout engine makes room."""
-    ax.text(*at, text, transform=shifted(ax, transform, *shift), **look)
+    return ax.text(*at, text, transform=shifted(ax, transform, *shift), **look)
 
 
 def _provide_fonts(ax: Axes) -> None:
@@ -247,7 +257,7 @@ def _to_points(ax: Axes) -> Transform:
     """From shares of the figure."""
     from matplotlib.transforms import Affine2D
 
-    return Affine2D().scale(*(ax.figure.bbox.size * 72 / ax.figure.dpi))
+    return Affine2D().scale(*np.multiply(ax.figure.bbox.size, 72 / ax.figure.dpi))
 
 
 def _cell(ax: Axes) -> Bbox:
@@ -261,12 +271,12 @@ def _cell(ax: Axes) -> Bbox:
     for own in dict.fromkeys([spec.get_topmost_subplotspec(), spec]):
         grid, rows, columns = own.get_gridspec(), own.rowspan, own.colspan
         if _is_managed(ax):
-            across, down = (np.cumsum([0, *ratios]) for ratios in (grid.get_width_ratios(), grid.get_height_ratios()))
+            across, down = np.r_[0, grid.get_width_ratios()].cumsum(), np.r_[0, grid.get_height_ratios()].cumsum()
             xs, ys = cell.x0 + cell.width * across / across[-1], cell.y1 - cell.height * down / down[-1]
             cell = Bbox.from_extents(xs[columns.start], ys[rows.stop], xs[columns.stop], ys[rows.start])
         else:
             # The space above is left for a title, and that to the right for the labels of the next axes.
-            bottoms, tops, lefts, rights = grid.get_grid_positions(ax.figure)
+            bottoms, tops, lefts, rights = grid.get_grid_positions(ax.figure.figure)
             x0 = cell.x0 if own.is_first_col() else (lefts[columns.start] + rights[columns.start - 1]) / 2
             y0 = cell.y0 if own.is_last_row() else (bottoms[rows.stop - 1] + tops[rows.stop]) / 2
             cell = Bbox.from_extents(
@@ -293,7 +303,7 @@ def _margins(ax: Axes) -> np.ndarray:
 
     with fonts.unheard():
         outer = Bbox.union([ax.get_tightbbox(for_layout_only=True) or ax.bbox, ax.bbox])
-    return np.abs(outer.extents - ax.bbox.extents) * 72 / ax.figure.dpi
+    return np.abs(np.subtract(outer.extents, ax.bbox.extents)) * 72 / ax.figure.dpi
 
 
 def _legend(ax: Axes, handles: Sequence[Artist], size: float) -> None:
@@ -387,8 +397,17 @@ def histograms(ax: Axes | None, groups: Groups) -> Axes:
         base, look = place + 0.4 if in_rows else 0, style(place)
         tops = base - 0.9 * own / shares.max() if in_rows else own
         dash = look.dash if in_rows else DASHES[place]
-        ax.stairs(tops, edges, baseline=base, fill=True, color=look.colour, alpha=0.2)
-        ax.stairs(tops, edges, baseline=base, color=look.colour, linestyle=dash, label=literal(name, 300))
+        ax.stairs(
+            tops,
+            edges,
+            baseline=base,
+            fill=True,
+            color=look.colour,
+            alpha=0.08 if len(shares) > 2 and not in_rows else 0.2,
+        )
+        ax.stairs(
+            tops, edges, baseline=base, color=look.colour, linestyle=dash, linewidth=1.3, label=literal(name, 300)
+        )
     if not in_rows:
         return finish(ax)
     height, least = name_rows(ax, list(groups.values))
