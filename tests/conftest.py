@@ -15,6 +15,11 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.fixture(autouse=True)
+def terminal_width(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
+
+
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     """Run a command in a folder that holds cohort.csv. Gives the exit status, output and error text."""

@@ -249,11 +249,12 @@ NOT_A_COUNT = re.compile(
     r"|\b(a =|\w+=|cause|event|model of|which is|time|horizon is|fewer than|p =|capped at) ?[\d.e-]+"
     r"|events: [\d, ]+|clipped to \[.*?\]|[\d.]+ standard (errors|deviations)|of 0 or 1"
     r"|needs \d+|(\d+ of )?\d+ (ratio|term|coefficient|imputation)|information (of|is at most) [\d.]+|by over 5%"
+    r"|accounts for \d+% of the variance"
 )
 
 
 def test_every_figure_in_plain_text_is_accounted_for_and_no_id_is_said():
-    ours = [said for fit in unkind_fits() for said in fit.warnings + fit.notes if said.code != "dominant_subject"]
+    ours = [said for fit in unkind_fits() for said in fit.warnings + fit.notes]
     for said in ours:
         plain = "|".join(part for part in joined([said._words]).parts if isinstance(part, str))
         assert not re.search(r"\d", NOT_A_COUNT.sub("", plain)) and "PID" not in said, said

@@ -145,9 +145,9 @@ def test_diagnostics_of_twelve_arms_are_readable_two_to_a_row(chart):
     rows = rows.assign(band_low=0, band_high=1, fitted=0.5, p_value=0.25)
     lines = [charts.Line(own, name, place) for place, (name, own) in enumerate(rows.groupby("arm"))]
     draw = {
-        "histograms": lambda ax: plots.histograms(ax, groups),
-        "boxes": lambda ax: plots.boxes(ax, groups, log=True),
-        "love": lambda ax: plots.love(ax, rows, 0.1),
+        "histograms": lambda ax: charts.histograms(ax, groups),
+        "boxes": lambda ax: charts.boxes(ax, groups, log=True),
+        "love": lambda ax: charts.love(ax, rows, 0.1),
         "paired": lambda ax: charts.paired_lines(ax, rows, rows["arm"], {"before": "B", "after": "A"}, ("t", "y")),
         "constancy": lambda ax: charts.constancy(ax, lines, "t"),
     }[chart]

@@ -10,7 +10,7 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 from causurv import FitWarning
-from causurv.display import fonts, forest, plots
+from causurv.display import charts, fonts, forest, plots
 
 SHIPPED = Path(matplotlib.get_data_path())
 CIRCLED = "Arm \N{CIRCLED LATIN CAPITAL LETTER A}"
@@ -31,7 +31,7 @@ def shipped_fonts_only(monkeypatch):
 
 
 def histograms(ax, label):
-    return plots.histograms(ax, plots.Groups(label, {label: np.arange(5), f"{label} 2": np.arange(4)}))
+    return charts.histograms(ax, plots.Groups(label, {label: np.arange(5), f"{label} 2": np.arange(4)}))
 
 
 def rows(ax, label):

@@ -72,7 +72,7 @@ def test_the_finding_bands_and_plots_have_every_arm(fit):
     contrasts = ["high vs none", "low vs none"]
     assert legend(fit.plot(axes(), cause=1, method="aipw", term="ratio", band=True)) == contrasts
     assert legend(fit.plot_cate(axes())) == contrasts
-    assert len(fit.plot_subgroups("g", axes()).get_yticks()) == 6
+    assert len(fit.plot_subgroups("g", axes()).get_yticks()) == (1 + 3) * (1 + 3)
     assert len(fit.plot_importance(axes()).get_yticks()) == 4
 
 
@@ -88,7 +88,7 @@ def test_diagnostics_set_each_arm_against_the_reference(fit, tmp_path):
     assert checks.plot_overlap(axes(), arm="low").get_xlabel() == "Chance of a = low"
     assert len(legend(checks.plot_balance(axes()))) == 4
     page = fit.report(tmp_path / "report.html").read_text()
-    assert "Each arm minus a = none" in page and "each treatment, and" in page and "either treatment" not in page
+    assert "The difference from a = none" in page and "each treatment, and" in page and "either treatment" not in page
 
 
 def test_heterogeneity_follows_the_arms(fit):
@@ -117,11 +117,11 @@ def test_counts_test_each_arm_against_the_reference():
 def test_the_words_say_whom_the_effect_is_for():
     call = partial(cs.risk, tied_cohort(200), **COHORT, horizon=5)
     treated = call(population="treated", method=["aipw", "unadjusted"])
-    assert "among those who had a = 1" in treated.finding() and "for those who had a = 1" in treated._approach()
+    assert "among those who had a = 1" in treated.finding() and "for those who had a = 1" in str(treated._approach())
     assert any("unadjusted estimates ignore population" in note for note in treated.notes)
     assert "among" not in str(call(population="treated", method="unadjusted"))
     overlap = call(population="overlap", method="g_formula")
-    assert "defined by the treatment model" in overlap.finding() and "Censoring was" not in overlap._approach()
+    assert "defined by the treatment model" in overlap.finding() and "Censoring was" not in str(overlap._approach())
 
 
 def test_a_subgroup_outside_the_population_is_left_out():
@@ -157,7 +157,7 @@ def test_the_command_line_adds_a_contrast(fit, tmp_path, capsys):
             main(["risk", str(tmp_path / "cohort.csv"), *flags.split(), arms])
         assert stopped.value.code == code
     expected = fit.contrast("high", "low").query("method == 'aipw' and time == 5")["estimate"].iloc[-1]
-    assert f"{expected:#.4g}" in capsys.readouterr().out.split("Contrast")[1]
+    assert f"{expected:.3f}" in capsys.readouterr().out.split("Contrast")[1]
 
 
 def test_rotterdam_contrast_agrees_with_risk_regression():

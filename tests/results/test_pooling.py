@@ -11,10 +11,12 @@ from scipy import stats
 from support import COHORT, EVENTS, tied_cohort, tied_events
 
 import causurv as cs
+from causurv.display.disclosure import Disclosure
 from causurv.inference.estimate import Estimate
 from causurv.inference.pooling import pooled_chi_squared, rubin
 from causurv.remarks import Remark
 from causurv.results.imputed import coefficients, said_once
+from causurv.results.report.assembly import Contents, composed
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")
 RISK = COHORT | {"horizon": [3, 6], "n_jobs": 1}
@@ -141,8 +143,8 @@ def test_the_result_says_how_it_was_made(fits):
     assert "pooled over 4 imputations" in " ".join(str(whole).split())
     assert json.loads(whole.to_json())["imputations"]["count"] == 4
     assert len(whole.models["treatment"]) == 4
-    report = whole._report({})
-    assert "Rubin's rules" in report.approach
+    report = composed(whole, Contents(), Disclosure())
+    assert "Rubin's rules" in str(report.approach)
     assert report.assumptions[-1].startswith("Missing at random")
 
 

@@ -69,7 +69,7 @@ def test_the_report_is_self_contained_anonymous_and_keeps_text_as_text(tmp_path)
     fit = cs.risk(data, **RISK | {"covariates": [name], "horizon": [3, 5]}, censored="none", id="pid", random_state=77)
     page = Tags(fit.report(tmp_path / "report.html").read_text())
     assert not ({"script", "b", "link"} & (page.tags | Tags(fit._repr_html_()).tags))
-    assert len(page.links) == 7 and all(link.startswith("data:image/") for link in page.links)
+    assert len(page.links) == 8 and all(link.startswith("data:image/") for link in page.links)
     for wanted in (name, cause, fit.finding(), "Ziersen", "random_state=77", f"numpy {np.__version__}", "E-values"):
         assert wanted in page.text
     assert "patient-" not in page.text and "patient-" in str(fit.diagnostics())

@@ -125,6 +125,24 @@ def test_numbers_at_risk_are_labelled_suppressed_and_inside_the_figure(colon, la
     assert min(one.get_window_extent().y0 for one in ax.texts) >= 0
 
 
+def test_the_table_under_the_curves_as_data_and_with_events():
+    data = cs.datasets.rotterdam()
+    columns = {"time": "days", "event": "event", "censored": "censored", "treatment": "hormon"}
+    fit = cs.risk(data, **columns, covariates=["age"], horizon=1826, max_times=20)
+    for table in (fit.at_risk(), fit.at_risk([1000, 30])):
+        for row in table.itertuples():
+            own = data[data.hormon == row.arm]
+            assert row.at_risk == (own.days >= row.time).sum()
+            assert row.events == ((own.event == row.cause) & (own.days <= row.time)).sum()
+    assert len(table) == 8
+    shown = {one.get_text() for one in fit.plot_curve(cause="death", events=True).texts}
+    rows = fit.at_risk().query("cause == 'death'")
+    assert {"Number at risk (events)", *(f"{n:,} ({d})" for n, d in zip(rows.at_risk, rows.events))} <= shown
+    for times, keywords in (([2000], {}), ([100], {"suppress": 5})):
+        with pytest.raises(cs.InputError, match="times"):
+            fit.at_risk(times, **keywords)
+
+
 @pytest.mark.parametrize(
     ("end", "unit", "label", "texts"),
     [(1825, "days", "years", "0 1 2 3 4 5"), (365, "days", "months", "0 2 4 6 8 10 12"), (30, "days", "days", None)],

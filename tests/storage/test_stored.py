@@ -218,7 +218,7 @@ def test_a_new_result_stores_its_inputs_and_not_what_it_makes_from_them(monkeypa
     @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
     class NewResult(cs.Result):
         _cohort: object
-        finding = plot = _title = _approach = _names = None
+        _finding = plot = _title = _approach = _names = None
 
         @cached_property
         def _estimator(self):
@@ -249,7 +249,7 @@ def test_the_remarks_of_older_results_are_uncoded(name):
 
 def test_the_remarks_of_version_1_are_uncoded():
     fit = object.__new__(type(fits()[0]))
-    fit.__setstate__(vars(fits()[0]) | {"format_version": 1, "warnings": ("Said long ago.",)})
+    fit.__setstate__(vars(dataclasses.replace(fits()[0])) | {"format_version": 1, "warnings": ("Said long ago.",)})
     assert [(said, said.code) for said in fit.warnings] == [("Said long ago.", "uncoded")]
     assert fit.warnings[0]._words is None
 

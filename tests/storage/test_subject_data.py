@@ -120,7 +120,9 @@ def test_known_probabilities_stay_out_of_the_call_of_new_and_of_stored_results()
     for version in (2, 3):
         assert restore({"format_version": version, "kind": "Record", "fields": fields}) == fit._record
     first = object.__new__(type(fit))
-    first.__setstate__(vars(fit) | {"format_version": 1, "_record": dataclasses.replace(fit._record, **fields)})
+    first.__setstate__(
+        vars(dataclasses.replace(fit)) | {"format_version": 1, "_record": dataclasses.replace(fit._record, **fields)}
+    )
     assert first._record == fit._record
 
 

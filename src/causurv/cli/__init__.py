@@ -43,7 +43,7 @@ def _options(
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    from causurv.display.text import warning_paragraphs
+    from causurv.display.terminal import warning_paragraphs
 
     writing.say(warning_paragraphs([message._remark if isinstance(message, FitWarning) else str(message)]))
 

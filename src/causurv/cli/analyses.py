@@ -12,6 +12,7 @@ from causurv.cli.declarations import Keyword, declaration
 from causurv.cli.options import Extra, option
 
 _TYPES = {"int": int, "float": float, "bool": bool}
+_BY_CAUSE = ("risk", "time_lost", "hazard_ratio", "hazard_difference", "strategy_risk")
 _PARSED_LATER = ("horizon", "max_times")
 _HELP = {"censored": "The value, or values, of the event column that mean no event. NaN stands for an empty cell."}
 _IMPUTATION_COLUMN = (
@@ -33,12 +34,14 @@ _HETEROGENEITY: dict[str, Extra] = {
     "subgroups": Extra(
         option(str | None, "Add the effects within the groups of this covariate."),
         lambda fit, by: fit.subgroups(by),
+        reported=False,
     ),
 }
 _BASELINE: dict[str, Extra] = {
     "baseline": Extra(
         option(bool | None, "Add Table 1: the covariates by arm, before and after weighting.", "--baseline"),
-        lambda fit, _: fit.baseline(),
+        lambda fit, medians: fit.baseline(medians=medians),
+        reported=False,
     )
 }
 _TEST: dict[str, Extra] = {
@@ -46,8 +49,15 @@ _TEST: dict[str, Extra] = {
 }
 _CURVE: dict[str, Extra] = {
     "curve": Extra(
-        option(bool | None, "Add the whole curves, with their bands.", "--curve"), lambda fit, _: fit.curve()
-    )
+        option(bool | None, "Add the whole curves, with their bands.", "--curve"),
+        lambda fit, _: fit.curve(),
+        reported=False,
+    ),
+    "at_risk": Extra(
+        option(bool | None, "Add the numbers at risk, and the events so far.", "--at-risk"),
+        lambda fit, _: fit.at_risk(),
+        reported=False,
+    ),
 }
 _QUANTILE: dict[str, Extra] = {
     "quantile": Extra(
@@ -64,7 +74,9 @@ _NUMBER_NEEDED: dict[str, Extra] = {
 _INCIDENCE = _CONTRAST | _HETEROGENEITY | _CURVE | _TEST | _QUANTILE
 _OVER_TIME: dict[str, Extra] = {
     "over_time": Extra(
-        option(bool | None, "Add the ratio in each period of follow-up.", "--over-time"), lambda fit, _: fit.over_time()
+        option(bool | None, "Add the ratio in each period of follow-up.", "--over-time"),
+        lambda fit, _: fit.over_time(),
+        reported=False,
     )
 }
 _TIMING: dict[str, Extra] = {
@@ -131,6 +143,12 @@ def _command(function: str, extras: dict[str, Extra]) -> Callable[..., None]:
             )
         if keyword.name == "imputations":
             parameters.append(keyword_flag("imputation_column", option(str | None, _IMPUTATION_COLUMN)))
+    if function in _BY_CAUSE:
+        parameters.append(
+            keyword_flag(
+                "cause", option(str | None, "The outcome of interest: it comes first, and --plot draws it alone.")
+            )
+        )
     others = {name: extra.annotation for name, extra in extras.items()} | options.OUTPUT | options.READING
     parameters += [
         keyword_flag(name, kind, writing.STANDARD if name == "output" else None) for name, kind in others.items()

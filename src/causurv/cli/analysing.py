@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -11,7 +12,8 @@ from causurv.cli import options, writing
 from causurv.cli.writing import Format
 from causurv.data.columns import coding
 from causurv.data.table import Table
-from causurv.display import disclosure, text
+from causurv.display import terminal, text
+from causurv.display.disclosure import Rule
 from causurv.display.labels import Labels
 from causurv.display.plots import image
 from causurv.errors import InputError
@@ -27,34 +29,50 @@ from causurv.runtime.tasks import on_cluster
 def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Extra], flags: options.Flags) -> None:
     """Read the file, call the function, and write what the flags ask for."""
     file, reading = flags.pop("file"), options.reading(flags)
-    form, output, report, plot, named, suppress, diagnostics, ignored, scheduler = map(flags.pop, options.OUTPUT)
-    for code in options.items(ignored):
+    form, output, report, plot, named = map(flags.pop, ("format", "output", "report", "plot", "labels"))
+    rule = Rule.of(flags.pop("suppress"), flags.pop("round_counts"))
+    cause, medians = flags.pop("cause", None), options.items(flags.pop("medians"))
+    diagnostics, scheduler = flags.pop("diagnostics"), flags.pop("scheduler")
+    for code in options.items(flags.pop("ignore_warnings")):
         warnings.simplefilter("ignore", cs.FitWarning.of(code))
-    asked = {name: flags.pop(name) for name in extras}
+    asked = {name: value for name in extras if (value := flags.pop(name))}
     writing.check_outputs([output, report, plot], [file, named, flags.get("features"), flags.get("treatment_features")])
     form = writing.chosen_format(form, output)
     image_kind = None if plot is None else writing.plot_format(plot)
     report_kind = None if report is None else named_format(report, assembly.FORMATS)
     labels = Labels.of(options.labels(named))
-    if disclosure.threshold(suppress) and report is None and plot is None:
-        raise InputError("--suppress hides counts in --report and --plot only. Give one of them, or leave it out.")
+    if rule.applies and report is None and plot is None:
+        raise InputError(
+            "--suppress and --round-counts apply to --report and --plot only. Give one of those, or leave them out."
+        )
+    if medians and report is None and "baseline" not in asked:
+        raise InputError("--medians is for Table 1. Give --baseline or --report, or leave it out.")
+    if cause is not None and form is not Format.table and report is None and plot is None:
+        raise InputError(f"--cause orders the printed table, --report and --plot, but not {form}. Leave it out.")
     with on_cluster(scheduler):
         with showing(False if file == writing.STANDARD else flags.get("progress"), "Reading the file"):
             data = cs.read(file, **reading)
         numbering = flags.pop("imputation_column", None)
         keywords = _keywords(flags, Table.of(data))
         fit = function(data if numbering is None else unstacked(data, numbering), **keywords)
-        tables = {name.replace("_", " "): extras[name].table(fit, value) for name, value in asked.items() if value}
+        values = asked | ({"baseline": medians} if "baseline" in asked else {})
+        tables = {name.replace("_", " "): extras[name].table(fit, value) for name, value in values.items()}
     shown = tables | (dict(fit.diagnostics()) if diagnostics else {})
-    writing.emit(_written(fit, shown, form, to_file=output != writing.STANDARD), output)
+    if form is Format.table:
+        writing.emit(_printed(fit, shown, cause, medians, with_warnings=output != writing.STANDARD), output)
+    else:
+        writing.emit(_written(fit, shown, form), output)
     labels = fit._names.checked(labels)
     if report is not None:
-        writing.emit(encoded(assembly.written(fit, report_kind, tables, labels, suppress)), report)
+        added = {title: table for name, (title, table) in zip(asked, tables.items()) if extras[name].reported}
+        contents = assembly.Contents(cause=cause, medians=medians, extras=added, subgroups=asked.get("subgroups"))
+        writing.emit(encoded(assembly.written(fit, report_kind, contents, labels, **rule.keywords)), report)
     if image_kind is not None:
-        draw = partial(fit.plot, labels=labels)
-        if asked.get("curve") and isinstance(fit, CurveResult):
-            draw = partial(fit.plot_curve, labels=labels, suppress=suppress)
-        writing.emit(image([draw], image_kind, wide=bool(asked.get("curve"))), plot)
+        draw = fit.plot_curve if "curve" in asked and isinstance(fit, CurveResult) else fit.plot
+        keywords = rule.keywords | {"labels": labels} | ({} if cause is None else {"cause": cause})
+        writing.emit(image([partial(draw, **keywords)], image_kind, wide=True), plot)
+    if rule.applies and output != writing.STANDARD:
+        writing.say(f"{output} has every count and estimate. Only the report and the plot hide small counts.")
 
 
 def _keywords(flags: options.Flags, table: Table) -> options.Flags:
@@ -90,16 +108,22 @@ def _keywords(flags: options.Flags, table: Table) -> options.Flags:
     return keywords
 
 
-def _written(fit: cs.Result, tables: dict[str, pd.DataFrame], form: Format, *, to_file: bool) -> str | bytes:
+def _printed(
+    fit: cs.Result, tables: dict[str, pd.DataFrame], cause: Label, medians: list[str], *, with_warnings: bool
+) -> str:
+    overview = fit._overview(None, cause)
+    parts = [terminal.view(overview if with_warnings else replace(overview, warnings=()))]
+    for name, table in tables.items():
+        drawn = map(terminal.table, fit._table_one(medians).tables()) if name == "baseline" else [terminal.frame(table)]
+        parts.append(name.replace("_", " ").capitalize() + "\n" + "\n\n".join(drawn))
+    return "\n\n".join(parts)
+
+
+def _written(fit: cs.Result, tables: dict[str, pd.DataFrame], form: Format) -> str | bytes:
     if form is Format.json:
         return text.as_json(
             fit._summary() | {name.replace(" ", "_"): text.records(table) for name, table in tables.items()}
         )
-    if form is Format.table:
-        further = [
-            f"{name.replace('_', ' ').capitalize()}\n{text.plain_table(table)}" for name, table in tables.items()
-        ]
-        return "\n\n".join([fit._text(None, with_warnings=to_file), *further])
     sheets = {"estimates": fit.to_frame()} | tables
     if form is Format.xlsx:
         sheets["notes"] = writing.remarks(

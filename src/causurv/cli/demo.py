@@ -18,6 +18,7 @@ _INTRODUCTION = (
     "menopause, tumour size and grade, nodes and receptors. Death without recurrence is a competing risk.",
     "Data: Royston and Altman (2013), from R's survival package, LGPL (>= 2).",
 )
+_CAUSE = "recurrence"
 _REPORTS = ("report.html", "report.docx")
 _LABELS = {
     "hormon": "hormonal therapy",
@@ -39,7 +40,7 @@ def demo(
     ] = "causurv-demo",
 ) -> None:
     """Analyse a real cohort, unadjusted beside adjusted, and write its curves and its report."""
-    from causurv.display import text
+    from causurv.display import terminal
     from causurv.display.plots import image
 
     folder = Path(output).expanduser()
@@ -48,7 +49,7 @@ def demo(
     except OSError as error:
         raise InputError(f"Cannot make the folder {output!r}: {error.strerror}. Name another with --output.") from None
     check_outputs([STANDARD, *(str(folder / name) for name in ("curves.png", *_REPORTS))], [])
-    emit(text.paragraphs(_INTRODUCTION) + "\n\n")
+    emit(terminal.paragraphs(_INTRODUCTION) + "\n\n")
     with collect():  # The result prints its own warnings.
         fit = cs.risk(
             cs.datasets.rotterdam(),
@@ -61,8 +62,8 @@ def demo(
             time_unit="days",
             method=["unadjusted", "aipw"],
         )
-    emit(str(fit))
-    curves = partial(fit.plot_curve, cause="recurrence", labels=_LABELS)
+    emit(terminal.view(fit._overview(None, _CAUSE)))
+    curves = partial(fit.plot_curve, cause=_CAUSE, labels=_LABELS)
     say_written(write_atomically(folder / "curves.png", image([curves], "png", wide=True)))
     for name in _REPORTS:
-        say_written(fit.report(folder / name, labels=_LABELS))
+        say_written(fit.report(folder / name, cause=_CAUSE, labels=_LABELS))

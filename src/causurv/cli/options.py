@@ -60,6 +60,8 @@ OUTPUT = {
         metavar="LABELS",
     ),
     "suppress": option(int | None, "Hide counts below this number in the report and the plot.", metavar="N"),
+    "round_counts": option(int | None, "Round counts to multiples of this in the report and the plot.", metavar="N"),
+    "medians": option(str | None, "Covariates that Table 1 gives by their median, beside the skewed ones."),
     "diagnostics": option(bool | None, "Add the diagnostic tables.", "--diagnostics"),
     "ignore_warnings": option(
         str | None, "Do not print the warnings with these codes. Files and reports keep them.", metavar="CODES"
@@ -69,10 +71,14 @@ OUTPUT = {
 
 
 class Extra(NamedTuple):
-    """A flag that adds a table, and how a fit and the flag's value give that table."""
+    """A flag that adds a table, and how a fit and the flag's value give that table.
+
+    A report prints the table as one of estimates, unless it is not `reported` because a report has its own form of it.
+    """
 
     annotation: object
     table: Callable[..., "pd.DataFrame"]
+    reported: bool = True
 
 
 def reading(flags: Flags) -> Flags:

@@ -1,10 +1,10 @@
-"""Whole charts of estimates and of diagnostics over time, each from a table and its labels."""
+"""Whole charts of estimates and of diagnostics, each from a table and its labels."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -39,29 +39,23 @@ def curves(ax: Axes | None, lines: Sequence[Line], x: str, x_label: str, y_label
         plots.curve(ax, line.rows[x], line.rows, label, line.colour, line.dash, not (line.dash or crowded), crowded)
     for dash, name in dashes.items():
         ax.plot([], [], color=GREY, linestyle=plots.DASHES[dash % len(plots.DASHES)], label=literal(name))
-    _mark_no_effect(ax, "y", term)
+    if term in ("difference", "ratio"):
+        plots.reference(ax, y=float(term == "ratio"))
+    if term == "ratio":
+        plots.log_scale(ax, "y")
     return plots.finish(ax)
-
-
-def points(
-    ax: Axes | None, rows: pd.DataFrame, labels: Sequence[str], colours: Sequence[int], x_label: str, term: str
-) -> Axes:
-    """Each row's estimate and interval, with the line of no effect as in `curves`."""
-    ax = plots.whiskers(ax, rows, labels, colours, x_label)
-    _mark_no_effect(ax, "x", term)
-    return ax
 
 
 def effect_histogram(ax: Axes | None, effects: Mapping[str, np.ndarray], label: str) -> Axes:
     """The distribution of the subjects' effects, for each named contrast."""
-    ax = plots.histograms(ax, Groups(label, effects))
+    ax = histograms(ax, Groups(label, effects))
     plots.reference(ax, x=0)
     return ax
 
 
 def residuals(ax: Axes | None, groups: Groups, x_label: str) -> Axes:
     """Box plots about zero."""
-    return plots.boxes(ax, groups, x_label=x_label, zero=True)
+    return boxes(ax, groups, x_label=x_label, zero=True)
 
 
 def importance(ax: Axes | None, rows: pd.DataFrame, title: str, level: float) -> Axes:
@@ -104,14 +98,6 @@ def sensitivity(ax: Axes | None, rows: pd.DataFrame, label: str, x_label: str, y
     return plots.finish(ax)
 
 
-def _mark_no_effect(ax: Axes, axis: str, term: str) -> None:
-    if term == "difference":
-        plots.reference(ax, **{axis: 0.0})
-    elif term == "ratio":
-        plots.reference(ax, **{axis: 1.0})
-        plots.log_scale(ax, axis)
-
-
 def paired_lines(
     ax: Axes | None, rows: pd.DataFrame, group: pd.Series, columns: dict[str, str], labels: tuple[str, str]
 ) -> Axes:
@@ -126,4 +112,115 @@ def paired_lines(
     for dash, name in zip(("-", "--"), columns.values()):
         ax.plot([], [], dash, color=GREY, label=name)
     ax.set_ylim(bottom=0)
+    return plots.finish(ax)
+
+
+def histograms(ax: Axes | None, groups: Groups) -> Axes:
+    """Each group's distribution, as shares of the group. Many groups get a row each, all on one scale."""
+    ax = plots.axes(ax, groups.label, "Share of the group")
+    if not groups.values:
+        return plots.finish(ax)
+    pooled = np.concatenate(list(groups.values.values()))
+    edges = np.histogram_bin_edges(pooled, 30, None if np.ptp(pooled) > 1e-9 else (pooled[0] - 0.05, pooled[0] + 0.05))
+    shares = np.array([np.histogram(values, edges)[0] / max(len(values), 1) for values in groups.values.values()])
+    in_rows = plots.is_crowded(len(shares))
+    for place, (name, own) in enumerate(zip(groups.values, shares)):
+        base, look = place + 0.4 if in_rows else 0, plots.style(place)
+        tops = base - 0.9 * own / shares.max() if in_rows else own
+        dash = look.dash if in_rows else plots.DASHES[place]
+        ax.stairs(
+            tops,
+            edges,
+            baseline=base,
+            fill=True,
+            color=look.colour,
+            alpha=0.08 if len(shares) > 2 and not in_rows else 0.2,
+        )
+        ax.stairs(
+            tops, edges, baseline=base, color=look.colour, linestyle=dash, linewidth=1.3, label=literal(name, 300)
+        )
+    if not in_rows:
+        return plots.finish(ax)
+    height, least = plots.name_rows(ax, list(groups.values))
+    return plots.finish(ax, max(height, 24 * len(shares)), least=least, handles=[])
+
+
+def boxes(ax: Axes | None, groups: Groups, *, log: bool = False, x_label: str = "", zero: bool = False) -> Axes:
+    """Quartiles and range of each group, with the mean as a diamond. No single subject is drawn.
+
+    The boxes lie on their sides if their names would not fit under them.
+    """
+    import matplotlib
+
+    ax = plots.axes(ax, x_label, groups.label)
+    filled = {name: values for name, values in groups.values.items() if len(values)}
+    if not filled:
+        return plots.finish(ax)
+    size = plots.text_sizes(ax)[0]
+    slot = plots.span(ax, 6 * size) / max(len(filled), 1) - 0.5 * size
+    names = [plots.fitted(name, slot, size) for name in filled]
+    upright = all(text.split() == literal(name, 300).split() for text, name in zip(names, filled))
+    on_side: dict[str, Any] = {"orientation": "horizontal"}
+    if matplotlib.__version_info__ < (3, 10):
+        on_side = {"vert": False}
+    ax.boxplot(
+        list(filled.values()),
+        positions=range(len(filled)),
+        whis=(0, 100),
+        showmeans=True,
+        widths=0.5,
+        medianprops={"color": COLOURS[0], "linewidth": 2},
+        meanprops={"marker": "D", "markersize": 4, "markerfacecolor": COLOURS[1], "markeredgecolor": COLOURS[1]},
+        **({} if upright else on_side),
+    )
+    if log:
+        plots.log_scale(ax, "y" if upright else "x", 9 if upright else 5)
+    if zero:
+        plots.reference(ax, **{"y" if upright else "x": 0})
+    if upright:
+        ax.set_xticks(range(len(filled)), names, size=size)
+        return plots.finish(ax)
+    ax.set(xlabel=ax.get_ylabel(), ylabel=ax.get_xlabel())
+    height, least = plots.name_rows(ax, list(filled))
+    return plots.finish(ax, height, least=least)
+
+
+def love(ax: Axes | None, balance: pd.DataFrame, threshold: float) -> Axes:
+    """Absolute standardised differences before and after weighting, for each `arm` if there are any.
+
+    Of three or more comparisons the largest difference is marked, with a line back to the smallest.
+    """
+    by_arm = list(balance.groupby("arm", sort=False)) if "arm" in balance else [(None, balance)]
+    sizes = [rows[["before", "after"]].abs().reset_index(drop=True) for _, rows in by_arm]
+    pooled = pd.concat(sizes).groupby(level=0)
+    worst, best = pooled.max(), pooled.min()
+    shown = worst.loc[worst.max(axis=1).nlargest(25).index].sort_values("before", ascending=False).index
+    ax = plots.axes(ax, "Absolute standardised difference", "")
+    lines, summarised = np.arange(len(shown)), len(sizes) > 2
+    series = [(None, worst)] if summarised else [(arm, size) for (arm, _), size in zip(by_arm, sizes)]
+    for place, (arm, size) in enumerate(series):
+        for when, face, edge, side in (("before", "white", COLOURS[1], -1), ("after", COLOURS[0], COLOURS[0], 1)):
+            if size[when].isna().all():
+                continue
+            label = f"{when.capitalize()} weighting" if arm is None else f"{literal(arm, 300)}, {when}"
+            heights = lines + (0.17 * side if summarised else 0.5 * (place - (len(series) - 1) / 2) / len(series))
+            if summarised:
+                label += f": largest and range of {len(sizes)} comparisons"
+                ax.hlines(heights, best[when][shown], worst[when][shown], color=edge, linewidth=1, zorder=1)
+            look: dict[str, Any] = {"marker": plots.style(place).marker, "facecolors": face, "edgecolors": edge}
+            ax.scatter(size[when][shown], heights, label=label, clip_on=False, in_layout=False, **look)
+    ax.axvline(threshold, color=GREY, linewidth=0.8, linestyle="--")
+    ax.set_xlim(0, None)
+    height, least = plots.name_rows(ax, list(by_arm[0][1]["covariate"].iloc[shown]))
+    return plots.finish(ax, height, least=least)
+
+
+def cross_validation(ax: Axes | None, curves: pd.DataFrame) -> Axes:
+    """One model's held-out loss against the penalty, a line per fold, with its minimum marked."""
+    ax = plots.axes(ax, "Penalty", f"Held-out loss ({curves['model'].iloc[0]})")
+    for _, rows in curves.groupby("fold", dropna=False):
+        ax.plot(rows["penalty"], rows["loss"], color=COLOURS[0], linewidth=1)
+        best = rows.loc[rows["loss"].idxmin()]
+        ax.plot(best["penalty"], best["loss"], "o", color=COLOURS[1])
+    plots.log_scale(ax, "x", 6)
     return plots.finish(ax)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import pandas as pd
+from causurv.counts import Words
+from causurv.display.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,10 +15,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Figure:
-    """A caption, and a function that draws on the axes it is given."""
+    """A caption, and a function that draws on the axes it is given. One that is not `wide` takes half the page."""
 
     caption: str
     draw: Callable[[Axes], Axes]
+    wide: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,38 +27,36 @@ class Overview:
     """What a terminal or a notebook shows, and what a report opens with."""
 
     title: str
-    subtitle: str
-    finding: str
-    estimates: pd.DataFrame
+    subtitle: Words
+    finding: Words
+    estimates: Table
     warnings: Sequence[str]
     notes: Sequence[str]
-    summary: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """A whole report. Tables are keyed by their titles, and none has a row for each subject.
+    """A whole report: what a paper prints, and then its appendix. No table has a row for each subject.
 
-    The tables of `preface` come straight after the finding and the warnings, as a trial's protocol would.
+    `protocol` belongs to the methods, as a target trial's would. `subjects` are Table 1 and what became of each arm,
+    and `extras` are results that were asked for beside the estimates.
     """
 
     overview: Overview
-    preface: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    inclusion: str = ""
-    participants: pd.DataFrame | None = None
-    baseline: pd.DataFrame | None = None
-    curves: Sequence[Figure] = ()
-    summary: pd.DataFrame | None = None
+    approach: Words
+    protocol: Table | None
+    inclusion: Words
+    subjects: Sequence[Table]
     figures: Sequence[Figure]
-    extras: Mapping[str, pd.DataFrame]
-    advice: Sequence[str] = ()
-    checks: Sequence[Figure] = ()
-    diagnostics: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    suppress: int | None = None
-    coefficients: pd.DataFrame | None
-    assumptions: Sequence[str]
-    approach: str
+    extras: Sequence[Table]
     references: Sequence[str]
+
+    assumptions: Sequence[str]
+    further_figures: Sequence[Figure]
+    further_tables: Sequence[Table]
+    advice: Sequence[str]
+    checks: Sequence[Figure]
+    diagnostics: Sequence[Table]
     call: str
     seed: int
     versions: Mapping[str, str]

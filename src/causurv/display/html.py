@@ -6,10 +6,8 @@ import base64
 from functools import cache
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from causurv.display.content import Figure, Overview, Report
-from causurv.display.outline import Cells, outline
+from causurv.display.outline import outline
 from causurv.display.plots import image
 
 if TYPE_CHECKING:
@@ -24,9 +22,8 @@ def page(report: Report) -> str:
 
 
 def notebook_view(overview: Overview) -> str:
-    """The table, the finding and the warnings."""
-    summary = None if overview.summary is None else _cells(overview.summary, 20)
-    return _templates().get_template("notebook.html").render(_overview(overview, 40), summary=summary)
+    """The finding, the table and the remarks."""
+    return _templates().get_template("notebook.html").render(vars(overview))
 
 
 @cache
@@ -37,14 +34,6 @@ def _templates() -> Environment:
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
 
 
-def _overview(overview: Overview, most: int) -> dict[str, object]:
-    return {**vars(overview), "estimates": _cells(overview.estimates, most)}
-
-
-def _cells(table: pd.DataFrame, most: int) -> Cells:
-    return Cells.of(table, most)
-
-
-def _drawn(figure: Figure, wide: bool) -> str:
+def _drawn(figure: Figure) -> str:
     """A plot as an image, in which no label can be taken for markup."""
-    return "data:image/svg+xml;base64," + base64.b64encode(image([figure.draw], "svg", wide=wide)).decode()
+    return "data:image/svg+xml;base64," + base64.b64encode(image([figure.draw], "svg", wide=figure.wide)).decode()

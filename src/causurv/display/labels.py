@@ -1,14 +1,25 @@
-"""What a reader sees in place of the names in the data, and of counts too small to publish."""
+"""What a reader sees in place of the names in the data."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from numbers import Real
 
-from causurv.data.columns.coding import ARM_NAMES
+from causurv.data.columns.coding import ARM_NAMES, Arms
 from causurv.errors import InputError
+from causurv.input_types import Label
+
+# A level such as "<=20", "age 20-50", "(1e3, 2e3]" or "over 65": its own words, a comparison, and its first number.
+_RANGE = re.compile(
+    r"""(?P<words>\D*?) \s*
+    (?: (?P<below> <=? | \u2264 | \b(?:under|below|less\ than|up\ to)) | >= | \u2265
+      | (?P<above> > | \b(?:over|above|more\ than)) )? \s*
+    (?P<bracket>[\[(])? \s*
+    (?P<number> (?<!\w)-inf | (?:(?<!\w)-)? (?(bracket) \d+ | \d+(?:,\d{3}\b)*) (?:\.\d+)? (?:e[+-]?\d+)?)""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 def spelling(value: object) -> str:
@@ -17,6 +28,17 @@ def spelling(value: object) -> str:
         return str(int(float(value)))
     text = str(value).strip()
     return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdigit() else text
+
+
+def in_reading_order(levels: Sequence[Label]) -> list[Label]:
+    """Levels that are in alphabetical order, with ranges put in the order of their numbers. Another order is kept."""
+
+    def place(level: Label) -> tuple[str, float, int]:
+        if (found := _RANGE.match(str(level))) is None:
+            return str(level), 0, 0
+        return found["words"], float(found["number"].replace(",", "")), bool(found["above"]) - bool(found["below"])
+
+    return sorted(levels, key=place) if list(levels) == sorted(levels, key=str) else list(levels)
 
 
 @dataclass(frozen=True)
@@ -55,6 +77,10 @@ class Labels:
         """The level's label alone if it has one, and otherwise "hormon = 1"."""
         return self._renamed(column, level) or f"{self.column(column)} = {level}"
 
+    def arm_name(self, arms: Arms, place: int) -> str:
+        """An arm as a reader is told of it. A strategy's name needs no column."""
+        return (self.level if arms.are_named else self.arm)(arms.column, arms.labels[place])
+
     def cause(self, cause: object) -> str:
         return (self.names if self.causes is None else self.causes).get(spelling(cause), str(cause))
 
@@ -92,7 +118,7 @@ def in_use() -> Labels:
 @contextmanager
 def using(labels: Labels) -> Iterator[None]:
     """Word the enclosed work with these labels, `Arms.describe` included."""
-    own, arms = _IN_USE.set(labels), ARM_NAMES.set(labels.arm)
+    own, arms = _IN_USE.set(labels), ARM_NAMES.set(labels.arm_name)
     try:
         yield
     finally:
@@ -104,10 +130,3 @@ def _text(key: object, text: object) -> str:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"The label of {key!r} must be text that is not empty, or a dict of levels; got {text!r}.")
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-
-
-def shown_count(n: float, suppress: int | None = None) -> str:
-    """A count with its thousands marked, or "<5" for one from 1 to 4 when `suppress` is 5."""
-    if suppress and 0 < n < suppress:
-        return f"<{suppress}"
-    return f"{n:,.0f}"

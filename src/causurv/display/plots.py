@@ -1,4 +1,4 @@
-"""Drawing. Matplotlib is imported only when something is drawn.
+"""What all plots share: styles, text that fits, legends and sizes. Matplotlib is imported only to draw.
 
 A plot begins with `axes` and ends with `finish`, which sees to its fonts, legend and size. Lengths are in points.
 """
@@ -375,83 +375,6 @@ def curve(
         ax.fill_between(x, rows["conf_low"], rows["conf_high"], color=look["color"], alpha=0.15, linewidth=0)
 
 
-def whiskers(ax: Axes | None, rows: pd.DataFrame, labels: Sequence[str], colours: Sequence[int], x_label: str) -> Axes:
-    """A point and its interval on each line."""
-    ax = axes(ax, x_label, "")
-    shades = [style(colour).colour for colour in colours]
-    ax.hlines(range(len(rows)), rows["conf_low"], rows["conf_high"], colors=shades)
-    ax.scatter(rows["estimate"], range(len(rows)), color=shades, zorder=3)
-    ax.locator_params(axis="x", nbins=6)
-    height, least = name_rows(ax, labels)
-    return finish(ax, height, least=least)
-
-
-def histograms(ax: Axes | None, groups: Groups) -> Axes:
-    """Each group's distribution, as shares of the group. Many groups get a row each, all on one scale."""
-    ax = axes(ax, groups.label, "Share of the group")
-    pooled = np.concatenate(list(groups.values.values()))
-    edges = np.histogram_bin_edges(pooled, 30, None if np.ptp(pooled) > 1e-9 else (pooled[0] - 0.05, pooled[0] + 0.05))
-    shares = np.array([np.histogram(values, edges)[0] / max(len(values), 1) for values in groups.values.values()])
-    in_rows = is_crowded(len(shares))
-    for place, (name, own) in enumerate(zip(groups.values, shares)):
-        base, look = place + 0.4 if in_rows else 0, style(place)
-        tops = base - 0.9 * own / shares.max() if in_rows else own
-        dash = look.dash if in_rows else DASHES[place]
-        ax.stairs(
-            tops,
-            edges,
-            baseline=base,
-            fill=True,
-            color=look.colour,
-            alpha=0.08 if len(shares) > 2 and not in_rows else 0.2,
-        )
-        ax.stairs(
-            tops, edges, baseline=base, color=look.colour, linestyle=dash, linewidth=1.3, label=literal(name, 300)
-        )
-    if not in_rows:
-        return finish(ax)
-    height, least = name_rows(ax, list(groups.values))
-    return finish(ax, max(height, 24 * len(shares)), least=least, handles=[])
-
-
-def boxes(ax: Axes | None, groups: Groups, *, log: bool = False, x_label: str = "", zero: bool = False) -> Axes:
-    """Quartiles and range of each group, with the mean as a diamond. No single subject is drawn.
-
-    The boxes lie on their sides if their names would not fit under them.
-    """
-    import matplotlib
-
-    ax = axes(ax, x_label, groups.label)
-    filled = {name: values for name, values in groups.values.items() if len(values)}
-    size = text_sizes(ax)[0]
-    slot = span(ax, 6 * size) / max(len(filled), 1) - 0.5 * size
-    names = [fitted(name, slot, size) for name in filled]
-    upright = all(text.split() == literal(name, 300).split() for text, name in zip(names, filled))
-    on_side: dict[str, Any] = {"orientation": "horizontal"}
-    if matplotlib.__version_info__ < (3, 10):
-        on_side = {"vert": False}
-    ax.boxplot(
-        list(filled.values()),
-        positions=range(len(filled)),
-        whis=(0, 100),
-        showmeans=True,
-        widths=0.5,
-        medianprops={"color": COLOURS[0], "linewidth": 2},
-        meanprops={"marker": "D", "markersize": 4, "markerfacecolor": COLOURS[1], "markeredgecolor": COLOURS[1]},
-        **({} if upright else on_side),
-    )
-    if log:
-        log_scale(ax, "y" if upright else "x", 9 if upright else 5)
-    if zero:
-        reference(ax, **{"y" if upright else "x": 0})
-    if upright:
-        ax.set_xticks(range(len(filled)), names, size=size)
-        return finish(ax)
-    ax.set(xlabel=ax.get_ylabel(), ylabel=ax.get_xlabel())
-    height, least = name_rows(ax, list(filled))
-    return finish(ax, height, least=least)
-
-
 def log_scale(ax: Axes, axis: str, most: int = 9) -> None:
     """A logarithmic axis with plain numbers on it, about `most` of them at most."""
     from matplotlib import ticker
@@ -465,44 +388,3 @@ def log_scale(ax: Axes, axis: str, most: int = 9) -> None:
     scale.set_major_locator(even if high / low < 5 else spread)
     scale.set_major_formatter(ticker.FormatStrFormatter("%g"))
     scale.set_minor_locator(ticker.NullLocator())
-
-
-def love(ax: Axes | None, balance: pd.DataFrame, threshold: float) -> Axes:
-    """Absolute standardised differences before and after weighting, for each `arm` if there are any.
-
-    Of three or more comparisons the largest difference is marked, with a line back to the smallest.
-    """
-    by_arm = list(balance.groupby("arm", sort=False)) if "arm" in balance else [(None, balance)]
-    sizes = [rows[["before", "after"]].abs().reset_index(drop=True) for _, rows in by_arm]
-    pooled = pd.concat(sizes).groupby(level=0)
-    worst, best = pooled.max(), pooled.min()
-    shown = worst.loc[worst.max(axis=1).nlargest(25).index].sort_values("before", ascending=False).index
-    ax = axes(ax, "Absolute standardised difference", "")
-    lines, summarised = np.arange(len(shown)), len(sizes) > 2
-    series = [(None, worst)] if summarised else [(arm, size) for (arm, _), size in zip(by_arm, sizes)]
-    for place, (arm, size) in enumerate(series):
-        for when, face, edge, side in (("before", "white", COLOURS[1], -1), ("after", COLOURS[0], COLOURS[0], 1)):
-            if size[when].isna().all():
-                continue
-            label = f"{when.capitalize()} weighting" if arm is None else f"{literal(arm, 300)}, {when}"
-            heights = lines + (0.17 * side if summarised else 0.5 * (place - (len(series) - 1) / 2) / len(series))
-            if summarised:
-                label += f": largest and range of {len(sizes)} comparisons"
-                ax.hlines(heights, best[when][shown], worst[when][shown], color=edge, linewidth=1, zorder=1)
-            look: dict[str, Any] = {"marker": style(place).marker, "facecolors": face, "edgecolors": edge}
-            ax.scatter(size[when][shown], heights, label=label, clip_on=False, in_layout=False, **look)
-    ax.axvline(threshold, color=GREY, linewidth=0.8, linestyle="--")
-    ax.set_xlim(0, None)
-    height, least = name_rows(ax, list(by_arm[0][1]["covariate"].iloc[shown]))
-    return finish(ax, height, least=least)
-
-
-def cross_validation(ax: Axes | None, curves: pd.DataFrame) -> Axes:
-    """One model's held-out loss against the penalty, a line per fold, with its minimum marked."""
-    ax = axes(ax, "Penalty", f"Held-out loss ({curves['model'].iloc[0]})")
-    for _, rows in curves.groupby("fold", dropna=False):
-        ax.plot(rows["penalty"], rows["loss"], color=COLOURS[0], linewidth=1)
-        best = rows.loc[rows["loss"].idxmin()]
-        ax.plot(best["penalty"], best["loss"], "o", color=COLOURS[1])
-    log_scale(ax, "x", 6)
-    return finish(ax)

@@ -6,33 +6,32 @@ import re
 import docx
 import numpy as np
 from docx.document import Document
-from docx.enum.section import WD_ORIENT
 from docx.enum.style import WD_STYLE_TYPE
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement, parse_xml
 from docx.oxml.ns import nsdecls
-from docx.shared import Mm, Pt, RGBColor
-from docx.table import Table
+from docx.shared import Emu, Mm, Pt, RGBColor
+from docx.table import Table as WordTable
+from docx.text.paragraph import Paragraph as WordParagraph
 
-from causurv.display.content import Report
-from causurv.display.outline import Bullets, Cells, Gallery, Heading, Paragraph, outline
+from causurv.display.content import Figure, Report
+from causurv.display.outline import PAGE_WIDTH, Bullets, Gallery, Heading, Paragraph, column_widths, outline
 from causurv.display.plots import image
+from causurv.display.tables import Row, Table
 
-# A4, and lengths on it in points.
-_SHORT, _LONG, _MARGIN = Mm(210), Mm(297), Mm(20)
-_UPRIGHT, _SIDEWAYS = _SHORT.pt - 2 * _MARGIN.pt, _LONG.pt - 2 * _MARGIN.pt
-_TABLE_FONT, _LETTER, _PADDING = 8, 4.6, 12
+_A4, _MARGIN = (Mm(210), Mm(297)), Mm(20)
+_TABLE_FONT, _INDENT, _CELL_MARGIN = 8, 8, 4
+# A figure that does not fit leaves the rest of its page empty, so none may take much more than two thirds of one.
+_TALLEST = Mm(175)
+_SHORT_TABLE = 12
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _STYLES = {"plain": "Normal", "finding": "Finding", "warning": "Warning", "quiet": "Remark", "code": "Code"}
 
 
 def document(report: Report) -> bytes:
-    """The file's content. A table too wide for the page gets a page on its side."""
+    """The file's content. Every page is upright, since turning one would end the page before it early."""
     file = _blank(report.overview.title)
-    blocks = outline(report)
-    for block, following in zip(blocks, [*blocks[1:], None]):
-        leading = following if isinstance(block, Heading) else block
-        _turn(file, sideways=isinstance(leading, Cells) and _needs(leading)[0].sum() > _UPRIGHT)
+    for block in outline(report):
         match block:
             case Heading():
                 file.add_heading(_clean(block.text), block.level - 1)
@@ -44,7 +43,7 @@ def document(report: Report) -> bytes:
             case Bullets():
                 for item in block.items:
                     file.add_paragraph(_clean(item), "List Bullet")
-            case Cells():
+            case Table():
                 _add_table(file, block)
             case Gallery():
                 _add_figures(file, block)
@@ -62,7 +61,7 @@ def _blank(title: str) -> Document:
     file = docx.Document()
     properties, section = file.core_properties, file.sections[0]
     properties.title, properties.author, properties.comments = _clean(title)[:255], "", ""
-    section.page_width, section.page_height = _SHORT, _LONG
+    section.page_width, section.page_height = _A4
     section.left_margin = section.right_margin = section.top_margin = section.bottom_margin = _MARGIN
     normal = file.styles["Normal"]
     normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Arial", Pt(10), Pt(6)
@@ -81,64 +80,61 @@ def _blank(title: str) -> Document:
     return file
 
 
-def _turn(file: Document, *, sideways: bool) -> None:
-    if sideways != (file.sections[-1].orientation == WD_ORIENT.LANDSCAPE):
-        section = file.add_section()
-        section.orientation = WD_ORIENT.LANDSCAPE if sideways else WD_ORIENT.PORTRAIT
-        section.page_width, section.page_height = (_LONG, _SHORT) if sideways else (_SHORT, _LONG)
-
-
-def _needs(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's least readable width, and the width at which little wraps."""
-    least, ample = [], []
-    for place, name in enumerate(cells.header):
-        column = [row[place] for row in cells.rows]
-        longest = max(map(len, column), default=0)
-        word = max((len(word) for cell in (name, *column) for word in cell.split()), default=1)
-        least.append(max(min(word, 20) + 1, min(longest, 14 if cells.numeric[place] else 22)))
-        ample.append(max(least[-1], min(longest, 60), min(len(name), 24)))
-    return np.array(least) * _LETTER + _PADDING, np.array(ample) * _LETTER + _PADDING
-
-
-def _widths(cells: Cells) -> np.ndarray:
-    least, ample = _needs(cells)
-    room = _UPRIGHT if least.sum() <= _UPRIGHT else _SIDEWAYS
-    if ample.sum() <= room:
+def _widths(table: Table) -> np.ndarray:
+    """The columns' least widths, with a share each of the room that is left."""
+    least, ample = column_widths(table)
+    if ample.sum() <= PAGE_WIDTH:
         return ample
-    if least.sum() >= room:
-        return np.asarray(least * room / least.sum())
-    return np.asarray(least + (ample - least) * (room - least.sum()) / (ample - least).sum())
+    if least.sum() >= PAGE_WIDTH:
+        return np.asarray(least * PAGE_WIDTH / least.sum())
+    return np.asarray(least + (ample - least) * (PAGE_WIDTH - least.sum()) / (ample - least).sum())
 
 
-def _add_table(file: Document, cells: Cells) -> None:
-    if not cells.header:
-        return
-    if cells.caption:
-        file.add_paragraph(_clean(cells.caption), "Caption").paragraph_format.keep_with_next = True
-    table, style = file.add_table(0, len(cells.header)), file.styles["Table Text"].style_id
-    table.autofit = False
+def _add_table(file: Document, shown: Table) -> None:
+    if shown.caption:
+        file.add_paragraph(_clean(shown.caption), "Caption").paragraph_format.keep_with_next = True
+    table, style = _grid(file, _widths(shown)), file.styles["Table Text"].style_id
     _rule(table)
-    for column, width in zip(table.columns, _widths(cells)):
-        column.width = Pt(width)
-    for number, texts in enumerate([cells.header, *cells.rows]):
+    last = len(shown.rows)
+    for number, (texts, kind) in enumerate([Row(shown.header), *shown.rows]):
         row = table.add_row()
-        properties = row._tr.get_or_add_trPr()
+        properties, cells = row._tr.get_or_add_trPr(), row.cells
         properties.append(OxmlElement("w:cantSplit"))
         if number == 0:
             properties.append(OxmlElement("w:tblHeader"))
-        for cell, text, numeric in zip(row.cells, texts, cells.numeric):
+        if kind == "heading":
+            cells[0].merge(cells[-1])
+        # A short table stays on one page. A long one leaves no heading, and no first or last row, on its own.
+        stays = kind == "heading" or number < 2 or number >= last - 1 or last <= _SHORT_TABLE
+        for place, (cell, text, is_left) in enumerate(zip(cells, texts, shown.is_left)):
             paragraph = cell.paragraphs[0]
             paragraph._p.style = style  # Setting it by name would search all styles for each cell.
-            paragraph.add_run(_clean(text)).bold = number == 0 or None
-            if numeric:
+            # A heading's "(95% CI)" stays on one line.
+            run = paragraph.add_run(_clean(text if number else str(text).replace("% CI", "%\N{NO-BREAK SPACE}CI")))
+            run.bold = number == 0 or None
+            if not is_left:
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-            if number < len(cells.rows) and (number < 2 or len(cells.rows) <= 12):
+            if kind == "nested" and place == 0:
+                paragraph.paragraph_format.left_indent = Pt(_INDENT)
+            if stays and (number < last or shown.notes):
                 paragraph.paragraph_format.keep_with_next = True
-    omitted = f"{cells.omitted} more rows are not shown. " if cells.omitted else ""
-    file.add_paragraph(_clean(omitted + cells.notes), "Table Text")
+    file.add_paragraph(_clean(" ".join(map(str, shown.notes))), "Table Text")
 
 
-def _rule(table: Table) -> None:
+def _grid(file: Document, widths: np.ndarray) -> WordTable:
+    """A table of no rows, with columns of these widths in points."""
+    table = file.add_table(0, len(widths))
+    table.autofit = False
+    sides = "".join(f'<w:{side} w:w="{20 * _CELL_MARGIN}" w:type="dxa"/>' for side in ("left", "right"))
+    table._tbl.tblPr.insert_element_before(
+        parse_xml(f"<w:tblCellMar {nsdecls('w')}>{sides}</w:tblCellMar>"), "w:tblLook"
+    )
+    for column, width in zip(table.columns, widths):
+        column.width = Pt(width)
+    return table
+
+
+def _rule(table: WordTable) -> None:
     """Lines above and below the table, and faint ones between its rows."""
     lines = {"top": "000000", "bottom": "000000", "insideH": "D9D9D9"}
     sides = "".join(f'<w:{side} w:val="single" w:sz="4" w:color="{colour}"/>' for side, colour in lines.items())
@@ -147,10 +143,26 @@ def _rule(table: Table) -> None:
 
 
 def _add_figures(file: Document, gallery: Gallery) -> None:
-    for figure in gallery.figures:
-        paragraph = file.add_paragraph()
-        paragraph.paragraph_format.keep_with_next = True
-        drawn = io.BytesIO(image([figure.draw], "png", wide=gallery.wide))
-        picture = paragraph.add_run().add_picture(drawn, width=Mm(150 if gallery.wide else 110))
-        picture._inline.docPr.set("descr", _clean(figure.caption))
-        file.add_paragraph(_clean(figure.caption), "Caption")
+    """Wide figures one below another, and narrow ones two to a row."""
+    if gallery.wide:
+        for figure in gallery.figures:
+            _add_picture(paragraph := file.add_paragraph(), figure, PAGE_WIDTH)
+            paragraph.paragraph_format.keep_with_next = True
+            file.add_paragraph(_clean(figure.caption), "Caption")
+        return
+    table = _grid(file, np.full(2, PAGE_WIDTH / 2))
+    for first in range(0, len(gallery.figures), 2):
+        row = table.add_row()
+        row._tr.get_or_add_trPr().append(OxmlElement("w:cantSplit"))
+        for cell, figure in zip(row.cells, gallery.figures[first : first + 2]):
+            _add_picture(cell.paragraphs[0], figure, PAGE_WIDTH / 2 - 2 * _CELL_MARGIN)
+            cell.add_paragraph(_clean(figure.caption), "Caption")
+
+
+def _add_picture(paragraph: WordParagraph, figure: Figure, width: float) -> None:
+    paragraph.paragraph_format.space_before = Pt(8)
+    drawn = io.BytesIO(image([figure.draw], "png", wide=figure.wide))
+    picture = paragraph.add_run().add_picture(drawn, width=Pt(width))
+    if picture.height > _TALLEST:
+        picture.width, picture.height = Emu(picture.width * _TALLEST // picture.height), _TALLEST
+    picture._inline.docPr.set("descr", _clean(figure.caption))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 from sklearn.base import RegressorMixin
 
+from causurv.counts import Sensitive, Words, joined
 from causurv.data.columns.coding import Arms
 from causurv.data.design.matrix import Design, encode
 from causurv.data.shapes.sample import Baseline, Sample
@@ -159,20 +160,23 @@ class TreatmentModel:
             self, split, models, np.clip(raw, least, most, out=None if raw is known else raw), clipped, unclipped
         )
 
-    def describe(self) -> str:
-        """A clause for the methods paragraph."""
+    def describe(self, opening: str = "Propensities") -> Words:
+        """A sentence for the methods paragraph."""
         source = "were known" if self.learner is None else f"came from {describe_arms(self.learner, len(self.bounds))}"
-        clipped = f" and were {self.clipping}" if max(self.bounds) > 1e-9 else ""
-        return f"Propensities {source}{clipped}."
+        bounds = {bound for bound in self.bounds if bound > 1e-9}
+        # A bound that is no round number was made from an arm's size.
+        clipping = (
+            self.clipping if all(bound == round(bound, 4) for bound in bounds) else Sensitive(self.clipping, "clipped")
+        )
+        return joined([f"{opening} {source}", *([" and were ", clipping] if bounds else []), "."])
 
     @property
     def clipping(self) -> str:
         """What the bounds do, with three digits of each."""
         bounds = [float(f"{bound:.3g}") if bound > 1e-9 else 0 for bound in self.bounds]
         if len(bounds) > 2:
-            return (
-                f"raised to at least {' or '.join(dict.fromkeys(f'{bound:g}' for bound in bounds if bound)) or '1e-12'}"
-            )
+            least, most = min(filter(None, bounds), default=1e-12), max(bounds)
+            return f"raised to at least {least:g}" + (f" to {most:g}, by arm" if most > least else "")
         control, treated = bounds
         return f"clipped to [{treated:g}, {1 - control:.12g}]"
 

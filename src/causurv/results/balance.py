@@ -1,6 +1,6 @@
-"""The covariates by arm, before and after weighting: their moments, Table 1 and the table of balance."""
+"""The covariates by arm, before and after weighting: their counts, moments and quartiles, and their balance."""
 
-import math
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
+from causurv.data.design.matrix import Design
 from causurv.data.shapes.sample import Sample
-from causurv.display import text
-from causurv.display.disclosure import threshold
-from causurv.display.labels import Labels, shown_count
+from causurv.display.labels import in_reading_order
 from causurv.inference.support import effective_size
 from causurv.input_types import Column, Label
 from causurv.nuisance.balance import moments, pooled_deviation, standardised
-from causurv.results.imputed import Imputations
-from causurv.results.summary import HIDDEN, arm_names
 
-Line = tuple[str, list[str], list[float], list[str], list[float]]
+Gaps = Mapping[Column, np.ndarray]
+
+_SKEWED = 1.0  # Beyond this coefficient of skewness, a mean describes a covariate badly.
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Characteristics:
     `before` is the sampling weight of an arm's members, and 0 for others. `after` is None if nothing was weighted.
     `references` has the reference's weights against each other arm, where those differ from pair to pair.
     `position` is each row's `Sample.position`, and `encoded` names the design's columns that the frame stands for.
+    `features` are further columns with their subjects' arms, and `whom` says who is described.
     """
 
     frame: pd.DataFrame
@@ -39,6 +40,8 @@ class Characteristics:
     categorical: Collection[Column] = ()
     encoded: Collection[str] = ()
     notes: Sequence[str] = field(default_factory=tuple)
+    features: Sequence[tuple[Design, np.ndarray]] = ()
+    whom: str = "subjects"
 
     @property
     def weighted(self) -> list[np.ndarray]:
@@ -71,6 +74,7 @@ def side_by_side(pairs: Sequence[Characteristics], arms: Arms) -> Characteristic
         [own[0] for own in weighted] if all(weighted) else None,
         pairs[0].categorical,
         {name for pair in pairs for name in pair.encoded},
+        features=[own for pair in pairs for own in pair.features],
     )
 
 
@@ -110,6 +114,7 @@ class Covariate:
     after: Moments | None
     difference_before: np.ndarray
     difference_after: np.ndarray
+    is_skewed: bool
 
     @property
     def shown(self) -> list[tuple[int, Label]]:
@@ -119,7 +124,36 @@ class Covariate:
         return [(1, None)] if self.is_indicator else list(enumerate(self.levels))
 
 
-def covariates(each: Sequence[Characteristics], gaps: Mapping[Column, np.ndarray] | None) -> Iterator[Covariate]:
+@dataclass(frozen=True)
+class Description:
+    """All that Table 1 says but its quartiles. `effective` has a size for each of `Characteristics.weighted`."""
+
+    arms: Arms
+    sizes: np.ndarray
+    effective: np.ndarray
+    covariates: Sequence[Covariate]
+    reweights_reference: bool
+    has_sampling_weights: bool
+    notes: Sequence[str]
+    whom: str
+
+    @classmethod
+    def of(cls, each: Sequence[Characteristics], gaps: Gaps | None) -> "Description":
+        """Averaged over the completed tables `each`, with `gaps` as in `covariates`."""
+        first = each[0]
+        return cls(
+            first.arms,
+            np.mean([[np.count_nonzero(weights) for weights in one.before] for one in each], axis=0),
+            np.mean([[effective_size(weights) for weights in one.weighted] for one in each], axis=0),
+            list(covariates(each, gaps)),
+            bool(first.references),
+            any(not np.isin(weights, (0, 1)).all() for weights in first.before),
+            first.notes,
+            first.whom,
+        )
+
+
+def covariates(each: Sequence[Characteristics], gaps: Gaps | None) -> Iterator[Covariate]:
     """Describe each covariate, over the completed tables `each`.
 
     `gaps` has the positions of the imputed values, which are then left out before weighting.
@@ -146,32 +180,81 @@ def covariates(each: Sequence[Characteristics], gaps: Mapping[Column, np.ndarray
         missing = np.mean(
             [(np.array(one.before)[:, blank] > 0).sum(axis=1) for one, blank in zip(each, imputed)], axis=0
         )
-        yield Covariate(name, levels, is_indicator, counts, missing, before, after, difference, remaining)
+        is_skewed = levels is None and _is_skewed(values[0][~imputed[0]])
+        yield Covariate(name, levels, is_indicator, counts, missing, before, after, difference, remaining, is_skewed)
 
 
-def plain_balance(each: Sequence[Characteristics], balance: pd.DataFrame) -> pd.DataFrame:
+def quartiles(each: Sequence[Characteristics], name: Column, gaps: Gaps | None) -> list[np.ndarray]:
+    """A number's quartiles before and after weighting, each as weightings by three, averaged as in `covariates`."""
+    before, after = [], []
+    for one in each:
+        values = np.asarray(one.frame[name], dtype=float)
+        order, observed = np.argsort(values), ~np.isin(one.position, (gaps or {}).get(name, []))
+        before.append([_quartiles(values[order], (weights * observed)[order]) for weights in one.before])
+        after.append([_quartiles(values[order], weights[order]) for weights in one.weighted])
+    return [np.mean(own, axis=0).reshape(-1, 3) for own in (before, after)]
+
+
+def plain_balance(first: Characteristics, described: Sequence[Covariate], balance: pd.DataFrame) -> pd.DataFrame:
     """`balance` with the user's covariates for their encoded columns. `fewest` is a covariate's least count above 0."""
-    first, rows = each[0], []
-    for one in covariates(each, None):
-        fewest = one.counts[one.counts > 0].min()
+    fewest, rows = {str(one.name): one.counts[one.counts > 0].min(initial=np.inf) for one in described}, []
+    for one in described if first.encoded else ():
         for other, arm in enumerate(first.arms.labels[1:]):
             for place, level in one.shown:
                 differences = one.difference_before[other, place], one.difference_after[other, place]
-                rows.append((arm, one.name, level, fewest, *differences))
+                rows.append((arm, one.name, level, fewest[str(one.name)], *differences))
     plain = pd.DataFrame(rows, columns=["arm", "covariate", "level", "fewest", "before", "after"], dtype=object)
-    features = balance[~balance["covariate"].isin(list(first.encoded))].assign(level=None, fewest=np.inf)
-    table = pd.concat([part for part in (plain, features.astype(object)) if len(part)] or [plain], ignore_index=True)
+    of_features = _fewest_with_features(first.features)
+
+    def fewest_behind(term: str) -> float:
+        if term in of_features:
+            return of_features[term]
+        return min(
+            (n for name, n in fewest.items() if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term)), default=np.inf
+        )
+
+    others = balance[~balance["covariate"].isin(list(first.encoded))]
+    others = others.assign(level=None, fewest=[fewest_behind(str(term)) for term in others["covariate"]])
+    table = pd.concat([part for part in (plain, others.astype(object)) if len(part)] or [plain], ignore_index=True)
     table = table.astype({"fewest": float, "before": float, "after": float})
     return table if "arm" in balance else table.drop(columns="arm", errors="ignore")
+
+
+def _fewest_with_features(features: Sequence[tuple[Design, np.ndarray]]) -> dict[str, float]:
+    """For each feature, the least number above 0 of an arm's subjects who have it, or who do not."""
+    found: dict[str, float] = {}
+    for design, arm in features:
+        members = 1.0 * (arm[:, None] == np.unique(arm))
+        have = np.asarray((design.matrix != 0).T @ members)
+        counts = np.hstack([have, members.sum(axis=0) - have])
+        for name, least in zip(design.names, np.where(counts > 0, counts, np.inf).min(axis=1).tolist()):
+            found[name] = min(least, found.get(name, np.inf))
+    return found
+
+
+def _is_skewed(values: np.ndarray) -> bool:
+    centred = values - values.mean() if len(values) else values
+    squares = centred * centred
+    return bool(abs(squares @ centred) * np.sqrt(len(values)) > _SKEWED * squares.sum() ** 1.5)
+
+
+def _quartiles(ordered: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Where the weighted distribution reaches each share, or the middle of a stretch on which it rests there."""
+    ordered, total = ordered[weights > 0], np.cumsum(weights[weights > 0])
+    if not len(total):
+        return np.full(3, np.nan)
+    reached, passed = (np.searchsorted(total, total[-1] * (_QUARTILES + slack)) for slack in (-1e-12, 1e-12))
+    return np.asarray((ordered[reached] + ordered[passed]) / 2)
 
 
 def _levels(columns: Sequence[pd.Series], categorical: bool) -> tuple[list[Label] | None, bool]:
     """A covariate's levels, and whether they are 0 and 1. A number with two values is a category."""
     if isinstance(columns[0].dtype, pd.CategoricalDtype):
-        return list(dict.fromkeys(level for column in columns for level in column.cat.categories)), False
+        given = list(dict.fromkeys(level for column in columns for level in column.cat.categories))
+        return given if columns[0].cat.ordered else in_reading_order(given), False
     found = pd.unique(np.concatenate([column.unique() for column in columns])).tolist()
     if not pd.api.types.is_numeric_dtype(columns[0]):
-        return sorted(found, key=str), False
+        return in_reading_order(sorted(found, key=str)), False
     if set(found) <= {0, 1}:
         return [0, 1], True
     if categorical or len(found) == 2:
@@ -203,147 +286,3 @@ def _moments(values: np.ndarray, levels: list[Label] | None, weightings: Sequenc
 
 def _mean(parts: Sequence[Moments]) -> Moments:
     return Moments(*(np.mean(own, axis=0) for own in zip(*((one.mean, one.variance, one.size) for one in parts))))
-
-
-def baseline_table(
-    each: Sequence[Characteristics],
-    imputations: Imputations | None,
-    dropped: Mapping[Column, int],
-    labels: Labels,
-    suppress: int | None,
-) -> pd.DataFrame:
-    """The table, with its footnotes in `attrs["notes"]`. `dropped` counts the subjects left out for each column."""
-    suppress = threshold(suppress)
-    first = each[0]
-    sizes = np.mean([[np.count_nonzero(weights) for weights in one.before] for one in each], axis=0)
-    withheld = hidden_cells(sizes, suppress)
-    effective = np.mean([[effective_size(weights) for weights in one.weighted] for one in each], axis=0)
-    counts = [_count(size, hide, suppress) for size, hide in zip(sizes, withheld)]
-    weighted = [HIDDEN if withheld[arm] else f"{size:,.0f}" for size, arm in zip(effective, _owners(len(sizes)))]
-    lines: list[Line] = [("Subjects", counts, [], weighted, [])]
-    for one in covariates(each, imputations.gaps if imputations else None):
-        lines += _lines(one, withheld, labels, suppress)
-    for name, number in dropped.items():
-        lines.append((f"Dropped for missing {labels.column(name)}: {shown_count(number, suppress)}", [], [], [], []))
-    table = _laid_out(lines, first, arm_names(first.arms, labels))
-    table.attrs = {"keys": 1, "notes": _notes(first, imputations, bool(dropped), suppress)}
-    return table
-
-
-def hidden_cells(counts: np.ndarray, suppress: int | None) -> np.ndarray:
-    """Which of some counts with a known total to hide: the small ones, and enough others to leave those open."""
-    hidden = (counts > 0) & (counts < (suppress or 0))
-    if not suppress or not hidden.any():
-        return np.asarray(hidden)
-    slack = (counts[hidden] - 1).sum()
-    for place in np.argsort(counts, kind="stable"):
-        if counts[place] >= suppress:
-            hidden[place] = True
-            slack += counts[place] - suppress
-            if slack >= suppress - 2:
-                break
-    return np.asarray(hidden)
-
-
-def _count(count: float, hide: bool, suppress: int | None) -> str:
-    return HIDDEN if hide and not 0 < count < (suppress or 0) else shown_count(count, suppress)
-
-
-def _owners(arms: int) -> list[int]:
-    """The arm of each of `Characteristics.weighted`."""
-    return [arm for other in range(1, arms) for arm in (0, other)]
-
-
-def _lines(one: Covariate, withheld: np.ndarray, labels: Labels, suppress: int | None) -> list[Line]:
-    """A covariate's rows. An arm that is `withheld` shows nothing, since its levels would add up to its size."""
-    counts = np.column_stack([one.counts, one.missing])
-    hidden = np.array([hidden_cells(own, suppress) for own in counts]) | withheld[:, None]
-    # Where only small counts are hidden, their total could settle each of them, so they are not marked as small.
-    unmarked = withheld | ~(hidden & (counts >= (suppress or 0))).any(axis=1)
-    arms, name, lines = range(len(counts)), labels.column(one.name), []
-
-    def count(arm: int, place: int) -> str:
-        return (
-            HIDDEN if hidden[arm, place] and unmarked[arm] else _count(counts[arm, place], hidden[arm, place], suppress)
-        )
-
-    for place, level in one.shown:
-        if one.levels is None:
-            title, hide = f"{name}, mean (SD)", withheld | ((counts[:, 0] > 0) & (counts[:, 0] < (suppress or 0)))
-            digits = _digits(one.before.deviation)
-            before, after = (
-                []
-                if own is None
-                else [_mean_and_sd(*pair, digits) for pair in zip(own.mean[:, 0], own.deviation[:, 0])]
-                for own in (one.before, one.after)
-            )
-            before = [HIDDEN if hide[arm] else before[arm] for arm in arms]
-        else:
-            title = f"{name}, n (%)" if level is None else f"{name}: {labels.level(one.name, level)}, n (%)"
-            hide = hidden[:, place] | hidden[:, -1]  # A percentage gives away its denominator, and so what is missing.
-            shares = one.before.mean[:, place]
-            before = [
-                count(arm, place) + ("" if hide[arm] or np.isnan(shares[arm]) else f" ({100 * shares[arm]:.1f})")
-                for arm in arms
-            ]
-            after = [] if one.after is None else [f"{share:.1%}" for share in one.after.mean[:, place]]
-        after = [HIDDEN if hide[arm] else cell for cell, arm in zip(after, _owners(len(counts)))]
-        first, second = (
-            np.where(hide[0] | hide[1:], np.nan, own[:, place].round(3) + 0.0).tolist()
-            for own in (one.difference_before, one.difference_after)
-        )
-        lines.append((title, before, first, after, second))
-    if one.missing.any():
-        lines.append((f"{name}: missing, n", [count(arm, -1) for arm in arms], [], [], []))
-    return lines
-
-
-def _digits(deviations: np.ndarray) -> int:
-    """The decimals that give the largest deviation two or three figures."""
-    largest = np.nan_to_num(deviations).max()
-    return max(1 - math.floor(math.log10(largest / 5)), 0) if largest > 0 else 1
-
-
-def _mean_and_sd(mean: float, deviation: float, digits: int) -> str:
-    if np.isnan(mean):
-        return ""
-    return text.fixed(mean, digits) + ("" if np.isnan(deviation) else f" ({text.fixed(deviation, digits)})")
-
-
-def _laid_out(lines: Sequence[Line], first: Characteristics, names: list[str]) -> pd.DataFrame:
-    titles, before, difference, after, remaining = zip(*lines)
-
-    def column(rows: Sequence[Sequence[object]], place: int, blank: object) -> list[object]:
-        return [row[place] if row else blank for row in rows]
-
-    versus = [""] if len(names) == 2 else [f", {name} vs {names[0]}" for name in names[1:]]
-    columns = {name: column(before, arm, "") for arm, name in enumerate(names)}
-    columns |= {f"Std. diff.{pair}": column(difference, other, np.nan) for other, pair in enumerate(versus)}
-    if first.after is not None:
-        for other, name in enumerate(names[1:]):
-            against = f" against {name}" if first.references else ""
-            columns[f"{names[0]}, weighted{against}"] = column(after, 2 * other, "")
-            columns[f"{name}, weighted"] = column(after, 2 * other + 1, "")
-        columns |= {
-            f"Std. diff.{pair}, weighted": column(remaining, other, np.nan) for other, pair in enumerate(versus)
-        }
-    return pd.DataFrame({"Characteristic": list(titles), **columns})
-
-
-def _notes(first: Characteristics, imputed: Imputations | None, dropped: bool, suppress: int | None) -> list[str]:
-    notes = [*first.notes, "Standardised differences are from the reference, in pooled SDs before weighting."]
-    if any(not np.isin(weights, (0, 1)).all() for weights in first.before):
-        notes.append("Counts are of subjects; all means and percentages use the sampling weights.")
-    if first.after is not None:
-        notes.append("The weighted numbers of subjects are effective sample sizes.")
-    if imputed and imputed.gaps is not None:
-        notes.append("Before weighting, values are the observed ones, and percentages leave out the missing.")
-        if first.after is not None:
-            notes.append(f"Weighted means, variances and shares are averages over the {imputed.count} imputations.")
-    elif imputed:
-        notes.append(f"All columns are means over {imputed.count} completed tables; what was missing is unknown.")
-    if dropped:
-        notes.append("Dropped subjects are in no column, and one may lack several values.")
-    if suppress:
-        notes.append(f"Counts below {suppress} are hidden, and so is whatever would give them away.")
-    return notes

@@ -10,19 +10,23 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count
 from causurv.data.columns import coding
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.sample import Sample
-from causurv.display import disclosure, plots, text
-from causurv.display.charts import paired_lines
+from causurv.display import charts, plots, terminal
 from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure, Rule
 from causurv.display.labels import LabelsLike
-from causurv.display.outline import MOST_ROWS
+from causurv.display.suppression import Ledger
+from causurv.display.tables import Table
 from causurv.errors import InputError, choose, count, listing
 from causurv.inference.estimate import Estimate
 from causurv.inference.support import effective_size
 from causurv.input_types import Label
 from causurv.nuisance.balance import NOTICEABLE
+from causurv.results.census import FollowUp
+from causurv.results.diagnostic_counts import MOST_ROWS, coarsened_curves, decisions_shown, typed_table
 from causurv.results.naming import Names
 from causurv.results.table import present
 
@@ -90,19 +94,15 @@ _PLOTS_OVER_TIME = {
 }
 
 
-def _draw_over_time(ax: Axes | None, show: str, rows: pd.DataFrame, time_label: str, suppress: int | None) -> Axes:
-    """Draw the plot that `show` names, without the times at which fewer than `suppress` subjects follow."""
+def _draw_over_time(ax: Axes | None, show: str, rows: pd.DataFrame, time_label: str) -> Axes:
+    """Draw the plot that `show` names."""
     view = _PLOTS_OVER_TIME[show]
-    if suppress and "subjects" in rows:
-        rows = rows[rows["subjects"] >= suppress]
-    if suppress and show == "followers":
-        rows = rows.assign(effective_size=rows["effective_size"].where(rows["effective_size"] >= suppress))
     if "arm" in rows:
         group = rows["arm"]
     else:
         causes = [cause if isinstance(cause, str) else f"cause {cause}" for cause in rows["cause"]]
-        group = rows["method"] + ", " + pd.Series(causes, index=rows.index)
-    ax = paired_lines(ax, rows, group, view.columns, (time_label, view.axis))
+        group = pd.Series([f"{method}, {cause}" for method, cause in zip(rows["method"], causes)], index=rows.index)
+    ax = charts.paired_lines(ax, rows, group, view.columns, (time_label, view.axis))
     if show == "weights" and rows["largest_weight"].max() > 10:
         ax.set_ylim(bottom=min(rows["mean_weight"].min(), 1) / 1.2)
         plots.log_scale(ax, "y")
@@ -129,6 +129,10 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
     _plain_balance: pd.DataFrame | None = None
     _known: Names | None = None
     _time_label: str = "Time"
+    # The fit's counts, from which it is decided what to hide, and the events so far behind each row of `observed`.
+    _ledger: Ledger | None = None
+    _follow_up: FollowUp | None = None
+    _observed_events: np.ndarray | None = None
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self._tables[name].copy()
@@ -145,8 +149,8 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
         return self[name]
 
     def __str__(self) -> str:
-        parts = [f"{TITLES[name]} [{name}]\n{text.plain_table(table, 30)}" for name, table in self.items()]
-        return "\n\n".join([*parts, *filter(None, [text.paragraphs(self.advice, "Advice: ")])])
+        parts = [f"{TITLES[name]} [{name}]\n{terminal.frame(table, 30)}" for name, table in self.items()]
+        return "\n\n".join([*parts, *filter(None, [terminal.paragraphs(self.advice, "Advice: ")])])
 
     __repr__ = __str__
 
@@ -166,9 +170,20 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
         """These diagnostics with further tables."""
         return replace(self, _tables={**self._tables, **tables})
 
-    def plot_overlap(self, ax: Axes | None = None, *, arm: Label = None, labels: LabelsLike = None) -> Axes:
-        """Histograms of the fitted chance of treatment: with three or more arms, of `arm`, by default the reference."""
-        shown = self._relabelled(labels)
+    def plot_overlap(
+        self,
+        ax: Axes | None = None,
+        *,
+        arm: Label = None,
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
+    ) -> Axes:
+        """Histograms of the fitted chance of treatment: with three or more arms, of `arm`, by default the reference.
+
+        Under `suppress` or `round_counts`, no bar stands for fewer subjects than that.
+        """
+        shown = self._shown(labels, Rule.of(suppress, round_counts))
         groups = _needed(shown._overlap, "a treatment model")
         if arm is not None:
             if shown._chances is None:
@@ -176,44 +191,70 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
             if (place := coding.match(arm, list(shown._chances))) is None:
                 raise InputError(f"arm={arm!r} is not known. Choose from {listing(shown._chances, 12)}.")
             groups = list(shown._chances.values())[place]
-        return plots.histograms(ax, groups)
+        return charts.histograms(ax, groups)
 
-    def plot_weights(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
-        """Box plots of the weights by arm, or for strategies their mean and largest at each decision."""
+    def plot_weights(
+        self,
+        ax: Axes | None = None,
+        *,
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
+    ) -> Axes:
+        """Box plots of the weights by arm, or for strategies their mean and largest at each decision.
+
+        Under `suppress` or `round_counts`, no single subject's weight is drawn.
+        """
+        shown = self._shown(labels, Rule.of(suppress, round_counts))
         if "followers" in self:
-            return self.plot_over_time(ax, show="weights", labels=labels)
-        return plots.boxes(ax, _needed(self._relabelled(labels)._weights, "weights"), log=True)
+            return shown.plot_over_time(ax, show="weights")
+        return charts.boxes(ax, _needed(shown._weights, "weights"), log=True)
 
-    def plot_balance(self, ax: Axes | None = None, *, labels: LabelsLike = None, suppress: int | None = None) -> Axes:
+    def plot_balance(
+        self,
+        ax: Axes | None = None,
+        *,
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
+    ) -> Axes:
         """A Love plot of the (at most 25) least balanced covariates, for each arm against the reference.
 
-        `suppress` leaves out the covariates of which an arm has a count below it.
+        `suppress` or `round_counts` leaves out the covariates and features of which an arm has a count below it.
         """
-        shown = self._relabelled(labels)
+        shown = self._shown(labels, Rule.of(suppress, round_counts))
         balance = _needed(shown._tables.get("balance"), "covariates")
         titles = list(balance["covariate"])
         if shown._plain_balance is not None:
-            balance = shown._plain_balance[shown._plain_balance["fewest"] >= (suppress or 0)]
+            balance = shown._plain_balance
             titles = [
                 str(name) + ("" if pd.isna(at) else f": {at}")
                 for name, at in zip(balance["covariate"], balance["level"])
             ]
         if balance.empty:
             return plots.axes(ax, "Absolute standardised difference", "", 1)
-        return plots.love(ax, balance.assign(covariate=titles), NOTICEABLE)
+        return charts.love(ax, balance.assign(covariate=titles), NOTICEABLE)
 
     def plot_over_time(
-        self, ax: Axes | None = None, *, show: str = "followers", labels: LabelsLike = None, suppress: int | None = None
+        self,
+        ax: Axes | None = None,
+        *,
+        show: str = "followers",
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
         """For strategies: the "followers", their "weights" or "balance" at each decision, or the "observed" risk.
 
-        `suppress` leaves out the decisions with fewer followers than that.
+        Under `suppress` or `round_counts`, only the decisions are drawn whose numbers at risk the curves show.
         """
         view = _PLOTS_OVER_TIME[choose("show", show, _PLOTS_OVER_TIME)]
         if "followers" not in self:
             raise InputError("plot_over_time() is for strategy_risk, whose treatment is decided again at each step.")
-        rows = _needed(self._relabelled(labels)._tables.get(view.table), "models with covariates")
-        return _draw_over_time(ax, show, rows, self._time_label, disclosure.threshold(suppress))
+        shown = self._shown(labels, Rule.of(suppress, round_counts))
+        return _draw_over_time(
+            ax, show, _needed(shown._tables.get(view.table), "models with covariates"), self._time_label
+        )
 
     def plot_cross_validation(
         self, ax: Axes | None = None, *, model: str | None = None, labels: LabelsLike = None
@@ -223,7 +264,40 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
         names = curves["model"].unique().tolist()
         if model is not None and model not in names:
             raise InputError(f"model={model!r} is not known. Choose from {listing(names)}.")
-        return plots.cross_validation(ax, curves[curves["model"] == (model or names[0])])
+        return charts.cross_validation(ax, curves[curves["model"] == (model or names[0])])
+
+    def _shown(self, labels: LabelsLike, rule: Rule) -> Diagnostics:
+        """These diagnostics as they are drawn and reported."""
+        return (self._disclosed(Disclosure(rule, self._ledger or Ledger())) if rule.applies else self)._relabelled(
+            labels
+        )
+
+    def _disclosed(self, disclosure: Disclosure) -> Diagnostics:
+        """Without the rows and the subjects' values from which a plot would show a small count."""
+        rule, follow_up, tables = disclosure.rule, self._follow_up or FollowUp(), dict(self._tables)
+
+        def pooled(groups: plots.Groups) -> plots.Groups:
+            values = {name: rule.pooled(own) for name, own in groups.values.items()}
+            return plots.Groups(groups.label, {name: own for name, own in values.items() if len(own)})
+
+        if "followers" in tables:
+            tables |= decisions_shown(tables, follow_up, disclosure)
+        if "observed" in tables:
+            tables["observed"] = coarsened_curves(tables["observed"], self._observed_events, rule)
+        if (plain := self._plain_balance) is not None:
+            # A difference in shares, with the counts of Table 1, would give an arm's size too.
+            hides_an_arm = any(disclosure.hides(follow_up.subjects(arm)) for arm in range(len(follow_up.sizes)))
+            plain = plain[(plain["fewest"] >= rule.threshold) & (not hides_an_arm or follow_up.overlap is not None)]
+        elif "balance" in tables:  # Stored without its counts.
+            plain = tables["balance"][:0].assign(level=None)
+        return replace(
+            self,
+            _tables=tables,
+            _overlap=self._overlap and pooled(self._overlap),
+            _weights=self._weights and pooled(self._weights),
+            _chances=self._chances and {arm: pooled(groups) for arm, groups in self._chances.items()},
+            _plain_balance=plain,
+        )
 
     def _relabelled(self, given: LabelsLike) -> Diagnostics:
         """These diagnostics as they are to be read: with the user's labels, and a design's columns in plain words."""
@@ -250,21 +324,21 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
             _time_label=self._time_label,
         )
 
-    def _figures(self, suppress: int | None = None) -> list[Figure]:
+    def _figures(self) -> list[Figure]:
         """The plots that these tables allow."""
         figures = [
-            Figure(view.caption, partial(self.plot_over_time, show=show, suppress=suppress))
+            Figure(view.caption, partial(self.plot_over_time, show=show))
             for show, view in _PLOTS_OVER_TIME.items()
             if view.table in self
         ]
         if self._chances is not None:
             caption = "Overlap. The groups should cover the same range."
-            figures += [Figure(caption, partial(self.plot_overlap, arm=label)) for label in self._chances]
+            arms = list(self._chances)[: 1 if plots.is_crowded(len(self._chances)) else None]
+            figures += [Figure(caption, partial(self.plot_overlap, arm=label)) for label in arms]
         elif "overlap" in self:
             figures.append(Figure("Overlap. The two groups should cover the same range.", self.plot_overlap))
         if "balance" in self:
-            draw = partial(self.plot_balance, suppress=suppress)
-            figures.append(Figure("Balance. After weighting, points should lie left of the line.", draw))
+            figures.append(Figure("Balance. After weighting, points should lie left of the line.", self.plot_balance))
         if self._weights is not None:
             figures.append(Figure("Weights: range, quartiles and mean (diamond).", self.plot_weights))
         if "cross_validation" in self:
@@ -273,26 +347,24 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
                 figures.append(Figure(f"Choice of the penalty: {model}.", draw))
         return figures
 
-    def _reported(self, suppress: int | None) -> dict[str, pd.DataFrame]:
-        """A report's tables, by title. It may be handed on, so it does not say who the influential subjects are."""
-        tables = {name: table for name, table in self.items() if name != "cross_validation"}
+    def _reported(self, rule: Rule, without: Iterable[str]) -> list[Table]:
+        """A report's tables, with their counts typed. They do not say who the influential subjects are."""
+        # A rare level's difference would give away a count that Table 1 hides, and so could any number at risk.
+        without = {"cross_validation", *without, *(("balance", "at_risk") if rule.applies else ())}
+        tables = {name: table for name, table in self.items() if name not in without}
         for name in {view.table for view in _PLOTS_OVER_TIME.values()} & tables.keys():
-            tables[name] = _thinned(tables[name])
+            tables[name] = _thinned(tables[name]) if len(tables[name]) else tables[name]
+        if self._chances is not None and plots.is_crowded(len(self._chances)):  # As in the figure.
+            overlap = tables["overlap"]
+            tables["overlap"] = overlap[overlap["arm"] == overlap["arm"].iloc[0]]
         if "influential" in tables:
             sizes = tables["influential"]["shift"].abs()
             shifts = {"largest shift": [sizes.max()], f"mean of the largest {len(sizes)}": [sizes.mean()]}
             tables["influential"] = pd.DataFrame(shifts)
-        if suppress:  # A rare level's difference, or the total missing, would give away a count that Table 1 hides.
-            tables.pop("balance", None)
-            if "missing" in tables:
-                tables["missing"] = tables["missing"].drop(columns=["missing", "share"])
         if "balance" in tables and len(tables["balance"]) > MOST_ROWS:
             tables["balance"] = tables["balance"].sort_values("before", key=abs, ascending=False)
-        return {
-            TITLES[name]: disclosure.in_table(table, suppress, all_counts=name == "at_risk")
-            for name, table in tables.items()
-            if len(table)
-        }
+        smallest = Count(tables["weights"]["subjects"].min() if "weights" in tables else 0)
+        return [typed_table(table, f"{TITLES[name]}.", smallest) for name, table in tables.items()]
 
 
 def _needed(part: T | None, what: str) -> T:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causurv.display import charts
+from causurv.counts import Words, joined
+from causurv.display import charts, plots
 from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure
 from causurv.display.labels import LabelsLike, in_use
-from causurv.display.text import Row, uncapitalised
-from causurv.errors import InputError, choose, count, listing
+from causurv.display.text import uncapitalised
+from causurv.errors import InputError, choose, count
 from causurv.inference.estimate import band_multiplier, largest_z, t_multiplier
 from causurv.inference.support import Support
 from causurv.input_types import Label
 from causurv.remarks import note
+from causurv.results.estimates import Block
 from causurv.results.naming import labelled
 from causurv.results.report import phrases
 from causurv.results.result import Result
@@ -59,15 +62,22 @@ class HorizonResult(Result):
         method: str | None = None,
         band: bool = False,
         labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
-        """Draw curves over the horizons, or points if there is one, and return the axes.
+        """Draw curves over the horizons, or a forest plot if there is one, and return the axes.
 
         `term` is "arms", "difference" or "ratio". All causes and methods are drawn unless one is named.
         The main method is shaded with its intervals, or with its simultaneous band if `band` is true.
+        The other keywords are as in `report`.
         """
         terms = ["control", "treated"] if choose("term", term, ["arms", "difference", "ratio"]) == "arms" else [term]
         if term != "arms":
             self._require_comparison(f"term={term!r}")
+        if len(self._horizons) == 1:
+            rule = {"suppress": suppress, "round_counts": round_counts}
+            return self.plot_estimates(ax, term=term, cause=cause, method=method, labels=None, **rule)
+        disclosure = self._disclosure(suppress, round_counts)
         rows = self._table[self._table["term"].isin(terms)]
         if cause is not None:
             rows = rows[rows["cause"] == self._cause(cause)]
@@ -85,20 +95,19 @@ class HorizonResult(Result):
             parts = [
                 in_use().cause(own_cause) if len(causes) > 1 else None,
                 self._arms.describe(place) if term == "arms" else self._versus(place),
-                first["method"] if len(methods) > 1 else None,
+                phrases.method_name(first["method"]) if len(methods) > 1 else None,
             ]
-            name = ", ".join(str(part) for part in parts if part is not None) or first["method"]
+            name = ", ".join(str(part) for part in parts if part is not None) or phrases.method_name(first["method"])
             dash = methods.index(first["method"])
-            if band and dash == 0 and len(self._horizons) > 1:
+            if band and dash == 0:
                 banded = self._banded(curve)
                 curve = curve.assign(conf_low=banded["band_low"], conf_high=banded["band_high"])
+            about = [place] if term == "arms" else [0, place]
+            hidden = [self._follow_up.basis(about, own_cause, time).is_hidden(disclosure) for time in curve["time"]]
+            curve = curve[~np.array(hidden)]
             colour = (self._arms.count - first_drawn) * causes.index(own_cause) + place - first_drawn
             lines.append(charts.Line(curve, name, colour, dash))
-        if len(self._horizons) > 1:
-            return charts.curves(ax, lines, "time", self._time_label, label, term)
-        at = f"{label}, at {self._horizons[0]:g}" + (f" {self._unit}" if self._sample.time_unit else "")
-        points = pd.concat([line.rows for line in lines])
-        return charts.points(ax, points, [line.label for line in lines], [line.colour for line in lines], at, term)
+        return charts.curves(ax, lines, "time", self._time_label, label, term)
 
     @abstractmethod
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
@@ -114,44 +123,42 @@ class HorizonResult(Result):
         own, reference = (in_use().level(arms.column, arms.labels[place]) for place in (arm, 0))
         return f"{own} vs {reference}" if arms.count > 2 else None
 
-    def _horizon(self, horizon: float | None) -> int:
-        """The position of one of the horizons, by default the last."""
-        horizons = self._horizons.tolist()
-        if horizon is not None and horizon not in horizons:
-            raise InputError(f"horizon={horizon!r} was not fitted. Choose from {listing(horizons)}.")
-        return len(horizons) - 1 if horizon is None else int(horizons.index(horizon))
+    def _about(self, block: Block) -> str:
+        assert block.time is not None
+        return f"{self._quantity(block.cause, with_unit=False)} by {self._span(block.time)}"
 
-    def _latest(self) -> list[tuple[Label, phrases.Comparisons]]:
-        """For each cause, the main method's comparisons at the last horizon."""
-        table = self._table
-        rows = table[(table["method"] == self._main) & (table["time"] == self._horizons[-1])]
-        by_cause: dict[Label, list[dict[str, Row]]] = {}
-        for row, arm in zip(rows.itertuples(), arm_places(rows, self._arms)):
-            if arm == 0:
-                by_cause[row.cause] = [{"control": row} for _ in range(1, self._arms.count)]
-            else:
-                by_cause[row.cause][arm - 1][row.term] = row
-        return list(by_cause.items())
-
-    def _opening(self) -> str:
-        """How a finding starts: whether it is adjusted, for whom, and by when."""
+    def _finding(self, blocks: Sequence[Block]) -> Words:
+        """A sentence for each cause."""
         whom = None if self._population.is_everyone else self._population.describe(self._arms)
-        return phrases.opening_by(self._main, self._horizons[-1], self._sample.time_unit, whom)
+        clauses = [
+            f"{self._noun(block.cause)} is " + phrases.in_words(block, self._arms, self._measure, self._level)
+            for block in blocks
+        ]
+        opening = f"{phrases.opening(self._main, whom)} by {self._span(self._horizons[-1])} the "
+        return opening + joined(clauses, ". The ") + f".{self._caveat()}"
 
-    def _figures(self) -> list[Figure]:
-        several = len(self._horizons) > 1
-        subtracted = "Treated minus control" if self._arms.count == 2 else f"Each arm minus {self._arms.describe(0)}"
-        captions = {
-            "arms": "Each arm, with pointwise intervals." if several else "Each arm, with its interval.",
-            "difference": f"{subtracted}, with {'a simultaneous band' if several else 'its interval'}.",
-        }
-        if several and self._curves_show_arms:
-            del captions["arms"]
-        if self._arms.count == 1:
-            del captions["difference"]
+    def _noun(self, cause: Label) -> str:
+        """What an arm's estimate is, for a sentence."""
+        return uncapitalised(self._quantity(cause, with_unit=False))
+
+    def _caveat(self) -> str:
+        """The end of a finding."""
+        return phrases.caveat(self._population)
+
+    def _further_figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        """The estimates over the horizons, if there are several."""
+        arms, captions = self._arms.count, {}
+        band = "" if plots.is_crowded(arms - 1) else ", with a simultaneous band"
+        if len(self._horizons) > 1 and not self._curves_show_arms:
+            captions["arms"] = (
+                f"Each arm at each horizon{'' if plots.is_crowded(arms) else ', with pointwise intervals'}."
+            )
+        if len(self._horizons) > 1 and self._arms.count > 1:
+            captions["difference"] = f"The difference from {self._arms.describe(0)}{band}."
+        draw = partial(self.plot, **disclosure.rule.keywords)
         return [
-            Figure(caption, partial(self.plot, term=term, cause=cause, band=term != "arms"))
-            for cause, _ in self._latest()[:6]
+            Figure(caption, partial(draw, term=term, cause=cause, band=term != "arms"))
+            for cause in causes
             for term, caption in captions.items()
         ]
 

@@ -15,6 +15,7 @@ from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Sensitive, Words, joined
 from causurv.data.shapes.sample import Sample
 from causurv.errors import listing
 from causurv.inference.estimate import Estimate, effective_clusters, holm
@@ -22,7 +23,7 @@ from causurv.inference.pooling import imputations_needed, pooled_chi_squared, ru
 from causurv.input_types import Column
 from causurv.remark_codes import TOPICS
 from causurv.remarks import Remark, collect, note, warn, warn_again
-from causurv.results.report.participants import Group
+from causurv.results.census import Group
 from causurv.results.table import VALUES, intervals, is_effect
 
 _NUMERIC_KEYS = ("time", "fold", "cause", "arm", "against", "group", "covariate", "term", "p")
@@ -94,9 +95,9 @@ def said_once(by_part: Sequence[Sequence[Remark]]) -> list[Remark]:
     for alike in kinds.values():
         first, where = alike[0], f"In {len(alike)} of {len(by_part)} imputations"
         if len(set(alike)) > 1:
-            found.append(first._reworded(f"{first} ({where}; the figures are from the first.)"))
+            found.append(first._framed("", f" ({where}; the figures are from the first.)"))
         else:
-            found.append(first if len(alike) == len(by_part) else first._reworded(f"{first} ({where}.)"))
+            found.append(first if len(alike) == len(by_part) else first._framed("", f" ({where}.)"))
     return found
 
 
@@ -116,7 +117,8 @@ def mean_groups(whole: Whole, groups: list[dict[str, Group]]) -> dict[str, Group
     for name, first in groups[0].items():
         each = [one[name] for one in groups]
         counts = {what: round(sum(one.counts.get(what, 0) for one in each) / count) for what in first.counts}
-        found[name] = Group(counts, np.sort(np.concatenate([one.followed for one in each]))[count // 2 :: count])
+        followed = np.sort(np.concatenate([one.followed for one in each]))[count // 2 :: count]
+        found[name] = Group(counts, followed, first.members)
     return found
 
 
@@ -231,17 +233,17 @@ class Imputations:
         """For the diagnostics."""
         return {"missing_information": self.information} | ({"missing": self.missing} if len(self.missing) else {})
 
-    def approach(self) -> str:
+    def approach(self) -> Words:
         """For the methods paragraph."""
-        made = f"The data were {self.count} completed tables, imputed beforehand."
+        made: Words = f"The data were {self.count} completed tables, imputed beforehand."
         if self.source == "chained":
-            shares = ", ".join(f"{row.covariate} ({row.share:.1%})" for row in self.missing.itertuples())
+            shares = [str(row.covariate) + Sensitive(f" ({row.share:.1%})", "") for row in self.missing.itertuples()]
             made = (
-                f"Missing values of {shares} were imputed {self.count} times by chained equations, "
-                "from the other covariates, the treatment and the outcome."
+                "Missing values of " + joined(shares, ", ") + f" were imputed {self.count} times by chained equations, "
             )
-        return (
-            f"{made} Each completed table was analysed in full, and the estimates were pooled by Rubin's rules, "
+            made += "from the other covariates, the treatment and the outcome."
+        return made + (
+            " Each completed table was analysed in full, and the estimates were pooled by Rubin's rules, "
             "ratios on the log scale, with Barnard and Rubin's degrees of freedom."
         )
 

@@ -77,6 +77,10 @@ class Names:
         known = self._spelt
         if str(name) in known:
             return labels.column(name)
+        for level in self.arms.labels if self.arms else ():  # A model of several arms has each term for each.
+            if self.arms and str(name).startswith(f"{level}: "):
+                own = self.term(str(name).removeprefix(f"{level}: "), labels)
+                return f"{labels.level(self.arms.column, level)}: {own}"
 
         def renamed(found: re.Match[str]) -> str:
             return labels.column(column) if (column := found[0].strip("`")) in known else found[0]

@@ -1,127 +1,222 @@
-"""The estimates as a journal prints them."""
+"""The estimates as a journal prints them: a row for each arm, in a table or a forest plot. And `summary()`."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Words
 from causurv.data.columns.coding import Arms
-from causurv.data.shapes.cohort import Cohort
-from causurv.display import text
-from causurv.display.disclosure import threshold
-from causurv.display.labels import Labels, shown_count
-from causurv.errors import InputError, listing
+from causurv.display import forest, text
+from causurv.display.disclosure import Disclosure
+from causurv.display.labels import Labels, in_use
+from causurv.display.tables import Row, Table
+from causurv.errors import InputError, choose, listing
 from causurv.input_types import Label
+from causurv.results.census import FollowUp
+from causurv.results.estimates import Block, Cell, Measure
+from causurv.results.report.phrases import method_name
+from causurv.results.table import arm_places
 
-HIDDEN = "hidden"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-Events = Callable[[Label, float], np.ndarray | None]
+NO_EFFECT = {"difference": 0.0, "ratio": 1.0}
+_MOST_ROWS = 400
 
 
 @dataclass(frozen=True)
-class Measure:
-    """What a table's terms are called, with their units. Every term but a ratio is multiplied by `scale`."""
+class Summary:
+    """Some of a fit's estimates, with what it takes to word them. `about` says what a block is of."""
 
-    arm: str = "Estimate"
-    difference: str = "Difference"
-    ratio: str = "Ratio"
-    scale: float = 1.0
+    blocks: Sequence[Block]
+    arms: Arms | None
+    measure: Measure
+    level: float
+    follow_up: FollowUp
+    about: Callable[[Block], str]
+
+    @property
+    def terms(self) -> list[str]:
+        """Which of "arm", "difference" and "ratio" there are."""
+        found = {term for block in self.blocks for term, _ in block.cells}
+        return [term for term in ("arm", "difference", "ratio") if term in found] if self.arms else ["arm"]
+
+    @property
+    def row_title(self) -> str:
+        """What a row is."""
+        return "Group" if self.arms is None else "Strategy" if self.arms.are_named else "Arm"
+
+    def only(
+        self,
+        causes: Collection[Label] | None = None,
+        methods: Collection[str] | None = None,
+        times: Collection[float] | None = None,
+    ) -> Summary:
+        """The blocks of these causes, methods and times. One that is for no time in particular is for any."""
+        blocks = [
+            block
+            for block in self.blocks
+            if (causes is None or block.cause in causes)
+            and (methods is None or block.method in methods)
+            and (times is None or block.time is None or block.time in times)
+        ]
+        return replace(self, blocks=blocks)
+
+    def led_by(self, method: str, cause: Label) -> Summary:
+        """With this cause before the others, and at each time this method first."""
+        causes = list(dict.fromkeys([cause, *(block.cause for block in self.blocks)]))
+        ordered = sorted(self.blocks, key=lambda one: (causes.index(one.cause), one.time or 0, one.method != method))
+        return replace(self, blocks=ordered)
+
+    def title(self, term: str) -> str:
+        """The heading of a term's column."""
+        return f"{getattr(self.measure, term)} ({100 * self.level:g}% CI)"
+
+    def table(self, most: int | None = None) -> Table:
+        """A heading for each block, and below it a row for each arm. The p-value is that of the first contrast.
+
+        Where that would make over `most` rows, only some of the horizons are given, the last among them.
+        """
+        terms, tested, rows, notes = self.terms, self._first_contrast, [], []
+        shown = times = sorted({block.time or 0 for block in self.blocks})
+        if most is not None and self.arms is not None:
+            room = max(most * len(times) // (len(self.blocks) * (self.arms.count + 1)), 1)
+            shown = times[:: -math.ceil(len(times) / room)]
+        if len(shown) < len(times):
+            notes.append(f"The table has {len(shown)} of the {len(times)} horizons; summary() and to_frame() have all.")
+        for block in self.only(times=shown).blocks:
+            rows.append(Row([f"{self.about(block)}, {method_name(block.method)}"], "heading"))
+            for name, events, cells in self._lines(block):
+                own = cells.get(tested)
+                p_value = text.p_value(own.p_value) if isinstance(own, Cell) else ""
+                tests = own.basis.guarding(p_value) if isinstance(own, Cell) and p_value else ""
+                rows.append(Row([name, events, *(_words(cells.get(term, "")) for term in terms), tests], "nested"))
+        first = "Term" if self.arms is None else self.row_title
+        return Table([first, "Events", *map(self.title, terms), "p"], rows, notes=notes).filled()
+
+    def plot(self, ax: Axes | None, term: str | None, disclosure: Disclosure) -> Axes:
+        """The table's rows with one term drawn, and its numbers and the arms' beside it."""
+        named = {"arms" if own == "arm" else own: own for own in self.terms}
+        term = self._first_contrast if term is None else named[choose("term", term, named)]
+        terms, rows = list(dict.fromkeys([*(own for own in self.terms if own == "arm"), term])), []
+        counted = bool(self.follow_up.causes)
+        for block in self.blocks:
+            method = method_name(block.method)
+            heading = method.capitalize() if self._is_of_one_thing else f"{self.about(block)}, {method}"
+            rows.append(forest.Row(heading, is_heading=True))
+            for colour, (name, events, cells) in enumerate(self._lines(block)):
+                beside = [*[events] * counted, *(_words(cells.get(own, "")) for own in terms)]
+                rows.append(forest_row(name, beside, cells.get(term), colour, disclosure))
+        return self.drawn(ax, rows, [*["Events"] * counted, *map(self.title, terms)], term)
+
+    def drawn(self, ax: Axes | None, rows: Sequence[forest.Row], columns: Sequence[str], term: str) -> Axes:
+        """A forest plot of these rows, on the axis of a term."""
+        no_effect = 0.0 if self.arms is None else NO_EFFECT.get(term)
+        label = getattr(self.measure, term)
+        if self._is_of_one_thing:
+            detail = "".join(label.partition(", ")[1:]) if term == "arm" else f": {text.uncapitalised(label)}"
+            label = self.about(self.blocks[0]) + detail
+        return forest.draw(ax, rows, columns, label, no_effect=no_effect, log=term == "ratio")
+
+    def frame(self, time_label: str, disclosure: Disclosure) -> pd.DataFrame:
+        """`summary()`: a row for each block and arm other than the reference, or with no arms for each term.
+
+        `attrs["keys"]` is the number of leading columns that name a row.
+        """
+        labels, several, rows = in_use(), len({block.method for block in self.blocks}) > 1, []
+        for block in self.blocks:
+            named = {} if block.cause is None else {"Cause": labels.cause(block.cause)}
+            named |= {} if block.time is None else {time_label: f"{block.time:.6g}"}
+            named |= {"Method": block.method} if several else {}
+            rows += [(named | keys, cells) for keys, cells in self._comparisons(block)]
+        frame = pd.DataFrame([keys | disclosure.released(cells) for keys, cells in rows])
+        frame.attrs = {"keys": len(rows[0][0]) if rows else 0}
+        return frame
+
+    @property
+    def _is_of_one_thing(self) -> bool:
+        """Whether the blocks differ only in their methods, so that a plot's axis can say what they are of."""
+        return self.arms is not None and len({(block.cause, block.time) for block in self.blocks}) == 1
+
+    @property
+    def _first_contrast(self) -> str:
+        return next((term for term in self.terms if term in NO_EFFECT), "arm")
+
+    def _events(self, block: Block, arm: int) -> Words:
+        follow_up = self.follow_up
+        return (
+            follow_up.events_by(arm, block.cause, math.nan if block.time is None else block.time)
+            if follow_up.causes
+            else ""
+        )
+
+    def _lines(self, block: Block) -> list[tuple[str, Words, dict[str, Cell | str]]]:
+        """Each arm's name, its events and its cells by term."""
+        if self.arms is None:
+            return [(in_use().column(term), "", {"arm": cell}) for (term, _), cell in block.cells.items()]
+        by_arm: list[dict[str, Cell | str]] = [{} for _ in range(self.arms.count)]
+        by_arm[0] |= dict.fromkeys(NO_EFFECT, "reference")
+        for (term, arm), cell in block.cells.items():
+            by_arm[arm][term] = cell
+        return [(self.arms.describe(arm), self._events(block, arm), cells) for arm, cells in enumerate(by_arm)]
+
+    def _comparisons(self, block: Block) -> list[tuple[dict[str, str], dict[str, Words]]]:
+        """A block's rows in `summary()`, as their own keys and their cells. Programs rely on the names of both."""
+        arms, lines = self.arms, self._lines(block)
+        if arms is None:
+            return [({"Term": name}, {self.title("arm"): _words(cells["arm"])}) for name, _, cells in lines]
+        names, found = arm_names(arms, in_use()), []
+        for arm in range(min(1, arms.count - 1), arms.count):
+            sides = {0: names[0], arm: names[arm] if arms.count <= 2 else "this arm"}
+            cells = {f"Events, {name}": lines[side][1] for side, name in sides.items() if self.follow_up.causes}
+            for side, name in sides.items() if "arm" in self.terms else ():
+                name = "This arm" if side and arms.count > 2 else name
+                cells[f"{name}: {self.title('arm')}"] = _words(lines[side][2].get("arm", ""))
+            for term in (term for term in self.terms if term in NO_EFFECT):
+                kept = self.measure.ratio_in_summary if term == "ratio" else None
+                title = f"{kept} ({100 * self.level:g}% CI)" if kept else self.title(term)
+                cells[title] = _words(lines[arm][2].get(term, ""))
+            found.append(({"Arm": names[arm]} if arms.count > 2 else {}, cells))
+        return found
 
 
-RISK = Measure("Risk, %", "Difference, % points", "Risk ratio", 100.0)
+def guarded_table(
+    frame: pd.DataFrame, shown: pd.DataFrame, caption: str, arms: Arms | None, follow_up: FollowUp
+) -> Table:
+    """A frame of estimates, `shown` with its labels, in which a row's figures are hidden with the counts they rest on.
+
+    A row is about its own arm and the reference, or with no `arms` about all of them.
+    """
+    head = frame.head(_MOST_ROWS).reindex(columns=["cause", "time", "term", *["arm"] * ("arm" in frame)])
+    places = np.zeros(len(head), dtype=int) if arms is None else arm_places(head, arms)
+    bases = []
+    for row, arm in zip(head.itertuples(), places.tolist()):
+        own = [arm] if row.term in ("control", "treated") else [0, arm]
+        bases.append(follow_up.basis(range(len(follow_up.sizes)) if arms is None else own, row.cause, row.time))
+    return Table.of(shown, caption, _MOST_ROWS).typed(lambda _, place, cell: bases[place].guarding(cell)).in_words()
+
+
+def forest_row(name: str, beside: Sequence[Words], cell: object, colour: int, disclosure: Disclosure) -> forest.Row:
+    """A row whose mark is the `cell`, unless there is none or it is hidden."""
+    row = forest.Row(name, [disclosure.shown(one) for one in beside], colour=colour)
+    if not isinstance(cell, Cell) or cell.basis.is_hidden(disclosure):
+        return row
+    return row._replace(estimate=cell.estimate, low=cell.low, high=cell.high)
 
 
 def arm_names(arms: Arms, labels: Labels) -> list[str]:
-    """What heads each arm's column."""
+    """What heads each arm's column in `summary()` and `baseline()`."""
     names = [labels.arm(arms.column, label) for label in arms.labels]
     if len(set(names)) < len(names):
         raise InputError(f"labels gives two arms of {arms.column!r} one name: {listing(names)}. Give each its own.")
     return names
 
 
-def cohort_events(cohort: Cohort, cause: Label, time: float) -> np.ndarray:
-    """Each arm's events of a cause by a time. None is any cause, and NaN is the end of follow-up."""
-    own = cohort.cause == cohort.causes.index(cause) if cause in cohort.causes else cohort.cause >= 0
-    return np.bincount(cohort.baseline.arm[own & ~(cohort.time > time)], minlength=cohort.baseline.arms.count)
-
-
-def with_interval(estimate: float, low: float, high: float, *, is_ratio: bool = False) -> str:
-    """As "estimate (low to high)", to the decimals that give the interval's width two figures.
-
-    A ratio has at least two decimals, and enough that it does not read as zero.
-    """
-    if not math.isfinite(estimate):
-        return ""
-    width = high - low
-    size = width if 1e-9 * abs(estimate) < width < math.inf else abs(estimate) / 10
-    digits = max(1 - math.floor(math.log10(size)), 0) if size else 1
-    if is_ratio:
-        least = low if low > 1e-4 else estimate
-        digits = max(digits, 2, -math.floor(math.log10(least)) if least > 0 else 0)
-    value, lower, upper = (text.fixed(number, digits) for number in (estimate, low, high))
-    return value if math.isnan(width) else f"{value} ({lower} to {upper})"
-
-
-def summary_table(
-    table: pd.DataFrame,
-    arms: Arms | None,
-    events: Events,
-    measure: Measure,
-    level: float,
-    time_label: str,
-    labels: Labels,
-    suppress: int | None,
-) -> pd.DataFrame:
-    """A row for each cause, time, method and other arm; with no `arms`, for each method and term.
-
-    `attrs["keys"]` is the number of leading columns that name a row.
-    """
-    suppress = threshold(suppress)
-    interval, several = f" ({100 * level:g}% CI)", table["method"].nunique() > 1
-    cells: dict[tuple[Label, float | None, str], dict[tuple[str, int], str]] = {}
-    for row in table.itertuples():
-        is_ratio = arms is not None and row.term == "ratio"
-        scale = 1.0 if is_ratio else measure.scale
-        cell = with_interval(scale * row.estimate, scale * row.conf_low, scale * row.conf_high, is_ratio=is_ratio)
-        arm = arms.labels.index(row.arm) if arms and "arm" in table else int(row.term != "control")
-        key = None if pd.isna(row.cause) else row.cause, None if pd.isna(row.time) else row.time, row.method
-        cells.setdefault(key, {})[row.term, arm] = cell
-
-    causes, terms = list(dict.fromkeys(key[0] for key in cells)), set(table["term"])
-    keys, values = [], []
-    for cause, time, method in sorted(cells, key=lambda key: (causes.index(key[0]), key[1] or 0)):
-        own, named = cells[cause, time, method], {}
-        if cause is not None:
-            named["Cause"] = labels.cause(cause)
-        if time is not None:
-            named[time_label] = f"{time:.6g}"
-        if several:
-            named["Method"] = method
-        if arms is None:
-            keys += [named | {"Term": labels.column(term)} for term, _ in own]
-            values += [{measure.arm + interval: cell} for cell in own.values()]
-            continue
-        names, counts = arm_names(arms, labels), events(cause, math.nan if time is None else time)
-        if arms.count == 1:
-            counted = {} if counts is None else {f"Events, {names[0]}": shown_count(counts[0], suppress)}
-            keys.append(named)
-            values.append(counted | {f"{names[0]}: {measure.arm}{interval}": own["control", 0]})
-        for arm in range(1, arms.count):
-            other, found = names[arm] if arms.count == 2 else "this arm", {}
-            if counts is not None:
-                found[f"Events, {names[0]}"] = shown_count(counts[0], suppress)
-                found[f"Events, {other}"] = shown_count(counts[arm], suppress)
-            headings = {
-                ("control", 0): f"{names[0]}: {measure.arm}",
-                ("treated", arm): f"{other[:1].upper() + other[1:] if arms.count > 2 else other}: {measure.arm}",
-                ("difference", arm): measure.difference,
-                ("ratio", arm): measure.ratio,
-            }
-            found |= {name + interval: own.get(term, "") for term, name in headings.items() if term[0] in terms}
-            keys.append(named | ({"Arm": names[arm]} if arms.count > 2 else {}))
-            values.append(found)
-    summary = pd.DataFrame([key | value for key, value in zip(keys, values)])
-    summary.attrs = {"keys": len(keys[0]) if keys else 0}
-    return summary
+def _words(cell: Cell | str) -> Words:
+    return cell if isinstance(cell, str) else cell.words

@@ -48,6 +48,7 @@ class Weighting:
             after=None if self.propensity is None else after,
             categorical={column for one in terms for column in one.categorical},
             encoded=baseline.covariates.names,
+            features=[] if baseline.features is None else [(baseline.features, baseline.arm)],
         )
 
     def diagnostics(self, sample: Sample, times: np.ndarray) -> Diagnostics:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from causurv.display import text
+from causurv.display import terminal
 from causurv.errors import InputError, choose, count
 from causurv.remarks import collect
 from causurv.runtime.output import PathLike
@@ -71,13 +71,13 @@ class Study:
         lines = [
             f"{self.design}: {count(self.replications, 'replication')} of {count(self.n, 'subject')}, "
             f"{len(self.failures)} failed",
-            text.plain_table(shown),
+            terminal.frame(shown),
             "Monte Carlo errors are in brackets."
             + " The paper's figures are bias, SD, mean SE and coverage." * bool(shown["paper"].notna().any()),
         ]
         reasons = self.failures.groupby(["analysis", "error"]).size().nlargest(5)
         lines += [
-            text.paragraphs([f"{analysis} failed {count(times, 'time')}: {error}"])
+            terminal.paragraphs([f"{analysis} failed {count(times, 'time')}: {error}"])
             for (analysis, error), times in reasons.items()
         ]
         return "\n".join(lines)

@@ -158,7 +158,7 @@ def test_a_stored_result_reports_every_arm(data, tmp_path):
     whole = pickle.loads(pickle.dumps(fit(data)))
     assert whole.test()["df"].tolist() == [4]
     assert list(whole.models["treatment"]) == list(whole.models["outcome"]) == ["high", "low"]
-    assert "a = high against a = usual" in whole.finding() and "a = low against a = usual" in whole.finding()
+    assert all(words in whole.finding() for words in ("against a = usual", "with a = high", "with a = low"))
     labels = whole.plot_estimates(Figure().subplots()).get_yticklabels()
     assert labels[1].get_text() == "cause 1, a = low, balanced"
     assert "Each arm was compared with a = usual" in whole.report(tmp_path / "arms.html").read_text()

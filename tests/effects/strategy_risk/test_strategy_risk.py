@@ -170,7 +170,7 @@ def test_a_strategy_without_followers(months):
         cs.strategy_risk(late, **LONG)
     forced = months.assign(a=months["a"].where(months["start"] < 4, 1))
     with pytest.warns(cs.FitWarning, match="'never' runs out of followers.*last usable horizon is 4;"):
-        assert "Nobody is seen with strategy = never after time 4," in cs.strategy_risk(forced, **LONG).finding()
+        assert "Nobody is seen under never after time 4," in cs.strategy_risk(forced, **LONG).finding()
     assert not any("runs out" in said for said in cs.strategy_risk(forced, **LONG | {"horizon": 4}).warnings)
 
 
@@ -178,7 +178,7 @@ def test_one_strategy_alone(months, fit, tmp_path):
     alone = cs.strategy_risk(months, **LONG, strategies="always")
     columns = [*VALUES, "conf_low", "conf_high"]
     assert_allclose(risks(alone)[columns], risks(fit)[columns][:1])
-    assert len(alone.summary()) == 2 and "with strategy = always" in str(alone)
+    assert len(alone.summary()) == 2 and "under always" in str(alone)
     assert set(alone.curve()["term"]) == set(alone.quantile(0.05)["term"]) == {"control"}
     assert alone.report(tmp_path / "alone.html").exists()
     with pytest.raises(cs.InputError, match="Add another"):

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Sensitive
 from causurv.data import limits
 from causurv.data.columns import sentinels
 from causurv.data.table import fold
@@ -22,8 +23,8 @@ from causurv.input_types import Column, Label
 from causurv.remarks import warn
 
 ValueLabels = Mapping[Label, str]  # The label of each code, as in a Stata or SPSS file. Called `named` throughout.
-# How the report or plot that is being made names an arm, from its column and level.
-ARM_NAMES: ContextVar[Callable[[Column, Label], str] | None] = ContextVar("arm_names", default=None)
+# How the report or plot that is being made names an arm, from the arms and its place.
+ARM_NAMES: ContextVar[Callable[["Arms", int], str] | None] = ContextVar("arm_names", default=None)
 _YES_NO = ({"0": 0, "1": 1}, {"false": 0, "true": 1}, {"no": 0, "yes": 1})
 _FEW_NUMBERS = 20  # Up to this many can be doses, grades or bands.
 _FEW_WORDS = 10  # More, and the numbers among them are codes too.
@@ -130,10 +131,11 @@ def indicator(column: pd.Series, role: str, named: ValueLabels) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Arms:
-    """The treatment column's name and its levels. Arm 0 is the control."""
+    """The treatment column's name and its levels. Arm 0 is the control. Strategies `are_named` by their labels."""
 
     column: Column
     labels: tuple[Label, ...]
+    are_named: bool = False
 
     @property
     def count(self) -> int:
@@ -142,8 +144,9 @@ class Arms:
 
     def describe(self, arm: int) -> str:
         """Name an arm as the user's data does, or as the labels of a report or plot do."""
-        named = ARM_NAMES.get()
-        return f"{self.column} = {self.labels[arm]}" if named is None else named(self.column, self.labels[arm])
+        if (named := ARM_NAMES.get()) is not None:
+            return named(self, arm)
+        return str(self.labels[arm]) if self.are_named else f"{self.column} = {self.labels[arm]}"
 
 
 def arms(column: pd.Series, treated: Label, reference: Label, named: ValueLabels) -> tuple[np.ndarray, Arms]:
@@ -251,8 +254,9 @@ def _check_numbers_as_text(column: pd.Series, codes: np.ndarray, labels: list[La
         if is_measurement and not all(_NUMERIC_CODE.fullmatch(text) for text, one in zip(texts, plain) if one):
             warn(
                 "numbers_as_categories",
-                f"{opening} is stored as {len(labels):,} categories, such as {listing(labels, 3)}, and was analysed "
-                f"so. If it is a measurement, convert it to numbers. {otherwise}",
+                f"{opening} is stored as "
+                + Sensitive(f"{len(labels):,} categories, such as {listing(labels, 3)},", "categories")
+                + f" and was analysed so. If it is a measurement, convert it to numbers. {otherwise}",
                 column=column.name,
                 levels=len(labels),
             )

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Words, joined
 from causurv.data.columns.coding import Arms
-from causurv.display import charts
+from causurv.display import charts, plots
 from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure
 from causurv.display.labels import LabelsLike, in_use
-from causurv.display.text import interval, number, uncapitalised
 from causurv.effects.hazard_difference import constancy
 from causurv.effects.hazard_difference.checks import allow_for_unseen_events
 from causurv.effects.hazard_difference.estimator import HazardDifferenceEstimator, HazardDifferenceFits
@@ -26,11 +27,12 @@ from causurv.input_types import Label
 from causurv.learners.presets import describe
 from causurv.remarks import warn
 from causurv.results.balance import Characteristics, side_by_side
+from causurv.results.census import Group
 from causurv.results.diagnostics import Diagnostics, penalty_tables
+from causurv.results.estimates import Block, Measure
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
 from causurv.results.result import Result
-from causurv.results.summary import Measure, cohort_events
 from causurv.results.table import arm_pair, arm_places, row_keys, tabulate
 from causurv.results.weighting import Weighting
 
@@ -65,21 +67,6 @@ class HazardDifferenceResult(Result):
 
     _assumptions = _ASSUMPTIONS
     _references = (phrases.RAVA_XU, phrases.HOU_BRADIC_XU)
-
-    def finding(self) -> str:
-        """The main method's hazard differences, in plain words."""
-        rows, arms, sentences = self._main_rows, self._arms, []
-        scale, per = _person_time(rows["estimate"].to_numpy(), self._sample.time_unit)
-        for arm in range(1, arms.count):
-            clauses = []
-            for row in rows[arm_places(rows, arms) == arm].itertuples():
-                hazard = f"the hazard of {in_use().cause_name(row.cause)}" if len(self._causes) > 1 else "the hazard"
-                change = f"{number(scale * row.estimate, 3)} events {per}"
-                clauses.append(f"{hazard} by {change} ({interval(row, self._record.level, scale)})")
-            compared = f"{arms.describe(arm)} against {arms.describe(0)}"
-            sentences.append(f"{phrases.opening(self._main)}, {compared} changes {clauses[0]}.")
-            sentences += [f"It changes {clause}." for clause in clauses[1:]]
-        return " ".join(sentences)
 
     def contrast(self, arm: Label, against: Label) -> pd.DataFrame:
         """Each cause's hazard in `arm` minus that in `against`, for any two arms, in the columns of `to_frame()`."""
@@ -127,33 +114,70 @@ class HazardDifferenceResult(Result):
 
     @labelled
     def plot(
-        self, ax: Axes | None = None, *, cause: Label = None, method: str | None = None, labels: LabelsLike = None
+        self,
+        ax: Axes | None = None,
+        *,
+        cause: Label = None,
+        method: str | None = None,
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
-        """Draw `constancy()`: each cause's cumulative difference, its band and the fitted line."""
-        return self._plot_constancy(self.constancy(method), cause, ax)
+        """Draw `constancy()`: each cause's cumulative difference, its band and the fitted line.
 
-    @labelled
-    def plot_estimates(self, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
-        """Draw each method's and cause's estimate with its interval."""
-        rows, causes = self._table, self._causes
-        names = [", ".join([*self._legend(row), row["method"]]) for _, row in rows.iterrows()]
-        scale, per = _person_time(self._estimates[self._main].values, self._sample.time_unit)
-        scaled = rows[["estimate", "conf_low", "conf_high"]] * scale
-        colours = [causes.index(cause) for cause in rows["cause"]]
-        return charts.points(ax, scaled, names, colours, f"Hazard difference (events {per})", "difference")
+        `labels`, `suppress` and `round_counts` are as in `report`.
+        """
+        return self._plot_constancy(self.constancy(method), cause, self._disclosure(suppress, round_counts), ax)
+
+    def _finding(self, blocks: Sequence[Block]) -> Words:
+        arms, sentences = self._arms, []
+        for block in blocks:
+            hazard = f"the hazard of {in_use().cause_name(block.cause)}" if len(self._causes) > 1 else "the hazard"
+            changes = [
+                cell.basis.guarding(
+                    f"{cell.number}{self._measure.change_unit * (place == 0)} ({cell.interval(self._level)})",
+                    "an amount that is not shown",
+                )
+                + f" with {arms.describe(arm)}"
+                for place, ((_, arm), cell) in enumerate(block.cells.items())
+            ]
+            sentences.append(f"{hazard} differs by " + phrases.listed(changes))
+        opening = f"{phrases.opening(self._main)} against {arms.describe(0)}, "
+        return opening + joined(sentences, "; ") + "."
+
+    def _about(self, block: Block) -> str:
+        return f"Hazard of {in_use().event(block.cause, len(self._causes))}"
 
     def _gap(self, pair: int, cause: int, method: str, place: int) -> Estimate:
         own, slope = self._comparisons[pair], self._estimates[method].values[place]
         return compact(constancy.gap_from_line(own.estimator, own.fits, method, cause, slope))
 
-    def _plot_constancy(self, table: pd.DataFrame, cause: Label, ax: Axes | None) -> Axes:
+    def _plot_constancy(self, table: pd.DataFrame, cause: Label, disclosure: Disclosure, ax: Axes | None) -> Axes:
         curves = [rows for _, rows in table.groupby(["cause", "arm"] if self._further else "cause", sort=False)]
         lines = [
-            charts.Line(rows, ", ".join(self._legend(rows.iloc[0])) or "Observed", colour)
+            charts.Line(shown, ", ".join(self._legend(rows.iloc[0])) or "Observed", colour)
             for colour, rows in enumerate(curves)
             if cause is None or rows["cause"].iloc[0] == self._cause(cause)
+            if len(shown := self._coarsened(rows, disclosure))
         ]
         return charts.constancy(ax, lines, self._time_label)
+
+    def _coarsened(self, rows: pd.DataFrame, disclosure: Disclosure) -> pd.DataFrame:
+        """One curve of `constancy()`, at times between which each of its two arms has no events or enough."""
+        if not disclosure.rule.applies:
+            return rows
+        cause, pair = rows["cause"].iloc[0], [0, int(arm_places(rows.assign(term=""), self._arms)[0])]
+        if self._follow_up.basis(pair, cause, np.nan).is_hidden(disclosure):
+            return rows[:0]
+        events = self._pooled_events(cause, np.append(rows["time"], self._horizons))[:, pair]
+        kept, shown = [], np.zeros(2)
+        for place, so_far in enumerate(events[:-1]):
+            if (so_far > shown).any() and not any(
+                map(disclosure.rule.is_small, [*so_far - shown, *events[-1] - so_far])
+            ):
+                kept.append(place)
+                shown = so_far
+        return rows.iloc[kept]
 
     def _legend(self, row: pd.Series) -> list[str]:
         """The cause and the arm of a row, each if there are several."""
@@ -180,11 +204,21 @@ class HazardDifferenceResult(Result):
     @property
     def _measure(self) -> Measure:
         scale, per = _person_time(self._estimates[self._main].values, self._sample.time_unit)
-        return Measure(difference=f"Hazard difference, events {per}", scale=scale)
+        return Measure(difference=f"Hazard difference, events {per}", scale=scale, change_unit=f" events {per}")
 
-    def _events(self, cause: Label, time: float) -> np.ndarray:
-        pairs = [cohort_events(one.estimator.cohort, cause, time) for one in self._comparisons]
-        return np.array([max(pair[0] for pair in pairs), *(pair[1] for pair in pairs)])
+    @property
+    def _horizons(self) -> np.ndarray:
+        """The end of follow-up."""
+        return np.array([max(one.estimator.cohort.time[-1] for one in self._comparisons)])
+
+    @property
+    def _event_causes(self) -> Sequence[Label]:
+        return self._causes
+
+    def _events(self, cause: Label, times: np.ndarray) -> np.ndarray:
+        cohorts = [one.estimator.cohort for one in self._comparisons]
+        pairs = np.array([participants.cohort_events(cohort, cohort.time, cause, times) for cohort in cohorts])
+        return np.column_stack([pairs[:, :, 0].max(axis=0), *pairs[:, :, 1]])
 
     def _characteristics(self) -> Characteristics:
         pairs = [one.weighting.characteristics(one.estimator.cohort.sample) for one in self._comparisons]
@@ -199,10 +233,10 @@ class HazardDifferenceResult(Result):
         frames = [one.estimator.cohort.baseline.frame for one in self._comparisons]
         return self._names_of(replace(self._weighting.baseline, frame=pd.concat(frames)), self._arms)
 
-    def _participants(self) -> dict[str, participants.Group]:
+    def _participants(self) -> dict[str, Group]:
         cohorts = [one.estimator.cohort for one in self._comparisons]
         longest = max(cohorts, key=lambda cohort: cohort.time[-1])
-        groups: dict[str, participants.Group] = {}
+        groups: dict[str, Group] = {}
         for cohort in (*cohorts, longest):  # The reference is in every pair.
             groups |= participants.of_cohort(cohort, cohort.time, longest.time[-1])
         return groups
@@ -211,20 +245,20 @@ class HazardDifferenceResult(Result):
         each = [part._comparisons for part in self._each]
         return replace(self, _table=with_unseen_events(self._table, each, self._level))
 
-    def _figures(self) -> list[Figure]:
-        table, caption = self.constancy(), "If the difference is constant, the dashed line stays in the band."
-        checks = [Figure(caption, partial(self._plot_constancy, table, cause)) for cause in self._causes[:5]]
-        return [Figure("The estimates with their intervals.", self.plot_estimates), *checks]
+    def _further_figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        table, caption = self.constancy(), "If the difference is constant, the curve follows the dashed line."
+        caption += " The line then stays in the band." * (not plots.is_crowded(self._arms.count - 1))
+        return [Figure(caption, partial(self._plot_constancy, table, cause, disclosure)) for cause in causes]
 
     def _diagnostics(self) -> Diagnostics:
         return all_diagnostics(self._comparisons).plus(**penalty_tables(self._each_model()))
 
-    def _approach(self) -> str:
+    def _approach(self) -> Words:
         comparisons, estimator, fits = self._comparisons, self._estimator, self._fits
-        ends = {one.arms.describe(1): f"{one.estimator.cohort.time[-1]:g}" for one in comparisons}
+        ends = {one.arms.describe(1): self._span(one.estimator.cohort.time[-1]) for one in comparisons}
         until = " and ".join({*ends.values()} if _alike(ends) else (f"{end} for {arm}" for arm, end in ends.items()))
-        parts = [
-            f"A constant difference in each cause-specific hazard, up to time {until}, was "
+        parts: list[Words] = [
+            f"A constant difference in each cause-specific hazard, up to {until}, was "
             f"estimated by {phrases.described(list(self._estimates), _METHODS)}."
         ]
         if len(comparisons) > 1:
@@ -236,14 +270,16 @@ class HazardDifferenceResult(Result):
             parts.append(phrases.adjustment(estimator.cohort.baseline))
         if fits.propensity is not None:
             said = {one.arms.describe(1): one.estimator.treatment.describe() for one in comparisons}
-            by_arm = [f"For {arm}, {uncapitalised(one)}" for arm, one in said.items()]
+            by_arm = [
+                one.estimator.treatment.describe(f"For {one.arms.describe(1)}, propensities") for one in comparisons
+            ]
             parts += {*said.values()} if _alike(said) else by_arm
         if fits.outcomes:
             outcome, censoring = describe(estimator.outcomes[0].learner), "taken not to depend on treatment"
             if estimator.censoring:
                 censoring = f"modelled by {describe(estimator.censoring.learner)}"
             parts.append(f"The outcome model was {outcome}, and censoring was {censoring}.")
-        return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])
+        return joined([*parts, *phrases.cross_fitting(estimator.folds)], " ")
 
 
 def _differences(
@@ -291,5 +327,5 @@ def _person_time(differences: np.ndarray, unit: str | None) -> tuple[int, str]:
     return scale, f"per {scale:,} person-{unit}" if unit else f"per {scale:,} units of person-time"
 
 
-def _alike(by_arm: Mapping[str, str]) -> bool:
+def _alike(by_arm: Mapping[str, Words]) -> bool:
     return len(set(by_arm.values())) == 1

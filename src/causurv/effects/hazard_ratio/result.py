@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Words, joined
 from causurv.data.shapes.cohort import Cohort
-from causurv.display import charts
-from causurv.display.content import Figure, Report
+from causurv.display import charts, plots
+from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure
 from causurv.display.labels import LabelsLike, in_use
-from causurv.display.text import interval, number
+from causurv.display.tables import Table
 from causurv.effects.hazard_ratio.equation import NO_ROOT
 from causurv.effects.hazard_ratio.estimator import Target
 from causurv.effects.risk import result as risks
@@ -23,10 +25,12 @@ from causurv.errors import InputError
 from causurv.inference.estimate import Estimate
 from causurv.input_types import Label
 from causurv.results import imputed
+from causurv.results.census import Group
+from causurv.results.estimates import Block, Measure
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
 from causurv.results.result import Result
-from causurv.results.summary import cohort_events
+from causurv.results.summary import guarded_table
 from causurv.results.table import arm_pair, arm_places, reversed_rows, tabulate
 from causurv.results.weighting import Weighting
 
@@ -59,19 +63,6 @@ class HazardRatioResult(Result):
     _assumptions = ASSUMPTIONS
     _references = REFERENCES
 
-    def finding(self) -> str:
-        """The main method's ratios, in plain words."""
-        arms, rows, clauses = self._arms, self._table[self._table["method"] == self._main], []
-        for row, arm in zip(rows.itertuples(), arm_places(rows, arms)):
-            event = in_use().event(row.cause, len(self._cohort.causes))
-            clauses.append(
-                f"{self._noun} of {event} is {number(row.estimate, 3)} "
-                f"({interval(row, self._level)}) for {arms.describe(arm)} against {arms.describe(0)}"
-            )
-        whom = "" if self._population.is_everyone else f" among {self._population.describe(arms)},"
-        opening = f"{phrases.opening(self._main)},{whom} up to {self._until}"
-        return f"{opening} the {'. The '.join(clauses)}.{phrases.caveat(self._population)}"
-
     @imputed.pooled(imputed.estimates)
     def over_time(self) -> pd.DataFrame:
         """The ratio in each period, from after `start` up to `time`, in the columns of `to_frame()`.
@@ -98,13 +89,22 @@ class HazardRatioResult(Result):
 
     @labelled
     def plot(
-        self, ax: Axes | None = None, *, cause: Label = None, method: str | None = None, labels: LabelsLike = None
+        self,
+        ax: Axes | None = None,
+        *,
+        cause: Label = None,
+        method: str | None = None,
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
         """Draw the ratio in each period with its interval, and the overall ratio dashed, and return the axes.
 
-        All causes are drawn unless one is named, by the main method unless another is.
+        All causes are drawn unless one is named, by the main method unless another is. The other keywords are as in
+        `report`.
         """
-        method, periods = self._method(method), self.over_time()
+        disclosure = self._disclosure(suppress, round_counts)
+        method, periods = self._method(method), self._periods_shown(disclosure)
         periods, overall = periods[periods["method"] == method], self._table[self._table["method"] == method]
         if cause is not None:
             overall = overall[overall["cause"] == self._cause(cause)]
@@ -113,6 +113,8 @@ class HazardRatioResult(Result):
             name = f"{self._arms.describe(arm)} vs {reference}"
             name = f"{in_use().cause(own)}, {name}" if len(self._cohort.causes) > 1 else name
             steps = periods[(periods["cause"] == own) & (arm_places(periods, self._arms) == arm)]
+            if self._follow_up.basis([0, arm], own, np.nan).is_hidden(disclosure):
+                continue
             lines.append(charts.Line(_at_both_ends(steps), name, colour))
             whole = overall.iloc[[colour]].assign(start=0.0)
             lines.append(charts.Line(_at_both_ends(whole), f"{name}, overall", colour, dash=1))
@@ -124,8 +126,36 @@ class HazardRatioResult(Result):
 
     @property
     def _until(self) -> str:
-        horizon, unit = self._horizons[0], self._sample.time_unit
-        return f"{horizon:g} {unit}" if unit else f"time {horizon:g}"
+        return self._span(self._horizons[0])
+
+    @property
+    def _measure(self) -> Measure:
+        return Measure(ratio="Hazard ratio", ratio_in_summary="Ratio")
+
+    def _about(self, block: Block) -> str:
+        return f"Hazard of {in_use().event(block.cause, len(self._cohort.causes))} up to {self._until}"
+
+    def _finding(self, blocks: Sequence[Block]) -> Words:
+        arms, clauses = self._arms, []
+        for block in blocks:
+            hazard = f"{self._noun} of {in_use().event(block.cause, len(self._cohort.causes))} is "
+            ratios = [
+                cell.basis.guarding(f"{cell.number} ({cell.interval(self._level)})", "not shown")
+                + f" for {arms.describe(arm)}"
+                for (_, arm), cell in block.cells.items()
+            ]
+            clauses.append(hazard + phrases.listed(ratios) + f"{',' * (len(ratios) > 1)} against {arms.describe(0)}")
+        whom = None if self._population.is_everyone else self._population.describe(arms)
+        opening = f"{phrases.opening(self._main, whom)} up to {self._until} the "
+        return opening + joined(clauses, ". The ") + f".{phrases.caveat(self._population)}"
+
+    def _periods_shown(self, disclosure: Disclosure) -> pd.DataFrame:
+        """`over_time()`, without the periods in which one of the two arms has too few events to show."""
+        periods, kept = self.over_time(), []
+        for row, arm in zip(periods.itertuples(), arm_places(periods, self._arms)):
+            events = np.diff(self._pooled_events(row.cause, np.array([row.start, row.time])), axis=0)[0]
+            kept.append(not any(map(disclosure.rule.is_small, events[[0, arm]])))
+        return periods[np.array(kept, dtype=bool)]
 
     @property
     def _noun(self) -> str:
@@ -142,28 +172,34 @@ class HazardRatioResult(Result):
     def _names(self) -> Names:
         return self._names_of(self._weighting.baseline, self._arms, self._cohort.causes)
 
-    def _participants(self) -> dict[str, participants.Group]:
+    def _participants(self) -> dict[str, Group]:
         return participants.of_cohort(self._cohort, self._cohort.time, self._horizons[-1])
 
-    def _events(self, cause: Label, time: float) -> np.ndarray:
-        return cohort_events(self._cohort, cause, time)
+    @property
+    def _event_causes(self) -> Sequence[Label]:
+        return self._cohort.causes
 
-    def _approach(self) -> str:
+    def _events(self, cause: Label, times: np.ndarray) -> np.ndarray:
+        return participants.cohort_events(self._cohort, self._cohort.time, cause, times)
+
+    def _approach(self) -> Words:
         scope = phrases.scope(self._population, self._arms)
         curves = risks.approach(self._estimator, self._fits, list(self._estimates), self._main)
-        return (
-            f"{curves} The marginal {self._noun} up to {self._until} was found by solving Cox's estimating equation on "
+        return curves + (
+            f" The marginal {self._noun} up to {self._until} was found by solving Cox's estimating equation on "
             "the arms' whole risk curves (Luo, Rava and Xu), with its interval on the log scale. Where hazards are not "
             f"proportional it is an average over time that does not depend on the pattern of censoring.{scope}"
         )
 
-    def _figures(self) -> list[Figure]:
-        caption = "The hazard ratio in each period, with pointwise intervals. The dashed line is the overall ratio."
-        causes = self._table.loc[self._table["method"] == self._main, "cause"].unique().tolist()
-        return [Figure(caption, partial(self.plot, cause=cause)) for cause in causes[:6]]
+    def _further_figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        caption = "The hazard ratio in each period. The dashed line is the overall ratio."
+        caption += " Pointwise intervals are shaded." * (not plots.is_crowded(self._arms.count - 1))
+        return [Figure(caption, partial(self.plot, cause=cause, **disclosure.rule.keywords)) for cause in causes]
 
-    def _report(self, extras: Mapping[str, pd.DataFrame]) -> Report:
-        return super()._report({"Over time": self.over_time(), **extras})
+    def _further_tables(self, disclosure: Disclosure) -> list[Table]:
+        periods = self._periods_shown(disclosure)
+        shown, whole = self._names.table(periods, in_use()), periods.assign(time=np.nan)
+        return [guarded_table(whole, shown, "The hazard ratio in each period.", self._arms, self._follow_up)]
 
     def _finish_pooling(self) -> Self:
         if set(self._table["method"]) != set(self._estimates):

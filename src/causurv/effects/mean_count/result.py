@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Words, joined
 from causurv.data.columns import coding
 from causurv.data.table import Table
 from causurv.display import charts
 from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure, Rule
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.plots import Groups
 from causurv.effects.mean_count import curves
@@ -29,11 +31,11 @@ from causurv.learners.linear.cox import baseline_increments, relative_hazard
 from causurv.learners.presets import describe
 from causurv.remarks import collect, warn_again
 from causurv.results import imputed
+from causurv.results.census import Group
 from causurv.results.curves.result import CurveResult
+from causurv.results.estimates import Measure
 from causurv.results.naming import Names, labelled
-from causurv.results.report import participants, phrases
-from causurv.results.report.phrases import in_words
-from causurv.results.summary import Measure
+from causurv.results.report import phrases
 from causurv.results.table import comparison_keys, present, symmetric_intervals
 from causurv.results.weighting import Weighting
 
@@ -69,14 +71,6 @@ class MeanCountResult(CurveResult):
 
     _assumptions = _ASSUMPTIONS
     _references = (phrases.SU_PLATT_PLANTE,)
-
-    def finding(self) -> str:
-        """The main method's differences at the last horizon, in plain words."""
-        [(_, rows)] = self._latest()
-        means = in_words(rows, self._weighting.baseline.arms, self._record.level)
-        deaths = "Any deaths count as censoring." if self._estimator.death is None else "No events follow death."
-        said = f"{self._opening()} the mean number of events per subject is {means}. {deaths}"
-        return said + phrases.caveat(self._population)
 
     @imputed.pooled(imputed.estimates)
     def test(self, weight: str = "constant", variance: str = "robust") -> pd.DataFrame:
@@ -141,10 +135,7 @@ class MeanCountResult(CurveResult):
     @labelled
     def plot_residuals(self, by: str | None = None, ax: Axes | None = None, *, labels: LabelsLike = None) -> Axes:
         """Box plots of `residuals()` by a covariate, or by arm. Their means should be near zero."""
-        name, groups = self._groups(by)
-        residuals = self._residuals()
-        values = {label: residuals[own] for label, own in groups.items()}
-        return charts.residuals(ax, Groups("Rate model residual (events)", values), name)
+        return self._plot_residuals(by, Rule(), ax)
 
     @labelled
     def plot_pseudo_residuals(
@@ -156,13 +147,26 @@ class MeanCountResult(CurveResult):
         labels: LabelsLike = None,
     ) -> Axes:
         """Box plots of `pseudo_residuals()` by a covariate, or by arm, at some of the horizons."""
+        return self._plot_pseudo_residuals(by, horizon, Rule(), ax)
+
+    def _plot_residuals(self, by: str | None, rule: Rule, ax: Axes | None) -> Axes:
+        name, groups = self._groups(by)
+        residuals = self._residuals()
+        values = {label: rule.pooled(residuals[own]) for label, own in groups.items()}
+        return charts.residuals(ax, Groups("Rate model residual (events)", values), name)
+
+    def _plot_pseudo_residuals(
+        self, by: str | None, horizon: float | Sequence[float] | None, rule: Rule, ax: Axes | None
+    ) -> Axes:
         name, groups = self._groups(by)
         residuals, last = self._pseudo_residuals(), len(self._horizons) - 1
         places = (
             sorted({0, last // 2, last}) if horizon is None else [self._horizon(one) for one in np.atleast_1d(horizon)]
         )
         values = {
-            f"{label}, t = {self._horizons[p]:.4g}": residuals[own, p] for p in places for label, own in groups.items()
+            f"{label}, t = {self._horizons[p]:.4g}": rule.pooled(residuals[own, p])
+            for p in places
+            for label, own in groups.items()
         }
         return charts.residuals(ax, Groups("Pseudo-residual (events)", values), f"{name}, and time ({self._unit})")
 
@@ -170,9 +174,21 @@ class MeanCountResult(CurveResult):
     def _measure(self) -> Measure:
         return Measure("Events per subject", "Difference, events per subject")
 
-    def _events(self, cause: Label, time: float) -> np.ndarray:
-        rows, arm = self._estimator.history.rows, self._weighting.baseline.arm
-        return np.bincount(arm[rows.subject], rows.count * (rows.stop <= time), self._arms.count)
+    @property
+    def _event_causes(self) -> Sequence[Label]:
+        return [None]
+
+    def _events(self, cause: Label, times: np.ndarray) -> np.ndarray:
+        rows, arms = self._estimator.history.rows, self._arms.count
+        cell = np.searchsorted(times, rows.stop) * arms + self._weighting.baseline.arm[rows.subject]
+        return np.bincount(cell, rows.count, (len(times) + 1) * arms).reshape(-1, arms).cumsum(axis=0)[:-1]
+
+    def _noun(self, cause: Label) -> str:
+        return "mean number of events per subject"
+
+    def _caveat(self) -> str:
+        deaths = "Any deaths count as censoring." if self._estimator.death is None else "No events follow death."
+        return f" {deaths}{super()._caveat()}"
 
     @property
     def _title(self) -> str:
@@ -182,38 +198,38 @@ class MeanCountResult(CurveResult):
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
         return "Mean events per subject"
 
-    def _figures(self) -> list[Figure]:
-        figures = super()._figures()
+    def _further_figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        figures, rule = super()._further_figures(causes, disclosure), disclosure.rule
         if "rate" in self._fits.models:
-            figures.append(
-                Figure("The rate model's residuals should average zero.", partial(self.plot_residuals, None))
-            )
+            draw = partial(self._plot_residuals, None, rule)
+            figures.append(Figure("The rate model's residuals should average zero.", draw))
         if self._fits.predictions:
-            figures.append(Figure("Pseudo-residuals should average zero.", partial(self.plot_pseudo_residuals, None)))
+            draw = partial(self._plot_pseudo_residuals, None, None, rule)
+            figures.append(Figure("Pseudo-residuals should average zero.", draw))
         return figures
 
-    def _participants(self) -> dict[str, participants.Group]:
+    def _participants(self) -> dict[str, Group]:
         history, counting, end = self._estimator.history, self._estimator.counting, self._horizons[-1]
         rows = history.rows
         events = np.bincount(rows.subject, rows.count * (rows.stop <= end), len(self._sample))
         spells = history.spells
         at_risk = np.minimum(spells.stop, end) - np.clip(spells.start, 0, end)
         followed = np.bincount(spells.subject, np.maximum(at_risk, 0), len(self._sample))
-        counted = {f"Events by time {end:g}": events, "Subjects with an event by then": events > 0}
+        counted = {"Subjects with an event": events > 0}
         if counting.deaths is not None:
-            counted["Deaths by then"] = history.ended_by_death & (history.followed <= end)
+            counted["Deaths"] = history.ended_by_death & (history.followed <= end)
         members = {self._arms.describe(arm): self._estimator.baseline.arm == arm for arm in range(self._arms.count)}
         return {
-            name: participants.Group({what: values[own].sum() for what, values in counted.items()}, followed[own])
+            name: Group({what: values[own].sum() for what, values in counted.items()}, followed[own])
             for name, own in members.items()
         }
 
-    def _approach(self) -> str:
+    def _approach(self) -> Words:
         estimator, fits = self._estimator, self._fits
         terminal = ", with death as a terminal event (Ghosh and Lin)," if estimator.death else ""
         weighted = fits.positivity is not None
         by = phrases.described(list(self._estimates), _METHODS | _WITH_CENSORING if weighted else _METHODS)
-        parts = [
+        parts: list[Words] = [
             f"The mean number of events{terminal} was estimated by {by}{'' if weighted else ' (Su, Platt and Plante)'}."
         ]
         if self._main != "unadjusted":
@@ -227,7 +243,7 @@ class MeanCountResult(CurveResult):
         if weighted and estimator.observation is not None:
             parts.append(estimator.observation.describe())
         parts += phrases.cross_fitting(estimator.folds[self._main])
-        return " ".join(parts) + phrases.scope(self._population, self._arms)
+        return joined(parts, " ") + phrases.scope(self._population, self._arms)
 
     @property
     def _names(self) -> Names:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count, Words, joined
 from causurv.data.columns import coding
 from causurv.data.columns.pairing import Roster
 from causurv.data.design.features import in_fitted_order, paired_features
 from causurv.data.table import Table
 from causurv.display import charts
+from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure
 from causurv.display.labels import LabelsLike, in_use
 from causurv.display.text import uncapitalised
 from causurv.effects.risk import curves, heterogeneity
@@ -28,17 +32,20 @@ from causurv.learners import adapters
 from causurv.learners.presets import describe
 from causurv.remarks import warn
 from causurv.results import imputed
+from causurv.results.census import Group
 from causurv.results.curves.result import CurveResult
 from causurv.results.diagnostics import Diagnostics, e_values
+from causurv.results.estimates import RISK, Measure
 from causurv.results.naming import Names, labelled
 from causurv.results.report import participants, phrases
-from causurv.results.report.phrases import in_words
-from causurv.results.summary import RISK, Measure, cohort_events
+from causurv.results.subgroups import Subgroups
 from causurv.results.table import arm_places, comparison_keys, intervals
 from causurv.results.weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Grouping: TypeAlias = Column | Sequence[Label] | np.ndarray | pd.Series
 
 _SMALL_SUBGROUP = 20
 _METHODS = {
@@ -66,19 +73,6 @@ class IncidenceResult(CurveResult):
 
     _assumptions = ASSUMPTIONS
     _references = REFERENCES
-
-    def finding(self) -> str:
-        """The main method's differences at the last horizon, in plain words."""
-        if self._estimator.estimand.integrated:
-            scale, unit, unit_of_change = 1, f" {self._unit}", f" {self._unit}"
-        else:
-            scale, unit, unit_of_change = 100, "%", " percentage points"
-        clauses = [
-            f"{uncapitalised(self._quantity(cause, with_unit=False))} is "
-            + in_words(rows, self._arms, self._record.level, scale, unit, unit_of_change)
-            for cause, rows in self._latest()
-        ]
-        return f"{self._opening()} the {'. The '.join(clauses)}.{phrases.caveat(self._population)}"
 
     @imputed.pooled(imputed.mean_frame)
     def cate(
@@ -110,7 +104,7 @@ class IncidenceResult(CurveResult):
             effects = heterogeneity.new_effects(self._estimator, self._fits, table, design)
         return pd.DataFrame(effects[:, :, place].reshape(-1, len(columns)), index=table.labels, columns=columns)
 
-    def subgroups(self, by: Column | Sequence[Label] | np.ndarray | pd.Series) -> pd.DataFrame:
+    def subgroups(self, by: Grouping) -> pd.DataFrame:
         """Doubly robust estimates for each arm, and its difference from the reference, within each subgroup.
 
         `by` is a covariate, or a label for each subject: a Series is paired by its index, and an array by
@@ -118,8 +112,7 @@ class IncidenceResult(CurveResult):
         part of the fit's population, and a subgroup that has no part in it is left out, with a warning.
         """
         self._require_aipw("subgroups()")
-        # All imputations' values are grouped together, so that an imputed number is cut at the same points.
-        codes, labels = coding.groups(pd.concat([part._grouping(by) for part in self._each], ignore_index=True))
+        codes, labels = coding.groups(self._pooled_grouping(by))
         by_part = codes.reshape(len(self._each), -1)
         keys = comparison_keys(tuple(self._causes), self._horizons, self._arms)
         kept, tables = np.flatnonzero(keys["term"] != "ratio"), []
@@ -139,7 +132,9 @@ class IncidenceResult(CurveResult):
             if (fewest := np.min(sizes)) < _SMALL_SUBGROUP:
                 warn(
                     "small_subgroup",
-                    f"Subgroup {label!r} has {fewest} subjects in one arm, too few for its interval. Merge subgroups.",
+                    f"Subgroup {label!r} has "
+                    + Count(int(fewest), "subject")
+                    + " in one arm, too few for its interval. Merge subgroups.",
                     subgroup=label,
                     subjects=fewest,
                 )
@@ -187,23 +182,29 @@ class IncidenceResult(CurveResult):
     @labelled
     def plot_subgroups(
         self,
-        by: Column | Sequence[Label] | np.ndarray | pd.Series,
+        by: Grouping,
         ax: Axes | None = None,
         *,
         cause: Label = None,
         horizon: float | None = None,
         labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
-        """Each subgroup's difference with its interval, for one cause."""
-        table, cause = self.subgroups(by), self._cause(cause)
-        at = (table["time"] == self._horizons[self._horizon(horizon)]) & (table["term"] == "difference")
-        rows = table[at & table["cause"].isin([cause])]
-        named = in_use()
-        groups = [
-            f"{named.column(by)} {named.level(by, one)}" if isinstance(by, str) else str(one) for one in rows["group"]
+        """A forest plot of each subgroup's difference, with its numbers beside it, for one cause and horizon.
+
+        `labels`, `suppress` and `round_counts` are as in `report`.
+        """
+        table, cause, place = self.subgroups(by), self._cause(cause), self._horizon(horizon)
+        values = self._pooled_grouping(by)
+        codes, names = coding.groups(values)
+        each = [
+            part._subgroup_counts(own, len(names)) for part, own in zip(self._each, codes.reshape(len(self._each), -1))
         ]
-        colours = (arm_places(rows, self._arms) - 1).tolist()
-        return charts.points(ax, rows, self._with_arms(groups, rows), colours, self._effect_label(cause), "difference")
+        sizes, events = (imputed.mean_counts(self, list(own)) for own in zip(*each))
+        found = Subgroups(table, by if isinstance(by, str) else None, values, codes, names, sizes, events)
+        overall = self._estimated.only([cause], ["aipw"], [self._horizons[place]])
+        return found.plot(ax, overall, (self._causes.index(cause), place), self._disclosure(suppress, round_counts))
 
     @labelled
     def plot_importance(
@@ -221,9 +222,8 @@ class IncidenceResult(CurveResult):
         estimand = self._estimator.estimand
         if not estimand.integrated:
             return RISK
-        return Measure(
-            f"{'Time lost' if estimand.by_cause else 'Restricted mean'}, {self._unit}", f"Difference, {self._unit}"
-        )
+        name, unit = "Time lost" if estimand.by_cause else "Restricted mean", self._unit
+        return Measure(f"{name}, {unit}", f"Difference, {unit}", unit=f" {unit}", change_unit=f" {unit}")
 
     @property
     def _title(self) -> str:
@@ -241,8 +241,12 @@ class IncidenceResult(CurveResult):
             label += f" {'to' if estimand.integrated else 'of'} {in_use().event(cause, len(self._causes))}"
         return f"{label} ({self._unit})" if with_unit and estimand.integrated else label
 
-    def _events(self, cause: Label, time: float) -> np.ndarray:
-        return cohort_events(self._estimator.cohort, cause, time)
+    @property
+    def _event_causes(self) -> Sequence[Label]:
+        return self._estimator.cohort.causes
+
+    def _events(self, cause: Label, times: np.ndarray) -> np.ndarray:
+        return participants.cohort_events(self._estimator.cohort, self._weighting.followed, cause, times)
 
     def _curves(self, times: np.ndarray) -> curves.RiskCurves:
         return curves.RiskCurves(self._estimator, self._fits, times)
@@ -265,11 +269,6 @@ class IncidenceResult(CurveResult):
         cohort = self._estimator.cohort
         return np.unique(cohort.time[cohort.cause >= 0])
 
-    def _at_risk(self, times: np.ndarray) -> np.ndarray:
-        cohort, arms = self._estimator.cohort, self._arms.count
-        gone = events_by(cohort.time, cohort.baseline.arm, arms, times, before=True)
-        return np.asarray(np.bincount(cohort.baseline.arm, minlength=arms) - gone)
-
     def _effect_label(self, cause: Label) -> str:
         return f"Effect on {uncapitalised(self._quantity(cause))}"
 
@@ -283,14 +282,14 @@ class IncidenceResult(CurveResult):
     def _names(self) -> Names:
         return self._names_of(self._weighting.baseline, self._arms, self._estimator.cohort.causes)
 
-    def _participants(self) -> dict[str, participants.Group]:
+    def _participants(self) -> dict[str, Group]:
         return participants.of_cohort(self._estimator.cohort, self._weighting.followed, self._horizons[-1])
 
     def _diagnostics(self) -> Diagnostics:
         found = super()._diagnostics()
         return found if self._estimator.estimand.integrated else found.plus(e_values=e_values(self._table))
 
-    def _approach(self) -> str:
+    def _approach(self) -> Words:
         said = approach(self._estimator, self._fits, list(self._estimates), self._main)
         return said + phrases.scope(self._population, self._arms)
 
@@ -308,7 +307,28 @@ class IncidenceResult(CurveResult):
         weights = self._fits.weights(sample, "aipw")
         return estimate, estimator.estimand.support(estimator.cohort, self._horizons, weights, own)
 
-    def _grouping(self, by: Column | Sequence[Label] | np.ndarray | pd.Series) -> pd.Series:
+    def _subgroup_figures(self, by: Column, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        draw = partial(self.plot_subgroups, by, **disclosure.rule.keywords)
+        within = f"by {self._span(self._horizons[-1])} within subgroups of {in_use().column(by)}, doubly robust (aipw)."
+        return [
+            Figure(f"{self._quantity(cause, with_unit=False)} {within}", partial(draw, cause=cause), wide=True)
+            for cause in causes
+        ]
+
+    def _subgroup_counts(self, codes: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
+        """The subjects as groups by arms, and their events as groups by causes by horizons by arms."""
+        cohort, arms = self._estimator.cohort, self._arms.count
+        cell, time = codes * arms + cohort.baseline.arm, self._weighting.followed
+        each = [cohort.cause >= 0 if one is None else cohort.cause == place for place, one in enumerate(self._causes)]
+        events = np.array([events_by(time[own], cell[own], groups * arms, self._horizons) for own in each])
+        by_group = events.reshape(*events.shape[:2], groups, arms).transpose(2, 0, 1, 3)
+        return np.bincount(cell, minlength=groups * arms).reshape(groups, arms), by_group
+
+    def _pooled_grouping(self, by: Grouping) -> pd.Series:
+        """All imputations' values together, so that an imputed number is cut at the same points in each."""
+        return pd.concat([part._grouping(by) for part in self._each], ignore_index=True)
+
+    def _grouping(self, by: Grouping) -> pd.Series:
         """The subgroup labels in working order."""
         frame, sample = self._weighting.baseline.frame, self._sample
         if isinstance(by, Hashable) and not isinstance(by, tuple | range):
@@ -316,9 +336,9 @@ class IncidenceResult(CurveResult):
         return sample.paired(by, "by")
 
 
-def approach(estimator: RiskEstimator, fits: RiskFits, methods: Sequence[str], main: str) -> str:
+def approach(estimator: RiskEstimator, fits: RiskFits, methods: Sequence[str], main: str) -> Words:
     """What was estimated and how, for the methods paragraph."""
-    parts = [
+    parts: list[Words] = [
         f"The {estimator.estimand.noun} under each treatment was estimated by {phrases.described(methods, _METHODS)}."
     ]
     if main != "unadjusted":
@@ -331,4 +351,4 @@ def approach(estimator: RiskEstimator, fits: RiskFits, methods: Sequence[str], m
         parts.append(estimator.treatment.describe())
     if fits.censoring is not None:
         parts.append(f"Censoring was modelled by {describe(estimator.censoring.learner)}.")
-    return " ".join([*parts, *phrases.cross_fitting(estimator.folds)])
+    return joined([*parts, *phrases.cross_fitting(estimator.folds)], " ")

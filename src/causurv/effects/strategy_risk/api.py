@@ -183,7 +183,10 @@ def answer(request: Request) -> StrategyRiskResult:
     """Apply the strategies to the data, estimate each risk by each method, tabulate, and warn of what is doubtful."""
     methods, uncertainty, horizons = request.methods, request.uncertainty, clock.horizons(request.horizon)
     strategies, step = read_strategies(request.decisions.strategies), float(request.decisions.step)
-    arms, whole_rows = Arms("strategy", tuple(one.name for one in strategies)), any(one.function for one in strategies)
+    arms, whole_rows = (
+        Arms("strategy", tuple(one.name for one in strategies), are_named=True),
+        any(one.function for one in strategies),
+    )
     panel = read_panel(
         request.data, request.columns, request.adjustment, step, horizons, conditions(strategies), whole_rows
     )

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator
 from causurv.effects.strategy_risk.followers import Followers, steps_in, support_of
 from causurv.effects.strategy_risk.strategies import FREE, Rule
@@ -79,3 +80,10 @@ def observed_table(
     keys = {"cause": [cause for cause in panel.causes for _ in times], "time": np.tile(times, len(panel.causes))}
     tables = [pd.DataFrame({"method": m, **keys, "data": risks["unadjusted"], "estimate": risks[m]}) for m in methods]
     return pd.concat(tables, ignore_index=True)
+
+
+def events_behind(panel: Panel, observed: pd.DataFrame) -> np.ndarray:
+    """The whole cohort's events so far, for each row of `observed_table`."""
+    ends = panel.offsets[steps_in(observed["time"].to_numpy(), panel.step)]
+    so_far = {cause: np.flatnonzero(panel.cause == place) for place, cause in enumerate(panel.causes)}
+    return np.array([np.searchsorted(so_far[cause], end) for cause, end in zip(observed["cause"], ends)])

@@ -17,7 +17,6 @@ from causurv.data.columns.coding import Arms
 from causurv.data.design.matrix import encode
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
-from causurv.display.labels import in_use
 from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator
 from causurv.effects.strategy_risk.history import History
 from causurv.effects.strategy_risk.pooled_models import PooledModel
@@ -29,7 +28,7 @@ from causurv.learners.linear.logistic import Logistic
 from causurv.nuisance.balance import moments, standardised
 from causurv.remarks import collect
 from causurv.results.balance import Characteristics
-from causurv.results.report.participants import Group
+from causurv.results.census import Group
 
 _UNLIKELY = 0.1  # A start with a lower chance than this is against the odds.
 _MOST_TERMS = 100
@@ -233,22 +232,20 @@ def characteristics(panel: Panel, arms: Arms, followers: Followers, fits: Strate
             "Covariates are those at time 0, of the subjects who followed each strategy up to the last horizon or an "
             "event. A subject can follow several strategies.",
         ),
+        whom="completers",
     )
 
 
 def groups(panel: Panel, arms: Arms, followers: Followers) -> dict[str, Group]:
     """What became of those who followed each strategy at time 0."""
-    found, end = {}, panel.steps * panel.step
+    found = {}
     last = np.bincount(panel.subject, minlength=len(panel.sample)) - 1
     for place, departure in enumerate(followers.departure):
         own = panel.subject[_follower_rows(panel, departure, 0)]
-        departed, counts = int((departure[own] <= last[own]).sum()), {}
-        for cause, events in zip(panel.causes, followers.events[:, :, place].sum(axis=1)):
-            which = f": {in_use().cause_name(cause)}" if len(panel.causes) > 1 else ""
-            counts[f"Events while following, by time {end:g}{which}"] = float(events)
-        counts["Departed from the strategy"] = departed
-        counts["Dropped out while following"] = len(own) - departed - len(completers(panel, departure, panel.steps))
-        found[arms.describe(place)] = Group(counts, np.minimum(panel.followed[own], departure[own] * panel.step))
+        departed = int((departure[own] <= last[own]).sum())
+        dropped = len(own) - departed - len(completers(panel, departure, panel.steps))
+        followed = np.minimum(panel.followed[own], departure[own] * panel.step)
+        found[arms.describe(place)] = Group({"Departed": departed, "Dropped out": dropped}, followed, departure > 0)
     return found
 
 

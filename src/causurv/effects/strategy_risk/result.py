@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.display.labels import in_use
-from causurv.display.text import interval, number
+from causurv.display.tables import Row, Table
+from causurv.display.text import span
 from causurv.effects.strategy_risk import curves, followers
 from causurv.effects.strategy_risk.estimator import StrategyEstimator
 from causurv.effects.strategy_risk.followers import Followers, completers, steps_in
@@ -20,12 +21,12 @@ from causurv.inference.pipeline import Plan
 from causurv.input_types import Label
 from causurv.results import imputed
 from causurv.results.balance import Characteristics
+from causurv.results.census import Group
 from causurv.results.curves.result import CurveResult
 from causurv.results.diagnostics import Diagnostics, e_values, exclusions, penalty_tables
+from causurv.results.estimates import RISK, Measure
 from causurv.results.naming import Names, levels_of
-from causurv.results.report import participants, phrases
-from causurv.results.report.phrases import in_words
-from causurv.results.summary import RISK, Measure
+from causurv.results.report import phrases
 
 _METHODS = {
     "tmle": "sequential regression with targeting, which is doubly robust (van der Laan and Gruber)",
@@ -66,29 +67,15 @@ class StrategyRiskResult(CurveResult):
     _assumptions = ASSUMPTIONS
     _references = REFERENCES
 
-    def finding(self) -> str:
-        """The main method's risks and differences at the last horizon, in plain words."""
-        arms, level, table = self._arms, self._level, self._table
-        if arms.count == 1:
-            rows = table[(table["method"] == self._main) & (table["time"] == self._horizons[-1])]
-            said = [
-                (row.cause, f"{number(100 * row.estimate, 3)}% ({interval(row, level, 100)}) with {arms.describe(0)}")
-                for row in rows.itertuples()
-            ]
-        else:
-            said = [
-                (cause, in_words(rows, arms, level, 100, "%", " percentage points")) for cause, rows in self._latest()
-            ]
-        clauses = [f"risk of {in_use().event(cause, len(said))} is {risks}" for cause, risks in said]
-        # Under a condition on an imputed covariate, each imputation has its own followers.
-        warned = max((part._caveat() for part in self._each), key=len)
-        return f"{self._opening()} the {'. The '.join(clauses)}.{warned}"
-
     def _caveat(self) -> str:
-        """The end of a finding: the strategies whose risks the data cannot give."""
+        # Under a condition on an imputed covariate, each imputation has its own followers.
+        return max((part._unsupported() for part in self._each), key=len)
+
+    def _unsupported(self) -> str:
+        """The strategies whose risks the data cannot give."""
         return "".join(
-            f" Nobody is seen with {self._arms.describe(arm)} after time {self._panel.step * usable:g}, so the data do "
-            "not support its risk."
+            f" Nobody is seen under {self._arms.describe(arm)} after {self._span(self._panel.step * usable)}, so "
+            "the data do not support its risk."
             for arm, usable in enumerate(self._unweighted.usable_steps)
             if usable < self._panel.steps
         )
@@ -99,7 +86,7 @@ class StrategyRiskResult(CurveResult):
 
     @property
     def _arms(self) -> Arms:
-        return Arms("strategy", tuple(one.name for one in self._strategies))
+        return Arms("strategy", tuple(one.name for one in self._strategies), are_named=True)
 
     @property
     def _title(self) -> str:
@@ -120,9 +107,16 @@ class StrategyRiskResult(CurveResult):
     def _quantity(self, cause: Label, *, with_unit: bool = True) -> str:
         return "Risk" if cause is None else f"Risk of {in_use().event(cause, len(self._panel.causes))}"
 
-    def _events(self, cause: Label, time: float) -> np.ndarray:
-        steps = steps_in(np.array([time]), self._panel.step)
-        return np.asarray(self._unweighted.events_by(steps)[self._panel.causes.index(cause), 0])
+    @property
+    def _event_causes(self) -> Sequence[Label]:
+        return self._panel.causes
+
+    def _events(self, cause: Label, times: np.ndarray) -> np.ndarray:
+        steps = steps_in(times, self._panel.step)
+        return np.asarray(self._unweighted.events_by(steps)[self._panel.causes.index(cause)])
+
+    def _regular_times(self) -> np.ndarray:
+        return self._event_times()
 
     def _event_times(self) -> np.ndarray:
         return curves.step_ends(self._panel.step, self._horizons)
@@ -143,7 +137,7 @@ class StrategyRiskResult(CurveResult):
         return followers.characteristics(self._panel, self._arms, self._unweighted, fits)
 
     @imputed.pooled(imputed.mean_groups)
-    def _participants(self) -> dict[str, participants.Group]:
+    def _participants(self) -> dict[str, Group]:
         return followers.groups(self._panel, self._arms, self._unweighted)
 
     def _diagnostics(self) -> Diagnostics:
@@ -161,19 +155,22 @@ class StrategyRiskResult(CurveResult):
         }
         if self._arms.count > 1:
             tables["e_values"] = e_values(self._table)
+        events = None
         if adjusted := [method for method in self._estimates if method != "unadjusted"]:
             with self._record.running("diagnostics()"):
                 tables["observed"] = curves.observed_table(estimator, self._fits, adjusted, self._event_times())
-        return replace(Diagnostics(tables), _time_label=self._time_label)
+            events = curves.events_behind(panel, tables["observed"])
+        return Diagnostics(tables, _time_label=self._time_label, _observed_events=events)
 
-    def _span(self, length: float) -> str:
-        unit = self._unit
-        return f"{length:g} {unit.removesuffix('s') if length == 1 else unit}"
+    @property
+    def _every(self) -> str:
+        """The step, to follow "every"."""
+        return span(self._panel.step, self._unit, exact=True).removeprefix("one ")
 
     def _approach(self) -> str:
         models = "" if self._main == "unadjusted" else self._estimator.describe()
         return (
-            f"A target trial was emulated, with a decision about treatment every {self._span(self._panel.step)} from "
+            f"A target trial was emulated, with a decision about treatment every {self._every} from "
             f"time 0. The risk under each strategy was estimated by {self._methods_in_words}. {models}"
         ).strip()
 
@@ -181,10 +178,10 @@ class StrategyRiskResult(CurveResult):
     def _methods_in_words(self) -> str:
         return phrases.described(list(self._estimates), _METHODS)
 
-    def _preface(self) -> dict[str, pd.DataFrame]:
+    def _protocol(self) -> Table:
         """The protocol of the target trial, and how it was emulated."""
         panel, causes, named = self._panel, self._panel.causes, in_use()
-        step, horizon = self._span(panel.step), self._span(self._horizons[-1])
+        horizon = span(self._horizons[-1], self._unit)
         used = [
             name for role, terms in panel.terms.items() if not role.startswith("condition") for name in terms.columns
         ]
@@ -202,7 +199,7 @@ class StrategyRiskResult(CurveResult):
                 "Not randomised. A subject follows every strategy that its treatment so far agrees with. Each decision "
                 f"is taken to be as good as random, {adjusted}.",
             ),
-            ("Follow-up", f"From time 0 to an event, dropout or {horizon}, with a decision every {step}."),
+            ("Follow-up", f"From time 0 to an event, dropout or {horizon}, with a decision every {self._every}."),
             ("Outcome", f"The risk of {outcomes}.{competing}"),
             (
                 "Causal contrast",
@@ -210,7 +207,7 @@ class StrategyRiskResult(CurveResult):
             ),
             ("Analysis", f"Each risk is estimated by {self._methods_in_words}."),
         ]
-        return {"The target trial": pd.DataFrame(rows, columns=["Component", "Specification"])}
+        return Table(["Component", "Specification"], list(map(Row, rows)), keys=2, caption="The target trial.")
 
 
 def _instruction(strategy: Strategy, treatments: Arms) -> str:

@@ -4,30 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Words, joined
 from causurv.data.columns.coding import Arms
 from causurv.data.design.matrix import Encoder
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.visits import Visits
 from causurv.display import charts
 from causurv.display.content import Figure
+from causurv.display.disclosure import Disclosure
 from causurv.display.labels import LabelsLike, in_use
-from causurv.display.text import interval, number
 from causurv.effects.treatment_timing.estimator import time_scale
 from causurv.effects.treatment_timing.hazards import frame_at, with_intercept
 from causurv.errors import InputError, listing
 from causurv.inference.estimate import Estimate
-from causurv.input_types import Times
+from causurv.input_types import Label, Times
 from causurv.results.balance import Characteristics, unweighted
+from causurv.results.census import Basis, Group
 from causurv.results.diagnostics import Diagnostics
+from causurv.results.estimates import Block, Cell, Measure, decimals
 from causurv.results.naming import Names, labelled, levels_of
-from causurv.results.report import participants, phrases
+from causurv.results.report import phrases
 from causurv.results.result import Result
-from causurv.results.summary import Measure
 from causurv.results.table import margin_in_errors, symmetric_intervals
 
 if TYPE_CHECKING:
@@ -61,19 +64,6 @@ class TreatmentTimingResult(Result):
 
     _assumptions = _ASSUMPTIONS
     _references = (phrases.YANG,)
-
-    def finding(self) -> str:
-        """The effect of starting at the earliest visit and of starting halfway, in plain words."""
-        visits, (earliest, latest) = self._visits, self._start_range
-        times = np.unique([earliest, np.clip(visits.horizon / 2, earliest, latest)])
-        rows = self._effects(self._main, times, {}).itertuples()
-        effects = [f"{number(row.estimate, 3)} ({interval(row, self._record.level)})" for row in rows]
-        when = f"time {visits.horizon:g}" + (f" ({self._unit})" if self._sample.time_unit else "")
-        later = f"; starting at time {times[1]:.4g} changes it by {effects[1]}" if len(times) > 1 else ""
-        return (
-            f"{phrases.opening(self._main)}, starting treatment at time {times[0]:.4g} rather than never changes "
-            f"{self._outcome} at {when} by {effects[0]}{later}."
-        )
 
     def effect(
         self, start: float | Sequence[float] | np.ndarray, at: Mapping[str, object] | None = None
@@ -126,13 +116,26 @@ class TreatmentTimingResult(Result):
 
     @labelled
     def plot(
-        self, ax: Axes | None = None, *, at: Mapping[str, object] | None = None, labels: LabelsLike = None
+        self,
+        ax: Axes | None = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        labels: LabelsLike = None,
+        suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
-        """Draw the effect against the time of starting, up to the last start, with the main method's intervals."""
-        times = np.linspace(*self._start_range, 40)
+        """Draw the effect against the time of starting, up to the last start, with the main method's intervals.
+
+        `labels`, `suppress` and `round_counts` are as in `report`.
+        """
+        disclosure = self._disclosure(suppress, round_counts)
+        # The last start is one subject's, so under a rule the plot ends at the mean of the last few.
+        starts = disclosure.rule.pooled(self._visits.started[np.isfinite(self._visits.started)])
+        times = np.linspace(self._start_range[0], starts.max(initial=self._start_range[0]), 40)
         lines = [
-            charts.Line(self._effects(method, times, at or {}), method, colour=place, dash=place)
+            charts.Line(self._effects(method, times, at or {}), phrases.method_name(method), colour=place, dash=place)
             for place, method in enumerate(self._estimates)
+            if not self._basis.is_hidden(disclosure)
         ]
         x_label = self._time_label.replace("Time", "Start of treatment", 1)
         return charts.curves(ax, lines, "start", x_label, self._effect_label, "difference")
@@ -151,6 +154,33 @@ class TreatmentTimingResult(Result):
         table = self.sensitivity(confounding, start=start, method=method)
         x_label = f"Excess untreated {self._outcome} of those who start"
         return charts.sensitivity(ax, table, f"Starting at time {start:g}", x_label, self._effect_label)
+
+    def _finding(self, blocks: Sequence[Block]) -> Words:
+        """The effect of starting at the earliest visit and of starting halfway."""
+        visits, (earliest, latest) = self._visits, self._start_range
+        times = np.unique([earliest, np.clip(visits.horizon / 2, earliest, latest)])
+        values = self._effects(self._main, times, {})[["estimate", "conf_low", "conf_high"]].to_numpy()
+        cells = [Cell(estimate, low, high, np.nan, decimals(values)) for estimate, low, high in values]
+        first, *later = [
+            (self._span(float(f"{time:.4g}")) if time else "time 0", f"{cell.number} ({cell.interval(self._level)})")
+            for time, cell in zip(times, cells)
+        ]
+        said = f"starting treatment at {first[0]} rather than never changes {self._outcome} at "
+        said += f"{self._span(visits.horizon)} by {first[1]}"
+        said += "".join(f"; starting at {when} changes it by {effect}" for when, effect in later)
+        effects = self._basis.guarding(said, f"the effect is {phrases.WITHHELD}")
+        return joined([f"{phrases.opening(self._main)} ", effects, "."])
+
+    def _about(self, block: Block) -> str:
+        return "Terms of the effect"
+
+    @property
+    def _basis(self) -> Basis:
+        return self._follow_up.basis((), None, np.nan)
+
+    @property
+    def _horizons(self) -> np.ndarray:
+        return np.array([self._visits.horizon])
 
     @property
     def _compared(self) -> None:
@@ -186,29 +216,31 @@ class TreatmentTimingResult(Result):
         others = dict.fromkeys([self._visits.names["outcome"], self._sample.time_name, *self._table["term"]], ())
         return Names(levels_of(self._visits.frame) | others | {"started": ("no", "yes")})
 
-    def _participants(self) -> dict[str, participants.Group]:
+    def _participants(self) -> dict[str, Group]:
         visits, groups = self._visits, {}
         started, followed = np.isfinite(visits.started), np.minimum(visits.end, visits.horizon) - visits.entered
         for name, own in (("Never started", ~started), ("Started treatment", started)):
             counts = {
                 "Visits": own[visits.subject].sum(),
-                f"Dropped out before time {visits.horizon:g}": (own & ~visits.completed).sum(),
+                "Dropped out": (own & ~visits.completed).sum(),
             }
-            groups[name] = participants.Group(counts, followed[own])
+            groups[name] = Group(counts, followed[own])
         return groups
 
     def _diagnostics(self) -> Diagnostics:
         return self._checks
 
-    def _figures(self) -> list[Figure]:
-        reach = float(self._visits.outcome[self._visits.completed].std()) or 1.0
+    def _figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        draw = partial(self.plot, **disclosure.rule.keywords)
         return [
-            Figure("The effect of starting at each time, with pointwise intervals.", self.plot),
-            Figure(
-                "Sensitivity to unmeasured confounding, up to the outcome's standard deviation.",
-                lambda ax: self.plot_sensitivity((-reach, reach), ax),
-            ),
+            Figure("The effect of starting at each time, with pointwise intervals.", draw, wide=True) for _ in causes
         ]
+
+    def _further_figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
+        reach = float(self._visits.outcome[self._visits.completed].std()) or 1.0
+        caption = "Sensitivity to unmeasured confounding, up to the outcome's standard deviation."
+        figure = Figure(caption, partial(self.plot_sensitivity, (-reach, reach)))
+        return [] if self._basis.is_hidden(disclosure) else [figure]
 
     def _approach(self) -> str:
         visits, terms = self._visits, ", ".join(self._table["term"].unique())

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -11,21 +12,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from causurv.counts import Count
 from causurv.data.columns import coding
 from causurv.display import curves as drawing
+from causurv.display import plots
 from causurv.display.content import Figure
-from causurv.display.disclosure import threshold
-from causurv.display.labels import Labels, LabelsLike, in_use, shown_count
+from causurv.display.disclosure import Disclosure
+from causurv.display.labels import LabelsLike, in_use
 from causurv.errors import InputError, listing
 from causurv.inference.pipeline import Plan
-from causurv.input_types import Label
+from causurv.input_types import Label, Times
 from causurv.remarks import warn
 from causurv.results import imputed
 from causurv.results.curves import arm_curves
 from causurv.results.curves.arm_curves import ArmCurves
+from causurv.results.curves.coarsening import Coarsening, regular_times
 from causurv.results.curves.traces import Curves, Trace, Tracer, trace_times
 from causurv.results.horizons import HorizonResult
 from causurv.results.naming import labelled
+from causurv.results.report import phrases
 from causurv.results.table import arm_places, comparison_keys
 
 if TYPE_CHECKING:
@@ -38,20 +43,58 @@ _FINER_TIMES = 24
 class CurveResult(HorizonResult):
     """Arms at each horizon, whose whole curves can also be asked for.
 
-    A subclass supplies `_curves`, `_event_times` and `_at_risk`, and says whether its curves are risks or counts.
+    A subclass supplies `_curves` and `_event_times`, and says whether its curves are risks or counts.
     """
 
     _plan: Plan | None = None  # None only in a stored risk of version 1.
 
-    def curve(self, cause: Label = None, event_free: bool = False) -> pd.DataFrame:
+    def curve(
+        self,
+        cause: Label = None,
+        event_free: bool = False,
+        *,
+        suppress: int | None = None,
+        round_counts: int | None = None,
+    ) -> pd.DataFrame:
         """Each method's whole curves of risk, or of the mean count, from time 0, in the columns of `bands()`.
 
         The arms and their limits are clipped to their range and made monotone, and the contrasts are those of
         these arms. All causes are given unless one is named. `event_free` gives the chance of no event of any cause.
+        Under `suppress` or `round_counts`, an arm's curve steps only by at least that many events.
         """
-        causes = self._asked_causes(cause, event_free)
-        tables = [self._curve(method, one) for method in self._estimates for one in causes]
+        causes, disclosure = self._asked_causes(cause, event_free), self._disclosure(suppress, round_counts)
+        tables = [self._curve(method, one, disclosure) for method in self._estimates for one in causes]
         return pd.concat(tables, ignore_index=True)
+
+    def at_risk(
+        self, times: Times | None = None, *, suppress: int | None = None, round_counts: int | None = None
+    ) -> pd.DataFrame:
+        """The table under the curves: for each `cause`, `time` and `arm`, the number `at_risk` and the `events` so far.
+
+        Neither is weighted. The `times` are by default the ticks of `plot_curve()`. Under `suppress` or `round_counts`,
+        which allow only those times, the numbers are text.
+        """
+        disclosure, follow_up, causes = self._disclosure(suppress, round_counts), self._follow_up, self._event_causes
+        if times is not None:
+            if disclosure.rule.applies:
+                raise InputError(
+                    "With suppress or round_counts, leave out times: numbers at other times than the figure's could "
+                    "give small counts away."
+                )
+            times = self._times_within(times)
+            events = np.array([self._pooled_events(cause, times) for cause in causes])
+            follow_up = replace(follow_up, times=times, at_risk=self._at_risk(times), events=events)
+
+        def cell(count: Count) -> str | int:
+            return disclosure.shown(count) if disclosure.rule.applies else int(count.value)
+
+        rows = [
+            (cause, time, label, cell(follow_up.still_at_risk(arm, time)), cell(follow_up.events_by(arm, cause, time)))
+            for cause in causes
+            for time in (self._clock.ticks if times is None else times)
+            for arm, label in enumerate(self._arms.labels)
+        ]
+        return pd.DataFrame(rows, columns=["cause", "time", "arm", "at_risk", "events"])
 
     @labelled
     def plot_curve(
@@ -64,42 +107,46 @@ class CurveResult(HorizonResult):
         band: bool = False,
         unadjusted: bool = True,
         at_risk: bool = True,
+        events: bool = False,
         labels: LabelsLike = None,
         suppress: int | None = None,
+        round_counts: int | None = None,
     ) -> Axes:
         """Draw the arms of `curve()` as steps, for `method` or the main one, and return the axes.
 
         They are shaded with pointwise intervals, or with simultaneous bands if `band` is true. `unadjusted` adds
-        the unadjusted curves, and `at_risk` the numbers at risk. `labels` renames columns and levels, and
-        `suppress=5` shows numbers from 1 to 4 as "<5".
+        the unadjusted curves, `at_risk` the numbers at risk, and `events` the events so far. `labels`, `suppress` and
+        `round_counts` are as in `report`.
         """
-        suppress = threshold(suppress)
-        named, method, causes = Labels.of(labels), self._method(method), self._asked_causes(cause, event_free)
-        arms = [named.arm(self._arms.column, label) for label in self._arms.labels]
+        disclosure = self._disclosure(suppress, round_counts)
+        method, causes = self._method(method), self._asked_causes(cause, event_free)
+        arms = [self._arms.describe(arm) for arm in range(self._arms.count)]
         shaded = ["band_low", "band_high"] if band else ["conf_low", "conf_high"]
         steps: list[drawing.Steps] = []
         for one in causes:
-            table = self._curve(method, one)
+            table, coarse = self._curve(method, one, disclosure), self._coarsening(one, disclosure)
             table = table[table["term"].isin(["control", "treated"])]
-            plain = self._arm_curves("unadjusted", one).values if unadjusted and method != "unadjusted" else None
+            plain = None
+            if unadjusted and method != "unadjusted":
+                plain = self._arm_curves("unadjusted", one, coarse).values
             for arm, name in enumerate(arms):
                 rows = table.loc[arm_places(table, self._arms) == arm, ["time", "estimate", *shaded]]
-                label = name if len(causes) == 1 else f"{self._event_name(one, named)}, {name}"
-                times, values, low, high = rows.to_numpy().T
-                steps.append(drawing.Steps(label, times, values, low, high, None if plain is None else plain[:, arm]))
+                times, values, low, high = rows.to_numpy(dtype=float).T
+                beside = None if plain is None else plain[:, arm] if coarse is None else coarse.held(plain, arm)
+                steps.append(drawing.Steps(name, times, values, low, high, beside, self._event_name(one)))
 
-        clock = drawing.clock(steps[0].times[-1], self._sample.time_unit, named.column(self._sample.time_name))
-        counts = zip(arms, self._at_risk(clock.ticks).T) if at_risk else ()
-        numbers = [(name, [shown_count(n, suppress) for n in own]) for name, own in counts]
         if not self._traces_risks:
             quantity = "Mean events per subject"
         elif event_free:
             quantity = "Event-free (%)"
         else:
-            quantity = f"Risk of {self._event_name(causes[0], named)} (%)" if len(causes) == 1 else "Risk (%)"
+            quantity = f"Risk of {self._event_name(causes[0])} (%)" if len(causes) == 1 else "Risk (%)"
         shading = f"{100 * self._level:g}% {'band' if band else 'interval'}"
+        counted = self._counted_cause(causes[0] if len(causes) == 1 else None)
+        heading, numbers = self._numbers(counted, disclosure, at_risk=at_risk, events=events)
+        look = {"percent": self._traces_risks, "falling": event_free}
         return drawing.draw(
-            ax, steps, clock, quantity, shading, numbers, percent=self._traces_risks, falling=event_free
+            ax, steps, self._clock, quantity, shading, list(zip(arms, numbers)), heading=heading, **look
         )
 
     def test(self) -> pd.DataFrame:
@@ -154,32 +201,50 @@ class CurveResult(HorizonResult):
             raise InputError("number_needed() is the reciprocal of a difference in risk. Fit with risk().")
         return arm_curves.numbers_needed(self._table)
 
-    def _curve_figures(self, suppress: int | None) -> list[Figure]:
+    def _figures(self, causes: Sequence[Label], disclosure: Disclosure) -> list[Figure]:
         """A figure for each cause, or the one event-free curve of a fit that does not tell causes apart."""
-        causes = self._table["cause"].unique().tolist()[:6]
-        event_free = self._traces_risks and bool(pd.isna(causes[0]))
-        adjusted = self._main != "unadjusted"
-        kind = f"{'Adjusted' if adjusted else 'Unadjusted'} {'event-free ' if event_free else ''}curves"
-        detail = "with pointwise intervals and numbers at risk." + (
-            " Dotted curves are unadjusted." if adjusted else ""
-        )
-        return [
-            Figure(
-                f"{kind}{f' for {in_use().cause_name(cause)}' if len(causes) > 1 else ''}, {detail}",
-                partial(
-                    self.plot_curve, cause=None if pd.isna(cause) else cause, event_free=event_free, suppress=suppress
-                ),
+        adjusted, is_plain, figures = self._main != "unadjusted", plots.is_crowded(self._arms.count), []
+        for cause in causes:
+            event_free = self._traces_risks and cause is None
+            what = "Event-free curves" if event_free else "Mean events per subject"
+            if cause is not None:
+                what = f"Risk of {self._event_name(self._cause_place(cause))}"
+            caption = (
+                f"{what}, {phrases.method_name(self._main)}, with {'' if is_plain else 'pointwise intervals and '}"
             )
-            for cause in causes
-        ]
+            caption += "numbers at risk." + " Dotted curves are unadjusted." * (adjusted and not is_plain)
+            if disclosure.rule.applies:
+                caption += f" Each step holds at least {disclosure.rule.threshold} events."
+            draw = partial(self.plot_curve, cause=cause, event_free=event_free, **disclosure.rule.keywords)
+            figures.append(Figure(caption, draw, wide=True))
+        return figures
+
+    def _numbers(
+        self, cause: Label, disclosure: Disclosure, *, at_risk: bool, events: bool
+    ) -> tuple[str, list[list[str]]]:
+        """The heading of the table under the curves, and each arm's cells."""
+        follow_up = self._follow_up
+
+        def cell(arm: int, time: float) -> str:
+            left, so_far = follow_up.still_at_risk(arm, time), follow_up.events_by(arm, cause, time)
+            return disclosure.shown(left + " (" + so_far + ")" if at_risk and events else left if at_risk else so_far)
+
+        heading = "Events so far" if not at_risk else "Number at risk (events)" if events else "Number at risk"
+        arms = range(self._arms.count if at_risk or events else 0)
+        return heading, [[cell(arm, time) for time in self._clock.ticks] for arm in arms]
+
+    def _times_within(self, times: Times) -> np.ndarray:
+        try:
+            found = np.unique(np.asarray(times, dtype=float))
+        except (TypeError, ValueError):
+            found = np.empty(0)
+        if not len(found) or not ((found >= 0) & (found <= self._horizons[-1])).all():
+            raise InputError(f"times={times!r} must be numbers from 0 to the last horizon, {self._horizons[-1]:g}.")
+        return found
 
     @abstractmethod
     def _curves(self, times: np.ndarray) -> Curves[Any]:
         """The question's estimator, with its values at `times` in place of the horizons."""
-
-    @abstractmethod
-    def _at_risk(self, times: np.ndarray) -> np.ndarray:
-        """The unweighted numbers of subjects at risk, as times by arms."""
 
     @abstractmethod
     def _event_times(self) -> np.ndarray:
@@ -188,6 +253,10 @@ class CurveResult(HorizonResult):
     def _reading_times(self) -> np.ndarray:
         """The times from which those of `curve()` are picked."""
         return self._event_times()
+
+    def _regular_times(self) -> np.ndarray:
+        """The times at which a coarsened curve may step. They tell nothing of when any event was."""
+        return regular_times(self._clock, len(self._traced_causes) * self._arms.count)
 
     def _curve_plan(self) -> Plan:
         assert self._plan is not None
@@ -232,8 +301,12 @@ class CurveResult(HorizonResult):
                 raise InputError("event_free=True means free of every cause. Leave out cause=, or event_free=.")
         return [None]
 
-    def _event_name(self, place: int | None, named: Labels) -> str:
-        return named.event(self._traced_causes[place or 0], len(self._traced_causes))
+    def _counted_cause(self, place: int | None) -> Label:
+        """The cause whose events a curve has, or None for all of them."""
+        return None if place is None else self._event_causes[place]
+
+    def _event_name(self, place: int | None) -> str:
+        return in_use().event(self._traced_causes[place or 0], len(self._traced_causes))
 
     def _trace_times(self) -> np.ndarray:
         return trace_times(self._reading_times(), self._horizons, len(self._traced_causes) * self._arms.count)
@@ -243,7 +316,7 @@ class CurveResult(HorizonResult):
         return Tracer(self._sample, self._curve_plan())
 
     @cached_property
-    def _usual_traces(self) -> dict[str, list[Trace]]:
+    def _kept_traces(self) -> dict[tuple[str, bool], list[Trace]]:
         return {}
 
     def _trace(self, method: str, times: np.ndarray) -> Trace:
@@ -251,27 +324,46 @@ class CurveResult(HorizonResult):
         with self._record.running("curve()"):
             return self._tracer.trace(self._curves(np.array(times, dtype=float)), method)
 
-    def _traces(self, method: str, times: np.ndarray | None = None) -> list[Trace]:
-        """Each imputation's trace, at these times or at the usual ones."""
-        if times is not None:
-            return imputed.ask(self._each, lambda part: part._trace(method, times))
-        known = self._usual_traces
-        if method not in known:
-            known[method] = self._traces(method, np.union1d(0.0, self._each[0]._trace_times()))
-        return known[method]
+    def _traces(self, method: str, times: np.ndarray) -> list[Trace]:
+        """Each imputation's trace."""
+        return imputed.ask(self._each, lambda part: part._trace(method, times))
 
-    def _arm_curves(self, method: str, place: int | None) -> ArmCurves:
+    def _usual_traces(self, method: str, coarse: Coarsening | None = None) -> list[Trace]:
+        """The traces at the times of `curve()`, or at those of the coarsened curves."""
+        known, key = self._kept_traces, (method, coarse is not None)
+        if key not in known:
+            times = np.union1d(0.0, self._each[0]._trace_times()) if coarse is None else coarse.read
+            known[key] = self._traces(method, times)
+        return known[key]
+
+    def _coarsening(self, place: int | None, disclosure: Disclosure) -> Coarsening | None:
+        """Where the arms' curves may step, if there is a rule."""
+        if not disclosure.rule.applies:
+            return None
+        causes = self._event_causes if place is None else [self._event_causes[place]]
+        return Coarsening.of(
+            np.union1d(self._regular_times(), self._follow_up.times),
+            np.union1d([0.0, *self._horizons], self._reading_times()),
+            lambda times: np.sum([self._pooled_events(cause, times) for cause in causes], axis=0),
+            self._follow_up,
+            self._counted_cause(place),
+            disclosure,
+        )
+
+    def _arm_curves(self, method: str, place: int | None, coarse: Coarsening | None = None) -> ArmCurves:
         causes = range(len(self._traced_causes)) if place is None else [place]
-        return ArmCurves.of(self._traces(method), causes, falling=place is None)
+        return ArmCurves.of(self._usual_traces(method, coarse), causes, falling=place is None)
 
-    def _curve(self, method: str, place: int | None) -> pd.DataFrame:
-        curves, cause = self._arm_curves(method, place), None if place is None else self._traced_causes[place]
+    def _curve(self, method: str, place: int | None, disclosure: Disclosure) -> pd.DataFrame:
+        coarse = self._coarsening(place, disclosure)
+        curves, cause = self._arm_curves(method, place, coarse), None if place is None else self._traced_causes[place]
         keys = comparison_keys((cause,), curves.times, self._arms, named="arm" in self._table)
-        return curves.table(method, keys, self._level, self._record.seed)
+        table = curves.table(method, keys, self._level, self._record.seed)
+        return table if coarse is None else coarse.table(table, arm_places(table, self._arms), curves.values)
 
     def _refined(self, method: str, causes: list[int], p: float) -> ArmCurves:
         """The curves, with more of the event times about where they cross `p`: all of them if unadjusted."""
-        curves, events = ArmCurves.of(self._traces(method), causes), self._event_times()
+        curves, events = ArmCurves.of(self._usual_traces(method), causes), self._event_times()
         while True:
             times, finer = curves.times, [curves.times]
             for place in np.unique(arm_curves.crossings(curves, p, self._level)):

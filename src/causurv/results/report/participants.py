@@ -1,71 +1,86 @@
-"""Who was included and dropped, and what happened to them."""
+"""Who was included and dropped, and what became of them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 
+from causurv.counts import Count, Derived, Describing, Words, joined
+from causurv.data.columns.coding import Arms
 from causurv.data.shapes.cohort import Cohort
-from causurv.data.shapes.sample import Sample
-from causurv.display.labels import in_use, shown_count
-from causurv.display.text import number
+from causurv.display import text
+from causurv.display.curves import Clock
+from causurv.display.labels import in_use
+from causurv.display.tables import Row, Table
+from causurv.inference.support import events_by
+from causurv.input_types import Label
+from causurv.results.census import FollowUp, Group, Inclusion
 
-
-@dataclass(frozen=True)
-class Group:
-    """A group's unweighted counts by what they count, and each subject's time in follow-up."""
-
-    counts: Mapping[str, float]
-    followed: np.ndarray
-
-
-def inclusion(sample: Sample, suppress: int | None) -> str:
-    """From the rows read to the subjects analysed. A total that would give a hidden count away is left out."""
-
-    def said(n: int, noun: str) -> str:
-        return f"{shown_count(n, suppress)} {noun}{'' if n == 1 and not suppress else 's'}"
-
-    sentences, dropped = [], {"for missing values": sample.dropped}
-    if sample.roster is not None:
-        rows, subjects = len(sample.roster.subject), len(np.unique(sample.roster.subject))
-        dropped["for a weight of zero"] = subjects - len(sample) - sample.dropped
-        if not any(0 < n < (suppress or 0) for n in dropped.values()):
-            whose = "" if rows == subjects else f" of {said(subjects, 'subject')}"
-            sentences.append(f"The data had {said(rows, 'row')}{whose}.")
-    reasons = [f"{said(n, 'subject')} {reason}" for reason, n in dropped.items() if n > 0]
-    sentences.append(f"Dropped: {', and '.join(reasons)}." if reasons else "Nobody was dropped.")
-    weighted = " The counts below are not weighted." if np.ptp(sample.weights) > 0 else ""
-    return f"{' '.join(sentences)} The analysis included {said(len(sample), 'subject')}.{weighted}"
+_FOLLOWERS = (
+    "Subjects are those who follow a strategy at time 0, and one can follow several. Events, dropout and follow-up "
+    "count only until a subject departs from it."
+)
 
 
 def of_cohort(cohort: Cohort, followed: np.ndarray, end: float) -> dict[str, Group]:
-    """Each arm's events and censoring up to the time `end`. `followed` are the times before any grouping."""
-    arms, groups, labels = cohort.baseline.arms, {}, in_use()
+    """Each arm's censoring and follow-up up to the time `end`. `followed` are the times before any grouping."""
+    arms, groups = cohort.baseline.arms, {}
     for arm in range(arms.count):
         own = cohort.baseline.arm == arm
-        time, cause = followed[own], cohort.cause[own]
-        counts = {}
-        for place, label in enumerate(cohort.causes):
-            which = f": {labels.cause_name(label)}" if len(cohort.causes) > 1 else ""
-            counts[f"Events by time {end:g}{which}"] = float(np.sum((cause == place) & (time <= end)))
-        counts[f"Censored before time {end:g}"] = float(np.sum((cause < 0) & (time < end)))
-        groups[arms.describe(arm)] = Group(counts, np.minimum(time, end))
+        censored = np.sum((cohort.cause[own] < 0) & (followed[own] < end))
+        groups[arms.describe(arm)] = Group({"Censored earlier": float(censored)}, np.minimum(followed[own], end))
     return groups
 
 
-def table(groups: Mapping[str, Group], unit: str, suppress: int | None) -> pd.DataFrame:
-    """A column for each group."""
-    columns, counted = {}, [what for group in groups.values() for what in group.counts]
-    for name, group in groups.items():
-        counts = {"Subjects": len(group.followed)} | {what: group.counts.get(what, 0) for what in counted}
-        cells = {what: shown_count(n, suppress) for what, n in counts.items()}
-        spread = total = ""
-        if len(group.followed) >= (suppress or 1):
-            low, median, high = (number(float(q), 3) for q in np.quantile(group.followed, [0.25, 0.5, 0.75]))
-            spread, total = f"{median} ({low} to {high})", f"{group.followed.sum():,.6g}"
-            total = f"{group.followed.sum():,.0f}" if group.followed.sum() >= 1000 else total
-        cells[f"Follow-up to then, in {unit}: median (quartiles)"] = spread
-        cells[f"Follow-up to then, in {unit}: total"] = total
-        columns[name] = cells
-    return pd.DataFrame(columns).rename_axis(" ").reset_index()
+def cohort_events(cohort: Cohort, followed: np.ndarray, cause: Label, times: np.ndarray) -> np.ndarray:
+    """Each arm's events of a cause by each time, as times by arms."""
+    own = cohort.cause == (cohort.causes.index(cause) if cause in cohort.causes else len(cohort.causes))
+    return events_by(followed[own], cohort.baseline.arm[own], cohort.baseline.arms.count, times)
+
+
+def inclusion(counts: Inclusion, *, is_weighted: bool) -> Words:
+    """From the rows read to the subjects analysed. A total that would give a hidden count away is left out."""
+    read: Words = ""
+    if counts.read is not None:
+        whose = "" if counts.rows == counts.read.value else " of " + counts.read
+        read = Derived("The data had " + Count(counts.rows, "row", key="rows") + whose + ". ", (counts.read,), "")
+    reasons = [count + f" {reason}" for reason, count in counts.dropped.items() if count.value > 0]
+    dropped = "Dropped: " + joined(reasons, ", and ") + "." if reasons else "Nobody was dropped."
+    weighted = " The counts below are not weighted." if is_weighted else ""
+    return joined([read, dropped, " The analysis included ", counts.analysed, f".{weighted}"])
+
+
+def table(
+    groups: Mapping[str, Group], follow_up: FollowUp, leading: Label, first: str, unit: str, caption: str
+) -> Table:
+    """A row for each group. `first` heads their names, and the `leading` cause comes before the others."""
+    causes, rows = sorted(follow_up.causes, key=lambda cause: cause != leading), []
+    spreads = [
+        np.quantile(one.followed if len(one.followed) else [np.nan], [0.25, 0.5, 0.75]) for one in groups.values()
+    ]
+    totals = [one.followed.sum() for one in groups.values()]
+    digits, total_digits = (max(text.decimals(own) - 1, 0) for own in (np.ravel(spreads), totals))
+    for arm, (name, group) in enumerate(groups.items()):
+        size, (low, median, high) = follow_up.subjects(arm), (text.fixed(value, digits) for value in spreads[arm])
+        events = [follow_up.events_by(arm, cause, np.nan) for cause in causes]
+        outcomes = [follow_up.outcome(arm, what) for what in group.counts]
+        followed = [f"{median} ({low} to {high})", f"{totals[arm]:,.{total_digits}f}"] if size.value else ["", ""]
+        cells: list[Words] = [*events, *outcomes, *followed]
+        rows.append(Row([name, size, *(Describing(cell, size) for cell in cells)]))
+    header = [first, "Subjects", *_events(causes), *next(iter(groups.values())).counts]
+    header += [f"Follow-up in {unit}, median (quartiles)", f"Follow-up in {unit}, total"]
+    return Table(header, rows, caption=caption, notes=[] if follow_up.overlap is None else [_FOLLOWERS])
+
+
+def at_risk(arms: Arms, follow_up: FollowUp, clock: Clock) -> Table:
+    """A column for each tick, and for each arm its numbers at risk and its events so far."""
+    rows = []
+    for arm in range(arms.count):
+        rows.append(Row([arms.describe(arm)], "heading"))
+        rows.append(Row(["At risk", *(follow_up.still_at_risk(arm, time) for time in clock.ticks)], "nested"))
+        for title, cause in zip(_events(follow_up.causes), follow_up.causes):
+            rows.append(Row([title, *(follow_up.events_by(arm, cause, time) for time in clock.ticks)], "nested"))
+    return Table([clock.label, *clock.texts], rows, caption="Numbers at risk, and events so far.")
+
+
+def _events(causes: Sequence[Label]) -> list[str]:
+    return [f"Events: {in_use().cause_name(cause)}" if len(causes) > 1 else "Events" for cause in causes]

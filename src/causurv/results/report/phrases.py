@@ -2,14 +2,25 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from causurv.counts import Count, Words, joined
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.sample import Baseline
 from causurv.display.labels import in_use
-from causurv.display.text import Row, interval, number
-from causurv.errors import count
 from causurv.nuisance.population import Population
 from causurv.remarks import note
+from causurv.results.census import Basis
+from causurv.results.estimates import Block, Measure
 
+WITHHELD = "not shown, since it would give away a small count"
+_MOST_ARMS_IN_WORDS = 4
+_METHODS = {
+    **dict.fromkeys(["aipw", "tmle", "balanced", "risk_set", "orthogonal", "efficient", "weighted"], "doubly robust"),
+    **dict.fromkeys(["dr_rate", "dr_pseudo", "dr_stack"], "doubly robust"),
+    **dict.fromkeys(["g_formula", "g_rate", "g_pseudo"], "standardised"),
+    "ipw": "weighted",
+    "regression": "regression-adjusted",
+    "discrete": "discrete-time",
+}
 _VARIANCES = {
     "influence": "influence functions",
     "sandwich": "influence functions that allow for the fitted models",
@@ -37,8 +48,6 @@ ONE_SET_OF_MODELS = (
     "For a doubly robust method, either the outcome model or the models behind the weights are right. "
     "The other adjusted methods need their one set of models to be right."
 )
-# For each arm but the reference, its rows and the reference's, by term.
-Comparisons = Sequence[Mapping[str, Row]]
 _DEFINED_BY_MODEL = (
     "The overlap population is defined by the treatment model, so the estimate needs that model to be right."
 )
@@ -63,45 +72,65 @@ def described(methods: Iterable[str], descriptions: Mapping[str, str]) -> str:
     return " and by ".join(descriptions[method] for method in methods)
 
 
-def opening(method: str) -> str:
-    """How a finding starts: whether it is adjusted."""
-    return "Without adjustment" if method == "unadjusted" else f"After adjustment ({method})"
+def method_name(method: str) -> str:
+    """A method in plain words, with its code: "doubly robust (aipw)"."""
+    return method if method == "unadjusted" else f"{_METHODS.get(method, 'adjusted')} ({method})"
 
 
-def opening_by(method: str, horizon: float, unit: str | None, whom: str | None = None) -> str:
-    """How a finding at a horizon starts. `whom` is the population, unless that is everyone."""
-    when = f"{horizon:g} {unit}" if unit else f"time {horizon:g}"
-    among = "" if whom is None else f" among {whom},"
-    return f"{opening(method)},{among} by {when}"
+def opening(method: str, whom: str | None = None) -> str:
+    """How a finding starts, up to its comma. `whom` is the population, unless that is everyone."""
+    said = "Without adjustment," if method == "unadjusted" else f"In the {method_name(method)} analysis,"
+    return said if whom is None else f"{said} among {whom},"
 
 
-def subtitle(subjects: int, clusters: int | None, variances: Iterable[str], level: float, resamples: int) -> str:
+def subtitle(subjects: Count, clusters: int | None, variances: Iterable[str], level: float, resamples: int) -> Words:
     """The size of the sample, and where the intervals come from."""
-    said = count(subjects, "subject")
-    if clusters is not None:
-        said += f" in {count(clusters, 'cluster')}"
+    said = subjects + ("" if clusters is None else " in " + Count(clusters, "cluster", key="clusters"))
     sources = [_VARIANCES[kind].format(resamples=resamples) for kind in dict.fromkeys(variances) if kind != "none"]
     if sources:
         said += f"; {100 * level:g}% intervals from {' and '.join(sources)}"
     return said
 
 
-def in_words(
-    comparisons: Comparisons, arms: Arms, level: float, scale: float = 1, unit: str = "", change_unit: str = ""
-) -> str:
-    """Each arm's estimate and its difference from the reference, to follow "the risk is"."""
+def in_words(block: Block, arms: Arms, measure: Measure, level: float) -> Words:
+    """Each arm's estimate and its difference from the reference, to follow "the risk is". Of many arms, the range."""
+    cells, others = block.cells, range(1, arms.count)
 
-    def arm_said(row: Row, arm: int) -> str:
-        return f"{number(scale * row.estimate, 3)}{unit} with {arms.describe(arm)}"
+    def under(arm: int) -> str:
+        return f"{'under' if arms.are_named else 'with'} {arms.describe(arm)}"
 
-    reference, others = arm_said(comparisons[0]["control"], 0), []
-    for arm, rows in enumerate(comparisons, 1):
-        difference = f"a difference of {number(scale * rows['difference'].estimate, 3)}{change_unit}"
-        own, limits = arm_said(rows["treated"], arm), interval(rows["difference"], level, scale)
-        if arms.count == 2:
-            return f"{own} and {reference}, {difference} ({limits})"
-        others.append(f"{own} ({difference}, {limits})")
-    return f"{reference}, against {', '.join(others[:-1])} and {others[-1]}"
+    def own(arm: int) -> str:
+        return f"{cells['arm', arm].number}{measure.unit} {under(arm)}"
+
+    def difference(arm: int) -> tuple[str, str]:
+        cell = cells["difference", arm]
+        return f"a difference of {cell.number}{measure.change_unit}", cell.interval(level)
+
+    reference = cells["arm", 0]
+    said: Words
+    if arms.count == 1:
+        said = f"{reference.number}{measure.unit} ({reference.interval(level)}) {under(0)}"
+    elif arms.count == 2:
+        said = "{} and {}, {} ({})".format(own(1), own(0), *difference(1))
+        said = cells["difference", 1].basis.guarding(said, f"{own(0)}. That {under(1)} is {WITHHELD}")
+    elif arms.count <= _MOST_ARMS_IN_WORDS:
+        each = [
+            cells["difference", arm].basis.guarding(
+                "{} ({}, {})".format(own(arm), *difference(arm)), f"a value that is not shown {under(arm)}"
+            )
+            for arm in others
+        ]
+        said = f"{own(0)}, against " + listed(each)
+    else:
+        ranked = sorted(others, key=lambda arm: cells["arm", arm].estimate)
+        spread = f", and among the {len(ranked)} others it ranges from {own(ranked[0])} to {own(ranked[-1])}"
+        said = joined([own(0), sum((cells["arm", arm].basis for arm in others), Basis()).guarding(spread, "")])
+    return reference.basis.guarding(said, WITHHELD)
+
+
+def listed(items: Sequence[Words]) -> Words:
+    """As "a, b and c"."""
+    return joined([joined(items[:-1], ", "), items[-1]], " and ") if len(items) > 1 else items[0]
 
 
 def among(population: Population, arms: Arms) -> str:
