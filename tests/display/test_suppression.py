@@ -36,6 +36,15 @@ def test_levels_with_a_known_total(values, shown):
     assert list(map(Disclosure(Rule(5), ledger).shown, parts)) == shown
 
 
+def test_of_a_series_as_many_are_shown_as_can_be():
+    ledger, values = Ledger(), [0, 13, 19, 23, 27, 31, 36]
+    events = [ledger.enter(Count(value, key=("events", value)), 100 if value == 36 else 1) for value in values]
+    for before, after in pairwise(events):
+        ledger.rest(after, [before])
+    ledger.over_time(events)
+    assert " ".join(map(Disclosure(Rule(10), ledger).shown, events)) == "0 13 hidden 23 hidden hidden 36"
+
+
 def random_ledger(rng):
     """Arms, each with two covariates and numbers at risk."""
     ledger, counts = Ledger(), []

@@ -109,8 +109,9 @@ def paired_lines(
         solid, dashed = (own[column] for column in columns)
         ax.plot(own["time"], solid, label=literal(name, 300), **look)
         ax.plot(own["time"], dashed, "--", linewidth=0.7 if crowded else 1.2, markerfacecolor="none", zorder=1, **look)
-    for dash, name in zip(("-", "--"), columns.values()):
-        ax.plot([], [], dash, color=GREY, label=name)
+    for dash, (column, name) in zip(("-", "--"), columns.items()):
+        if rows[column].notna().any():
+            ax.plot([], [], dash, color=GREY, label=name)
     ax.set_ylim(bottom=0)
     return plots.finish(ax)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -83,11 +83,13 @@ def draw(
     percent: bool,
     falling: bool,
     heading: str = "Number at risk",
+    coarsened: bool = False,
 ) -> Axes:
     """Draw the curves, with each arm's `numbers` at risk under the ticks. The data keep their own units.
 
     Curves that are `plots.is_crowded` have no shading and no unadjusted curves. A table whose rows are named as the
-    curves are carries their key, and the legend then has only the rest.
+    curves are carries their key, and the legend then has only the rest. `coarsened` curves are straight between their
+    points: as steps they would lag, and most in the arm with the fewest events.
     """
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -98,6 +100,8 @@ def draw(
     arms = [curve.label for curve in curves if curve.cause == causes[0]]
     drawn = {curve.label for curve in curves if len(curve.times)}
     keys = [_look(place, 0, crowded, 0 if len(causes) > 1 else None) for place in range(len(arms))]
+    step: Literal["post"] | None = None if coarsened else "post"
+    joining = "default" if coarsened else "steps-post"
     notes: dict[str, Artist] = {}
     absent: list[Artist] = []
     for index, curve in enumerate(curves):
@@ -107,12 +111,12 @@ def draw(
             absent.append(Line2D([], [], linestyle="none", label=f"{name} (too few events)"))
             continue
         look = _look(place, len(curve.times), crowded, causes.index(curve.cause) if len(causes) > 1 else None)
-        ax.step(curve.times, curve.values, where="post", label=name, **look)
+        ax.plot(curve.times, curve.values, drawstyle=joining, label=name, **look)
         if not crowded and np.isfinite(curve.high).any():
-            ax.fill_between(curve.times, curve.low, curve.high, step="post", color=look["color"], alpha=0.13, lw=0)
+            ax.fill_between(curve.times, curve.low, curve.high, step=step, color=look["color"], alpha=0.13, lw=0)
             notes["shading"] = Patch(color=GREY, alpha=0.2, linewidth=0, label=literal(shading))
         if not crowded and curve.unadjusted is not None:
-            ax.step(curve.times, curve.unadjusted, where="post", color=look["color"], linewidth=1, linestyle=":")
+            ax.plot(curve.times, curve.unadjusted, drawstyle=joining, color=look["color"], linewidth=1, linestyle=":")
             notes["dots"] = Line2D([], [], color=GREY, linewidth=1, linestyle=":", label="Unadjusted")
     _scale(ax, time, percent=percent, full=falling or len(absent) == len(curves))
 

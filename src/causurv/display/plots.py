@@ -188,7 +188,7 @@ def finish(
 
     A figure made here is sized to give the plot `height`. Any figure is made taller if the plot would lack `least`.
     """
-    height = max(height or 0.52 * min(_cell(ax).width, _WIDE.width), least)
+    height = max(height or 0.45 * min(_cell(ax).width, _WIDE.width), least)
     with remarks.collect():
         _provide_fonts(ax)
     left, bottom, right, _ = _margins(ax)

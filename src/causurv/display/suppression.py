@@ -30,6 +30,7 @@ class Ledger:
     values: list[float] = field(default_factory=list)
     worths: list[float] = field(default_factory=list)
     sums: list[list[int]] = field(default_factory=list)
+    series: list[list[int]] = field(default_factory=list)
     _decided: dict[int, tuple[set[Hashable], set[Hashable]]] = field(default_factory=dict)
 
     def enter(self, count: Count, worth: float = 1.0) -> Count:
@@ -51,6 +52,10 @@ class Ledger:
         rest = self.unprinted(total.value - sum(part.value for part in parts))
         self.sums.append([self.places[one.key] for one in (total, *parts, rest)])
         return rest
+
+    def over_time(self, counts: Iterable[Count]) -> None:
+        """Record that these are one count at several times, so that the search can start from a good choice of them."""
+        self.series.append([self.places[count.key] for count in counts])
 
     def concealed(self, threshold: int) -> tuple[set[Hashable], set[Hashable]]:
         """The keys of all that must not be shown, and of the small counts that must not even be marked as small.
@@ -89,6 +94,8 @@ class _Search:
         signs = [1.0 if at else -1.0 for own in ledger.sums for at in range(len(own))]
         columns = [place for own in ledger.sums for place in own]
         self.sums = sparse.csc_array((signs, (rows, columns)), shape=(len(ledger.sums), len(values)))
+        for series in ledger.series:
+            self._thin(series, threshold)
         self.siblings = _siblings(ledger.sums)
         self.pinned = self.fixed | (worths >= LAST_RESORT)
         links = abs(self.sums @ sparse.diags_array(1.0 * ~self.pinned))
@@ -111,6 +118,18 @@ class _Search:
         beside = self.sums[self.sums[:, [place]].indices].nonzero()[1]
         self.hidden[beside] |= ~self.fixed[beside]
         self.unmarked[place] = True
+
+    def _thin(self, series: list[int], threshold: int) -> None:
+        """Hide each count of a series that is too near one that is worth more, or that is earlier.
+
+        Left to itself, the search would hide a neighbour of each small difference, and so often the whole series.
+        """
+        shown: list[float] = []
+        for place in sorted(series, key=lambda place: -self.worths[place]):
+            if any(0 < abs(self.values[place] - other) < threshold for other in shown):
+                self.hidden[place] |= not self.fixed[place]
+            elif not self.small[place]:
+                shown.append(self.values[place])
 
     def _has_room(self, place: int, shift: float) -> bool:
         """Whether the count is in one sum, whose other parts that are not shown can make up for the shift."""

@@ -176,6 +176,8 @@ def _enter_arm(ledger: Ledger, follow_up: FollowUp, arm: int) -> None:
     events = [[ledger.enter(follow_up.events_by(arm, c, t), worth) for c in causes] for t, worth in zip(times, worths)]
     at_risk = [ledger.enter(follow_up.still_at_risk(arm, time), _AT_RISK) for time in times]
     ledger.rest(size, at_risk[:1])
+    for series in (at_risk, *zip(*events)):
+        ledger.over_time(series)
     for place, (before, after) in enumerate(pairwise(at_risk)):
         new = [ledger.rest(later, [earlier]) for earlier, later in zip(events[place], events[place + 1])]
         left = ledger.rest(before, [after]) if before.value >= after.value else ledger.rest(after, [before])

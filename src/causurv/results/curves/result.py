@@ -116,7 +116,7 @@ class CurveResult(HorizonResult):
 
         They are shaded with pointwise intervals, or with simultaneous bands if `band` is true. `unadjusted` adds
         the unadjusted curves, `at_risk` the numbers at risk, and `events` the events so far. `labels`, `suppress` and
-        `round_counts` are as in `report`.
+        `round_counts` are as in `report`; under the last two the coarsened curves' points are joined by straight lines.
         """
         disclosure = self._disclosure(suppress, round_counts)
         method, causes = self._method(method), self._asked_causes(cause, event_free)
@@ -144,7 +144,7 @@ class CurveResult(HorizonResult):
         shading = f"{100 * self._level:g}% {'band' if band else 'interval'}"
         counted = self._counted_cause(causes[0] if len(causes) == 1 else None)
         heading, numbers = self._numbers(counted, disclosure, at_risk=at_risk, events=events)
-        look = {"percent": self._traces_risks, "falling": event_free}
+        look = {"percent": self._traces_risks, "falling": event_free, "coarsened": disclosure.rule.applies}
         return drawing.draw(
             ax, steps, self._clock, quantity, shading, list(zip(arms, numbers)), heading=heading, **look
         )
@@ -214,7 +214,9 @@ class CurveResult(HorizonResult):
             )
             caption += "numbers at risk." + " Dotted curves are unadjusted." * (adjusted and not is_plain)
             if disclosure.rule.applies:
-                caption += f" Each step holds at least {disclosure.rule.threshold} events."
+                caption += (
+                    f" Curves are straight between points that are at least {disclosure.rule.threshold} events apart."
+                )
             draw = partial(self.plot_curve, cause=cause, event_free=event_free, **disclosure.rule.keywords)
             figures.append(Figure(caption, draw, wide=True))
         return figures

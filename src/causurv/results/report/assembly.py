@@ -170,8 +170,8 @@ def _forest(fit: Reportable, summary: Summary, disclosure: Disclosure) -> list[F
     """The estimates at the last horizon, without the unadjusted ones or the last causes if there are too many."""
     if summary.arms is None:
         return []
-    summary = summary.only(times=[fit._clock.end])
-    if len(summary.blocks) > (most := max(_FOREST_ROWS // (summary.arms.count + 1), 1)):
+    most, summary = max(_FOREST_ROWS // (summary.arms.count + 1), 1), summary.only(times=[fit._clock.end])
+    if len(summary.blocks) > most:
         summary = replace(summary, blocks=summary.only(methods=[fit._main]).blocks[:most])
     caption = f"The estimates, with {100 * summary.level:g}% confidence intervals."
     return [Figure(caption, partial(summary.plot, term=None, disclosure=disclosure), wide=True)]
