@@ -16,7 +16,7 @@ from causurv.remarks import Remark
 _NARROWEST, _WIDEST = 60, 100
 _GAP = "  "
 # A name may be this long, and is not wrapped to less than these beside whole intervals and beside stacked ones.
-_LONGEST_NAME, _LONG_NAME, _SHORT_NAME = 44, 30, 12
+_LONGEST_NAME, _LONG_NAME, _SHORT_NAME = 44, 20, 12
 # A heading is not broken within these.
 _PHRASE = re.compile(r" = |% CI|% points")
 _TIE = "\N{NO-BREAK SPACE}"
@@ -66,15 +66,15 @@ def frame(rows: pd.DataFrame, most: int | None = None) -> str:
 def table(shown: Table) -> str:
     """A table in one piece if it can be: with long names wrapped, and then with intervals below their estimates."""
     room = _room() + len(_GAP)
-    for stacked in (False, True):
+    for stacked, least in ((False, _LONG_NAME), (True, _SHORT_NAME)):
         widths = _widths(shown, stacked)
         free = room - sum(widths) - len(_GAP) * len(widths)
-        if free >= 0 or widths[0] + free >= (_SHORT_NAME if stacked else _LONG_NAME):
+        if free >= 0 or widths[0] + free >= least:
             widths[0] += min(free, 0)
             for place, name in enumerate(shown.header):  # Room that is left keeps headings on fewer lines.
-                if 0 < (wanted := min(len(name), _LONG_NAME) - widths[place]) <= free:
+                if 0 < (wanted := min(len(name), _LONGEST_NAME) - widths[place]) <= free:
                     widths[place], free = widths[place] + wanted, free - wanted
-            drawn = [_lines(shown, widths)]
+            drawn = [_lines(shown, widths, stacked)]
             break
     else:
         parts = shown.split([width + len(_GAP) for width in _widths(shown, False)], room)
@@ -106,7 +106,7 @@ def _tied(heading: str) -> str:
     return _PHRASE.sub(lambda found: found[0].replace(" ", _TIE), text.printable(heading))
 
 
-def _lines(shown: Table, widths: Sequence[int]) -> list[str]:
+def _lines(shown: Table, widths: Sequence[int], stacked: bool = False) -> list[str]:
     def laid_out(columns: Sequence[Sequence[str]]) -> list[str]:
         return [
             _GAP.join(
@@ -131,7 +131,7 @@ def _lines(shown: Table, widths: Sequence[int]) -> list[str]:
             continue
         columns = []
         for place, (cell, width, is_left) in enumerate(zip(cells, widths, shown.is_left)):
-            parts = [cell] if is_left or len(cell) <= width else _stacked(cell)
+            parts = _stacked(cell) if stacked and not is_left else [cell]
             indent = _GAP if row.kind == "nested" and place == 0 else ""
             columns.append([line for part in parts for line in wrapped(part, width, indent)])
         lines += laid_out(columns)
