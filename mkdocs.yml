@@ -24,6 +24,8 @@ nav:
       - formulas.md
       - limits.md
       - results.md
+      - reports.md
+      - small-counts.md
       - warnings.md
       - learners.md
       - command-line.md
