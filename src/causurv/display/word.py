@@ -72,7 +72,13 @@ def _blank(title: str) -> Document:
     for name, size in {"Finding": 11, "Warning": 10, "Remark": 9, "Code": 8.5, "Table Text": _TABLE_FONT}.items():
         style = file.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         style.base_style, style.font.size = normal, Pt(size)
-    file.styles["Code"].font.name = "Courier New"
+    code = file.styles["Code"]
+    # The call ends the report. In one piece with what follows it, it leaves no last page of a line or two.
+    code.font.name, code.paragraph_format.keep_together, code.paragraph_format.keep_with_next = (
+        "Courier New",
+        True,
+        True,
+    )
     file.styles["Warning"].font.color.rgb = RGBColor(0x9A, 0x3F, 0x00)
     file.styles["Remark"].font.color.rgb = RGBColor(0x55, 0x55, 0x55)
     cells = file.styles["Table Text"].paragraph_format

@@ -134,8 +134,9 @@ def composed(fit: Reportable, contents: Contents, disclosure: Disclosure) -> Rep
     # Under a rule there are no coefficients, since a rare level's would give its counts away.
     if not rule.applies and len(coefficients := fit.coefficients()) and coefficients["fold"].isna().all():
         checks.append(Table.of(names.table(coefficients, in_use()), "Nuisance models.", 100).in_words())
+    tested = " The p-values are for the differences." * ({"difference", "ratio"} <= set(summary.terms))
     return Report(
-        overview=replace(overview, estimates=replace(overview.estimates, caption=f"{overview.title}.")),
+        overview=replace(overview, estimates=replace(overview.estimates, caption=f"{overview.title}.{tested}")),
         approach=_methods(fit, overview, rule),
         protocol=fit._protocol(),
         inclusion=participants.inclusion(Inclusion.of(fit._sample), is_weighted=np.ptp(fit._sample.weights) > 0),
