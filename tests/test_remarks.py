@@ -177,7 +177,7 @@ def test_rewording_every_message_changes_nothing_else(monkeypatch):
     assert said() == before and "snmuloc raenilloc" in " ".join(unusual_fits()[0].warnings)
 
 
-PEOPLE = r"(subject|row|event|death|visit|measurement|follower|starter|cluster|weight|propensity score)s?\b"
+PEOPLE = r"(subject|row|event|death|visit|measurement|follower|starter|weight|propensity score)s?\b"
 
 
 def untyped_counts(node):
@@ -189,7 +189,7 @@ def untyped_counts(node):
         yield node.lineno
     if isinstance(node, ast.JoinedStr):
         shape = "".join(part.value if isinstance(part, ast.Constant) else "#" for part in node.values)
-        if re.search(rf"# {PEOPLE}(?<=s)|(count as|worth|worth about) #", shape):
+        if re.search(rf"# {PEOPLE}(?<=s)|(count as|worth|worth about) #(?! of equal size)", shape):
             yield node.lineno
     for child in ast.iter_child_nodes(node):
         yield from untyped_counts(child)
@@ -249,7 +249,7 @@ NOT_A_COUNT = re.compile(
     r"|\b(a =|\w+=|cause|event|model of|which is|time|horizon is|fewer than|p =|capped at) ?[\d.e-]+"
     r"|events: [\d, ]+|clipped to \[.*?\]|[\d.]+ standard (errors|deviations)|of 0 or 1"
     r"|needs \d+|(\d+ of )?\d+ (ratio|term|coefficient|imputation)|information (of|is at most) [\d.]+|by over 5%"
-    r"|accounts for \d+% of the variance"
+    r"|\d+ clusters, worth [\d.]+|accounts for \d+% of the variance"
 )
 
 

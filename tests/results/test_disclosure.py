@@ -269,3 +269,90 @@ def test_the_command_hides_counts_in_all_that_its_flags_add(run, figures, tmp_pa
     assert "hidden" in contrast and not re.search(r"\d\.\d", contrast)
     with zipfile.ZipFile(io.BytesIO((tmp_path / "all.xlsx").read_bytes())) as book:
         assert b"PID" not in book.read("xl/sharedStrings.xml")
+
+
+def recurrent(rng, sizes, events):
+    """Subjects who are all followed to time 36. In each arm, so many subjects have so many events each."""
+    rows = []
+    for arm, (size, (subjects, each)) in enumerate(zip(sizes, events)):
+        for place in range(size):
+            times = [*np.sort(rng.uniform(1, 30, each * (place < subjects))), 36.0]
+            rows += [(f"{arm}-{place}", arm, time, int(time < 36)) for time in times]
+    data = pd.DataFrame(rows, columns=["pid", "a", "t", "e"])
+    columns = {"id": "pid", "time": "t", "event": "e", "treatment": "a", "reference": 0}
+    return cs.mean_count(data, **columns, covariates=[], horizon=36, method="unadjusted")
+
+
+def test_rows_and_person_time_do_not_give_a_count_away(figures, tmp_path):
+    fit = recurrent(np.random.default_rng(0), [183, 214, 3], [(50, 1), (3, 1), (1, 1)])
+    said = whole_numbers(page_text(fit.report(tmp_path / "report.html", suppress=5)))
+    assert 400 in said and not said & {400 + 54, 183, 183 * 36}
+
+
+def test_many_events_of_few_subjects_are_hidden():
+    summary = recurrent(np.random.default_rng(0), [180, 200], [(50, 1), (2, 8)]).summary(suppress=5).iloc[0]
+    assert summary["Events, a = 0"] == "50" and set(summary.filter(regex="a = 1|Difference")) == {"hidden"}
+
+
+def uncensored(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"t": rng.exponential(45, 640), "e": rng.choice(["relapse", "death"], 640, p=[0.7, 0.3])})
+    return data.assign(a=np.arange(640) % 2, pid=np.arange(640))
+
+
+UNCENSORED = COHORT | {"censored": None, "horizon": 24, "covariates": [], "method": "unadjusted"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_events_at_the_very_time_of_a_tick_cannot_be_counted(seed):
+    data = uncensored(seed).assign(t=lambda rows: np.ceil(rows.t))
+    table = cs.risk(data, **UNCENSORED).at_risk(suppress=5).assign(events=lambda rows: rows.events.map(number))
+    tied = [
+        rows.events.sum(skipna=False) + number(rows.at_risk.iloc[0]) - 320 for _, rows in table.groupby(["arm", "time"])
+    ]
+    assert not [n for n in tied if 0 < n < 5] and any(0 < ((data.t == t) & (data.a == 0)).sum() < 5 for t in table.time)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cause_s_curve_and_the_event_free_one_leave_no_small_rest(seed):
+    fit = cs.risk(uncensored(seed), **UNCENSORED)
+    free, own = (
+        fit.curve(**which, suppress=5).query("term == 'control'")
+        for which in ({"event_free": True}, {"cause": "relapse"})
+    )
+    both = free.merge(own, on="time")
+    deaths = (320 * (1 - both["estimate_x"] - both["estimate_y"])).round()
+    assert len(both) and not [n for n in [*deaths, *np.diff(deaths)] if 0 < n < 5]
+
+
+def test_no_period_or_point_is_at_a_subject_s_own_time():
+    data = uncensored(0)
+    call = UNCENSORED | {"method": "unadjusted"}
+    for fit in (cs.hazard_ratio(data, **call), cs.hazard_difference(data, **call)):
+        own, blurred = (
+            np.concatenate([line.get_xdata() for line in fit.plot(Figure().subplots(), suppress=least).lines])
+            for least in (None, 5)
+        )
+        assert np.isin(own, data.t).any() and len(blurred) > 10 and not np.isin(blurred, data.t).any()
+
+
+def test_a_small_total_does_not_settle_its_parts(figures, tmp_path):
+    data = uncensored(0).assign(a=np.arange(640) % 4, x=np.random.default_rng(0).normal(size=640))
+    data.loc[:3, "x"] = np.nan
+    fit = cs.risk(data, **UNCENSORED | {"covariates": ["x"]}, reference=0, missing="impute", imputations=2)
+    rows = [row for table in word_tables(fit.report(tmp_path / "report.docx", suppress=5)) for row in table]
+    assert ["Missing, n", *["<5"] * 4] in [row[:5] for row in rows] and ["x", "hidden"] in [row[:2] for row in rows]
+
+
+def test_a_rare_cause_does_not_hide_a_mean_over_all_causes():
+    data = uncensored(0).assign(e="relapse")
+    data.loc[data.index[data.t < 20][:4], "e"] = "death"
+    summary = cs.restricted_mean(
+        data.assign(e=data.e.mask(data.index % 5 == 4, "none")), **UNCENSORED | {"censored": "none"}
+    ).summary(suppress=5)
+    assert "hidden" not in summary.to_numpy()
+
+
+def test_clusters_are_no_subjects(figures, tmp_path):
+    fit = cs.risk(uncensored(0).assign(site=np.arange(640) % 7), **UNCENSORED, cluster="site")
+    assert "640 subjects in 7 clusters" in page_text(fit.report(tmp_path / "report.html", round_counts=5))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +10,9 @@ import causurv as cs
 from causurv.cli import options, writing
 from causurv.cli.declarations import Keyword, declaration
 from causurv.cli.options import Extra, option
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TYPES = {"int": int, "float": float, "bool": bool}
 _BY_CAUSE = ("risk", "time_lost", "hazard_ratio", "hazard_difference", "strategy_risk")
@@ -24,6 +27,7 @@ _CONTRAST: dict[str, Extra] = {
     "contrast": Extra(
         option(str | None, "Add the difference and ratio of these two arms.", metavar="ARM,AGAINST"),
         lambda fit, arms: fit.contrast(*options.pair(arms, "--contrast")),
+        lambda fit, arms, table: _with_arms(fit, table, options.pair(arms, "--contrast")),
     )
 }
 _HETEROGENEITY: dict[str, Extra] = {
@@ -34,14 +38,14 @@ _HETEROGENEITY: dict[str, Extra] = {
     "subgroups": Extra(
         option(str | None, "Add the effects within the groups of this covariate."),
         lambda fit, by: fit.subgroups(by),
-        reported=False,
+        reported=None,
     ),
 }
 _BASELINE: dict[str, Extra] = {
     "baseline": Extra(
         option(bool | None, "Add Table 1: the covariates by arm, before and after weighting.", "--baseline"),
         lambda fit, medians: fit.baseline(medians=medians),
-        reported=False,
+        reported=None,
     )
 }
 _TEST: dict[str, Extra] = {
@@ -51,24 +55,26 @@ _CURVE: dict[str, Extra] = {
     "curve": Extra(
         option(bool | None, "Add the whole curves, with their bands.", "--curve"),
         lambda fit, _: fit.curve(),
-        reported=False,
+        reported=None,
     ),
     "at_risk": Extra(
         option(bool | None, "Add the numbers at risk, and the events so far.", "--at-risk"),
         lambda fit, _: fit.at_risk(),
-        reported=False,
+        reported=None,
     ),
 }
 _QUANTILE: dict[str, Extra] = {
     "quantile": Extra(
         option(str | None, "Add the time by which this share has had an event: 0.5 for the median.", metavar="P"),
         lambda fit, share: fit.quantile(_share(share)),
+        lambda fit, _, table: _with_arms(fit, table),
     )
 }
 _NUMBER_NEEDED: dict[str, Extra] = {
     "number_needed": Extra(
         option(bool | None, "Add the number needed to treat or harm.", "--number-needed"),
         lambda fit, _: fit.number_needed(),
+        lambda fit, _, table: table.filter(["method", "cause", "time", "arm"]).assign(number_needed=table["text"]),
     )
 }
 _INCIDENCE = _CONTRAST | _HETEROGENEITY | _CURVE | _TEST | _QUANTILE
@@ -76,7 +82,7 @@ _OVER_TIME: dict[str, Extra] = {
     "over_time": Extra(
         option(bool | None, "Add the ratio in each period of follow-up.", "--over-time"),
         lambda fit, _: fit.over_time(),
-        reported=False,
+        reported=None,
     )
 }
 _TIMING: dict[str, Extra] = {
@@ -109,6 +115,21 @@ def commands() -> dict[str, Callable[..., None]]:
 def keyword_flag(name: str, annotation: object, default: object = None) -> inspect.Parameter:
     """A parameter that Typer turns into a flag."""
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+
+
+def _with_arms(fit: "cs.Result", table: "pd.DataFrame", pair: list[str] | None = None) -> "pd.DataFrame":
+    """A table that says whose each row is, also with two arms; of a `pair`, against whom."""
+    from causurv.results.table import arm_pair, arm_places
+
+    arms = fit._arms
+    if pair is None:
+        named = {"arm": [arms.labels[place] for place in arm_places(table, arms)]}
+    else:
+        named = {
+            name: [arms.labels[place]] * len(table) for name, place in zip(("arm", "against"), arm_pair(arms, *pair))
+        }
+    keys = [name for name in table.columns[: table.columns.get_loc("term")] if name != "arm"]
+    return table.assign(**named)[[*keys, *named, *table.columns[table.columns.get_loc("term") :]]]
 
 
 def _share(text: str) -> float:

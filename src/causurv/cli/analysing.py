@@ -64,7 +64,11 @@ def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Ext
         writing.emit(_written(fit, shown, form), output)
     labels = fit._names.checked(labels)
     if report is not None:
-        added = {title: table for name, (title, table) in zip(asked, tables.items()) if extras[name].reported}
+        added = {
+            title.capitalize(): reported(fit, asked[name], table)
+            for name, (title, table) in zip(asked, tables.items())
+            if (reported := extras[name].reported) is not None
+        }
         contents = assembly.Contents(cause=cause, medians=medians, extras=added, subgroups=asked.get("subgroups"))
         writing.emit(encoded(assembly.written(fit, report_kind, contents, labels, **rule.keywords)), report)
     if image_kind is not None:

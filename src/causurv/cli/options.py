@@ -73,12 +73,12 @@ OUTPUT = {
 class Extra(NamedTuple):
     """A flag that adds a table, and how a fit and the flag's value give that table.
 
-    A report prints the table as one of estimates, unless it is not `reported` because a report has its own form of it.
+    `reported` makes a report's table from the fit, the flag's value and that table. It is None if a report has its own.
     """
 
     annotation: object
     table: Callable[..., "pd.DataFrame"]
-    reported: bool = True
+    reported: Callable[..., "pd.DataFrame"] | None = lambda fit, value, table: table
 
 
 def reading(flags: Flags) -> Flags:

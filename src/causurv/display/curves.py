@@ -54,6 +54,11 @@ class Clock(NamedTuple):
     label: str
     end: float
 
+    def blurred(self, times: np.ndarray) -> np.ndarray:
+        """Subjects' own times, to the nearest tenth of the distance between two ticks. The end is kept."""
+        unit = (self.ticks[1] if len(self.ticks) > 1 else self.end) / 10
+        return np.where(times < self.end, np.minimum(np.round(times / unit) * unit, self.end), times)
+
 
 def clock(end: float, unit: str | None, column: str) -> Clock:
     """Round ticks from 0 to `end`, in years or months if the data's unit is known and the span long enough."""

@@ -26,7 +26,7 @@ T = TypeVar("T")
 class Key(NamedTuple):
     """Says which count this is. Counts that differ only in their `arm` add up to a count of everyone."""
 
-    arm: int | None
+    arm: int
     what: Hashable
 
 
@@ -160,7 +160,8 @@ class Disclosure:
     def _count(self, count: Count) -> str:
         if self._has_number(count):
             return count.worded(f"{self.rule.rounded(count.value):,.0f}")
-        if self.rule.is_small(count.value) and count.key not in self._concealed[1]:
+        is_unmarked = round(count.value) in self._unmarked if count.key is None else count.key in self._concealed[1]
+        if self.rule.is_small(count.value) and not is_unmarked:
             return count.worded(f"<{self.rule.threshold}")
         return count.worded(f"[{HIDDEN}]") if count.noun else HIDDEN
 
@@ -180,21 +181,39 @@ class Disclosure:
         return self.ledger.concealed(self.rule.threshold)
 
     @cached_property
+    def _totals(self) -> list[list[float]]:
+        """For each count that is hidden in some arm, its values in the arms."""
+        touched = {key.what for key in self._concealed[0] if isinstance(key, Key)}
+        found: dict[Hashable, list[float]] = {what: [] for what in touched}
+        for key, value in zip(self.ledger.places, self.ledger.values):
+            if isinstance(key, Key) and key.what in touched and value:
+                found[key.what].append(value)
+        return list(found.values())
+
+    @cached_property
     def _revealing(self) -> set[int]:
         """The values that a count without a key must not show."""
-        ledger, hidden = self.ledger, self._concealed[0]
-        touched = {key.what for key in hidden if isinstance(key, Key) and key.arm is not None}
-        totals, found = dict.fromkeys(touched, 0.0), set()
-        for key, value, worth in zip(ledger.places, ledger.values, ledger.worths):
-            if isinstance(key, Key) and key.what in touched and key.arm is not None:
-                totals[key.what] += value
+        ledger, hidden, found, printed = (
+            self.ledger,
+            self._concealed[0],
+            {round(sum(own)) for own in self._totals},
+            set(),
+        )
+        for key, value, worth in zip(ledger.places, map(round, ledger.values), ledger.worths):
             if key in hidden:
-                found.add(round(value))
+                found.add(value)
+            elif worth >= LAST_RESORT:
+                printed.add(value)
             if worth >= LAST_RESORT:
-                found.update(range(round(value) - self.rule.threshold + 1, round(value)))
-        sizes = zip(ledger.places, ledger.values, ledger.worths)
-        printed = {round(value) for key, value, worth in sizes if worth >= LAST_RESORT and key not in hidden}
-        return (found | set(map(round, totals.values()))) - printed
+                found.update(range(value - self.rule.threshold + 1, value))
+        return found - printed
+
+    @cached_property
+    def _unmarked(self) -> set[int]:
+        """The values that it must not even mark as small. If four "<5" add up to "<5", each is 1."""
+        ledger = self.ledger
+        found = {round(ledger.values[ledger.places[key]]) for key in self._concealed[1]}
+        return found | {round(sum(own)) for own in self._totals if len(own) > 1}
 
 
 def _whole(keyword: str, value: object, purpose: str) -> int:

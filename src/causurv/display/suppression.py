@@ -154,7 +154,7 @@ class _Search:
         unseen = self.hidden[among] | (self.worths[among] == UNPRINTED)
         # Of two counts that are worth the same, the smaller is hidden.
         cost = np.where(unseen, _FREE, self.worths[among] * (1 + 0.5 * values / (abs(values) + 100)))
-        beyond = cost + _MARK * ~self.unmarked[among]
+        beyond = cost + (_MARK + self.worths[among].clip(max=LAST_RESORT)) * ~self.unmarked[among]
         room = [
             up,
             down,

@@ -17,6 +17,16 @@ _ON_ONE_SCALE = (
     *("estimate", "conf_low", "conf_high", "band_low", "band_high", "std_error", "model_std_error", "data"),
     *("min", "1%", "25%", "median", "75%", "99%", "max", "before", "after"),
 )
+_HEADINGS = {
+    "std_error": "SE",
+    "model_std_error": "model's SE",
+    "conf_low": "lower limit",
+    "conf_high": "upper limit",
+    "p_value": "p",
+    "p_holm": "Holm's p",
+    "e_value": "E-value",
+    "e_value_limit": "E-value of the limit",
+}
 
 
 class Row(NamedTuple):
@@ -50,7 +60,7 @@ class Table:
         return cls(
             [name for name, _ in columns],
             [Row(own) for own in zip(*cells)],
-            keys=worded.index(False) if False in worded else 1,
+            keys=worded.index(False) if False in worded else len(worded) - 1,
             caption=caption,
             notes=[*left_out, *frame.attrs.get("notes", ())],
             prose=[name for (name, _), is_worded in zip(columns, worded) if is_worded],
@@ -81,8 +91,10 @@ class Table:
         return replace(self, rows=self.rows[:most], notes=[*_left_out(len(self.rows) - most), *self.notes])
 
     def in_words(self) -> Table:
-        """With spaces for the underscores of a frame's column names."""
-        header, prose = ([name.replace("_", " ") for name in names] for names in (self.header, self.prose))
+        """With a frame's column names as headings."""
+        header, prose = (
+            [_HEADINGS.get(name, name.replace("_", " ")) for name in own] for own in (self.header, self.prose)
+        )
         return replace(self, header=header, prose=prose)
 
     def select(self, places: Sequence[int]) -> Table:

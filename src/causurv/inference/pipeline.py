@@ -9,9 +9,9 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from causurv.counts import Count, Derived, Sensitive
+from causurv.counts import Sensitive
 from causurv.data.shapes.sample import Sample
-from causurv.errors import InputError
+from causurv.errors import InputError, count
 from causurv.inference.estimate import Estimate, Scores, effective_clusters, median_rule
 from causurv.inference.reduction import compressed
 from causurv.options import Uncertainty
@@ -63,19 +63,17 @@ class Plan:
         clusters = effective_clusters(sample.cluster, sample.weights, arm)
         if sample.cluster is not None and np.isfinite(clusters):
             total, within = int(sample.cluster.max()) + 1, "" if arm is None else " in the arm that has fewest"
-            counted = Count(total, "cluster")
-            worth = Derived(f", worth {clusters:.3g} of equal size{within}", (counted, Count(clusters)), "")
-            said = counted + worth + ", the intervals use Student's t."
+            said = (
+                f"{count(total, 'cluster')}, worth {clusters:.3g} of equal size{within}, the intervals use Student's t."
+            )
             if clusters < _FEW_CLUSTERS:
                 warn(
                     "few_clusters",
-                    "With only "
-                    + said
-                    + " They are approximate, and too narrow if a few clusters are unlike the rest.",
+                    f"With only {said} They are approximate, and too narrow if a few clusters are unlike the rest.",
                     clusters=total,
                 )
             else:
-                note("student_intervals", "With " + said, clusters=total)
+                note("student_intervals", f"With {said}", clusters=total)
         repeats = uncertainty.repeats if folds > 1 else 1
         return cls(dict(variances), repeats, uncertainty.resamples, int(uncertainty.random_state), clusters)
 

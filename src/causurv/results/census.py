@@ -21,6 +21,7 @@ from causurv.input_types import Label
 
 # What hiding a count costs a reader, where one in Table 1 costs 1. Estimates are hidden with their events.
 _AT_RISK, _OUTCOME, _AT_A_HORIZON, _AT_THE_END = 2.0, 3.0, 50.0, 100.0
+WITH_AN_EVENT = "Subjects with an event"
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class FollowUp:
     """What became of each arm, at the `times` of an axis's ticks and of the `horizons`.
 
     `at_risk` is times by arms. `events` are those so far, as causes by times by arms. A question without events has
-    no `causes`, and one whose events recur has the one cause None.
+    no `causes`, and one whose events recur has the one cause None. `tied` are the events at exactly each time, as times
+    by arms. The estimates are `by_cause`, or else of all causes together.
     """
 
     sizes: Sequence[int] = ()
@@ -71,6 +73,8 @@ class FollowUp:
     horizons: np.ndarray = field(default_factory=lambda: np.empty(0))
     at_risk: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     events: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
+    tied: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    by_cause: bool = True
     # Where arms share subjects: each set of arms that some are in, as sets by arms, and how many are in each set.
     overlap: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -103,12 +107,19 @@ class FollowUp:
         events = self.events[:, place, arm].sum() if own is None else self.events[own, place, arm]
         return Count(events, key=Key(arm, ("events", own, place)))
 
+    def printed_events(self, arm: int, cause: Label, time: float) -> Words:
+        """`events_by`, for a table. Events that recur are hidden too if few subjects had them."""
+        return Basis(groups=self._with_events([arm])).guarding(self.events_by(arm, cause, time))
+
     def basis(self, arms: Sequence[int], cause: Label, time: float) -> Basis:
         """What an estimate for these arms gives away: a risk is little else than the events over the subjects."""
         if not self.causes:
             return Basis(groups=tuple(map(self.subjects, range(len(self.sizes)))))
         events, sizes = tuple(self.events_by(arm, cause, time) for arm in arms), tuple(map(self.subjects, arms))
-        return Basis(events + sizes) if self.overlap is None else Basis(events, sizes)
+        return Basis(events + sizes, self._with_events(arms)) if self.overlap is None else Basis(events, sizes)
+
+    def _with_events(self, arms: Sequence[int]) -> tuple[Count, ...]:
+        return tuple(self.outcome(arm, WITH_AN_EVENT) for arm in arms if WITH_AN_EVENT in self.outcomes[arm])
 
     def _place(self, time: float) -> int:
         found = np.flatnonzero(self.times == time)
@@ -171,20 +182,31 @@ def _enter_arm(ledger: Ledger, follow_up: FollowUp, arm: int) -> None:
     if not causes:
         return
 
-    worths = np.where(np.isin(times, follow_up.horizons), _AT_A_HORIZON, 1.0)
-    worths[-1] = _AT_THE_END
-    events = [[ledger.enter(follow_up.events_by(arm, c, t), worth) for c in causes] for t, worth in zip(times, worths)]
+    dear = np.where(np.isin(times, follow_up.horizons), _AT_A_HORIZON, 1.0)
+    dear[-1] = _AT_THE_END
+    cheap = np.full(len(times), 0.5)
+    of_each, of_all = (dear, cheap) if follow_up.by_cause or len(causes) == 1 else (cheap, dear)
+    events = [[ledger.enter(follow_up.events_by(arm, c, t), worth) for c in causes] for t, worth in zip(times, of_each)]
     at_risk = [ledger.enter(follow_up.still_at_risk(arm, time), _AT_RISK) for time in times]
-    ledger.rest(size, at_risk[:1])
-    for series in (at_risk, *zip(*events)):
-        ledger.over_time(series)
-    for place, (before, after) in enumerate(pairwise(at_risk)):
-        new = [ledger.rest(later, [earlier]) for earlier, later in zip(events[place], events[place + 1])]
-        left = ledger.rest(before, [after]) if before.value >= after.value else ledger.rest(after, [before])
-        if events_are_exits:
-            ledger.rest(left, new)
+    series = [at_risk, *map(list, zip(*events))]
     if len(causes) > 1:
-        for time, own in zip(times, events):
-            ledger.rest(ledger.enter(follow_up.events_by(arm, None, time), 0.5), own)
+        series.append([ledger.enter(follow_up.events_by(arm, None, t), worth) for t, worth in zip(times, of_all)])
+        for total, own in zip(series[-1], events):
+            ledger.rest(total, own)
+    for own in series:
+        ledger.over_time(own)
+    ledger.rest(size, at_risk[:1])
+    for before, after in pairwise(at_risk):
+        larger, smaller = (before, after) if before.value >= after.value else (after, before)
+        ledger.rest(larger, [smaller])
+    new = [[ledger.rest(later, [earlier]) for earlier, later in zip(*pair)] for pair in pairwise(events)]
+    if WITH_AN_EVENT in follow_up.outcomes[arm]:
+        ledger.rest(events[-1][0], [follow_up.outcome(arm, WITH_AN_EVENT)])
     if events_are_exits:
-        ledger.rest(at_risk[-1], [ledger.rest(size, [*events[-1], *outcomes])])
+        # Those whose event is at the very time are among both its events and its number at risk.
+        tied = [ledger.unprinted(number) for number in follow_up.tied[:, arm]]
+        survivors = [ledger.rest(own, [ties]) for own, ties in zip(at_risk, tied)]
+        ledger.rest(tied[0], events[0])
+        for (before, after), between in zip(pairwise(survivors), new):
+            ledger.rest(before, [*between, after])
+        ledger.rest(size, [*events[-1], *outcomes, survivors[-1]])

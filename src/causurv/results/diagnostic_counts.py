@@ -21,12 +21,14 @@ def typed_table(frame: pd.DataFrame, caption: str, smallest: Count) -> Table:
 
     def piece(name: str, place: int, cell: str) -> Words:
         row = frame.iloc[place]
+        # A strategy's decisions have been thinned to those whose followers may be shown.
+        key = "followers" if "time" in row else None
         if name in _COUNTS:
-            return Count(row[name])
+            return Count(row[name], key=key)
         if name in _SENSITIVE:
             return Sensitive(cell, "")
         if name == "effective_size":
-            return Derived(Count(row[name], key="effective"), (Count(row["subjects"]),))
+            return Derived(Count(row[name], key="effective"), (Count(row["subjects"], key=key),))
         return Describing(cell, smallest) if "group" in row else cell
 
     return Table.of(frame, caption, MOST_ROWS).typed(piece).in_words()

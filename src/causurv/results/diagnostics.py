@@ -39,7 +39,7 @@ TITLES = {
     "overlap": "Overlap: how likely treatment was, by the treatment model",
     "balance": "Covariate balance: standardised differences before and after weighting",
     "balance_over_time": "The largest standardised difference at each decision, before and after weighting",
-    "followers": "Those who still follow each strategy at each decision, with their events in that step and weights",
+    "followers": "Those who still follow each strategy at each decision, with their weights",
     "observed": "The risk with no intervention: the data's own, and each method's estimate",
     "weights": "Weights and effective sample size",
     "censoring": "Censoring weights",
@@ -337,7 +337,7 @@ class Diagnostics(Mapping[str, pd.DataFrame]):
             figures += [Figure(caption, partial(self.plot_overlap, arm=label)) for label in arms]
         elif "overlap" in self:
             figures.append(Figure("Overlap. The two groups should cover the same range.", self.plot_overlap))
-        if "balance" in self:
+        if "balance" in self and (self._plain_balance is None or len(self._plain_balance)):
             figures.append(Figure("Balance. After weighting, points should lie left of the line.", self.plot_balance))
         if self._weights is not None:
             figures.append(Figure("Weights: range, quartiles and mean (diamond).", self.plot_weights))

@@ -114,7 +114,8 @@ class Names:
             rename("term", lambda name: self.term(name, labels))
         if (arms := self.arms) is not None and (labels.names or labels.levels):
             phrases = self.phrases(labels)
-            rename("arm", lambda level: labels.level(arms.column, level))
+            for column in ("arm", "against"):
+                rename(column, lambda level: labels.level(arms.column, level))
             rename("group", lambda group: phrases.get(str(group), group))
             if arms.count == 2 and labels.levels:
                 phrases |= {

@@ -464,9 +464,19 @@ class Result(ABC):
         if not causes:
             return found
         times = np.union1d(self._clock.ticks, self._horizons)
-        events = np.array([self._pooled_events(cause, times) for cause in causes])
+        just_before = np.nextafter(times, -np.inf)
+        both = np.union1d(just_before, times)
+        counted = np.array([self._pooled_events(cause, both) for cause in causes])
+        events, earlier = (counted[:, np.searchsorted(both, own)] for own in (times, just_before))
         return replace(
-            found, causes=causes, times=times, horizons=self._horizons, at_risk=self._at_risk(times), events=events
+            found,
+            causes=causes,
+            times=times,
+            horizons=self._horizons,
+            at_risk=self._at_risk(times),
+            events=events,
+            tied=(events - earlier).sum(axis=0),
+            by_cause=bool(self._table["cause"].notna().any()),
         )
 
     def _pooled_events(self, cause: Label, times: np.ndarray) -> np.ndarray:

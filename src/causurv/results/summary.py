@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from causurv.counts import Words
@@ -21,13 +20,12 @@ from causurv.input_types import Label
 from causurv.results.census import FollowUp
 from causurv.results.estimates import Block, Cell, Measure
 from causurv.results.report.phrases import method_name
-from causurv.results.table import arm_places
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NO_EFFECT = {"difference": 0.0, "ratio": 1.0}
-_MOST_ROWS = 400
+_MOST_ROWS, _LONG_TITLE = 400, 45
 
 
 @dataclass(frozen=True)
@@ -74,6 +72,15 @@ class Summary:
         ordered = sorted(self.blocks, key=lambda one: (causes.index(one.cause), one.time or 0, one.method != method))
         return replace(self, blocks=ordered)
 
+    def causes_shown(self, disclosure: Disclosure, terms: Collection[str]) -> set[Label]:
+        """The causes that have an estimate of one of these terms which is not hidden."""
+        cells = ((block.cause, term, cell) for block in self.blocks for (term, _), cell in block.cells.items())
+        return {
+            cause
+            for cause, term, cell in cells
+            if (self.arms is None or term in terms) and not cell.basis.is_hidden(disclosure)
+        }
+
     def title(self, term: str) -> str:
         """The heading of a term's column."""
         return f"{getattr(self.measure, term)} ({100 * self.level:g}% CI)"
@@ -113,7 +120,10 @@ class Summary:
             for colour, (name, events, cells) in enumerate(self._lines(block)):
                 beside = [*[events] * counted, *(_words(cells.get(own, "")) for own in terms)]
                 rows.append(forest_row(name, beside, cells.get(term), colour, disclosure))
-        return self.drawn(ax, rows, [*["Events"] * counted, *map(self.title, terms)], term)
+        titles = [self.title(own) for own in terms]
+        if len(titles[-1]) > _LONG_TITLE:  # The axis has its unit.
+            titles[-1] = f"{getattr(self.measure, term).partition(',')[0]} ({100 * self.level:g}% CI)"
+        return self.drawn(ax, rows, [*["Events"] * counted, *titles], term)
 
     def drawn(self, ax: Axes | None, rows: Sequence[forest.Row], columns: Sequence[str], term: str) -> Axes:
         """A forest plot of these rows, on the axis of a term."""
@@ -151,7 +161,7 @@ class Summary:
     def _events(self, block: Block, arm: int) -> Words:
         follow_up = self.follow_up
         return (
-            follow_up.events_by(arm, block.cause, math.nan if block.time is None else block.time)
+            follow_up.printed_events(arm, block.cause, math.nan if block.time is None else block.time)
             if follow_up.causes
             else ""
         )
@@ -191,14 +201,16 @@ def guarded_table(
 ) -> Table:
     """A frame of estimates, `shown` with its labels, in which a row's figures are hidden with the counts they rest on.
 
-    A row is about its own arm and the reference, or with no `arms` about all of them.
+    A row is about its own arm and the one that it is `against`, by default the reference. Without one, it is about all.
     """
-    head = frame.head(_MOST_ROWS).reindex(columns=["cause", "time", "term", *["arm"] * ("arm" in frame)])
-    places = np.zeros(len(head), dtype=int) if arms is None else arm_places(head, arms)
     bases = []
-    for row, arm in zip(head.itertuples(), places.tolist()):
-        own = [arm] if row.term in ("control", "treated") else [0, arm]
-        bases.append(follow_up.basis(range(len(follow_up.sizes)) if arms is None else own, row.cause, row.time))
+    for row in frame.head(_MOST_ROWS).to_dict("records"):
+        own = list(range(len(follow_up.sizes)))
+        if arms is not None and ("arm" in row or arms.count == 2):
+            arm = arms.labels.index(row["arm"]) if "arm" in row else int(row.get("term") != "control")
+            against = arms.labels.index(row["against"]) if "against" in row else 0
+            own = [arm] if row.get("term") in ("control", "treated") else [against, arm]
+        bases.append(follow_up.basis(own, row.get("cause"), row.get("time", math.nan)))
     return Table.of(shown, caption, _MOST_ROWS).typed(lambda _, place, cell: bases[place].guarding(cell)).in_words()
 
 

@@ -163,7 +163,10 @@ class HazardDifferenceResult(Result):
         return charts.constancy(ax, lines, self._time_label)
 
     def _coarsened(self, rows: pd.DataFrame, disclosure: Disclosure) -> pd.DataFrame:
-        """One curve of `constancy()`, at times between which each of its two arms has no events or enough."""
+        """One curve of `constancy()`, at times between which each of its two arms has no events or enough.
+
+        Those are subjects' own times, so they are rounded.
+        """
         if not disclosure.rule.applies:
             return rows
         cause, pair = rows["cause"].iloc[0], [0, int(arm_places(rows.assign(term=""), self._arms)[0])]
@@ -177,7 +180,7 @@ class HazardDifferenceResult(Result):
             ):
                 kept.append(place)
                 shown = so_far
-        return rows.iloc[kept]
+        return rows.iloc[kept].assign(time=self._clock.blurred(rows["time"].to_numpy()[kept]))
 
     def _legend(self, row: pd.Series) -> list[str]:
         """The cause and the arm of a row, each if there are several."""

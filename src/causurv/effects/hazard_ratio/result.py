@@ -150,12 +150,18 @@ class HazardRatioResult(Result):
         return opening + joined(clauses, ". The ") + f".{phrases.caveat(self._population)}"
 
     def _periods_shown(self, disclosure: Disclosure) -> pd.DataFrame:
-        """`over_time()`, without the periods in which one of the two arms has too few events to show."""
+        """`over_time()`, without the periods in which one of the two arms has too few events to show.
+
+        A period ends at a subject's event, so under a rule its ends are rounded.
+        """
         periods, kept = self.over_time(), []
         for row, arm in zip(periods.itertuples(), arm_places(periods, self._arms)):
             events = np.diff(self._pooled_events(row.cause, np.array([row.start, row.time])), axis=0)[0]
             kept.append(not any(map(disclosure.rule.is_small, events[[0, arm]])))
-        return periods[np.array(kept, dtype=bool)]
+        periods = periods[np.array(kept, dtype=bool)]
+        if not disclosure.rule.applies:
+            return periods
+        return periods.assign(**{end: self._clock.blurred(periods[end].to_numpy()) for end in ("start", "time")})
 
     @property
     def _noun(self) -> str:

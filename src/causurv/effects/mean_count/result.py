@@ -31,7 +31,7 @@ from causurv.learners.linear.cox import baseline_increments, relative_hazard
 from causurv.learners.presets import describe
 from causurv.remarks import collect, warn_again
 from causurv.results import imputed
-from causurv.results.census import Group
+from causurv.results.census import WITH_AN_EVENT, Group
 from causurv.results.curves.result import CurveResult
 from causurv.results.estimates import Measure
 from causurv.results.naming import Names, labelled
@@ -215,7 +215,7 @@ class MeanCountResult(CurveResult):
         spells = history.spells
         at_risk = np.minimum(spells.stop, end) - np.clip(spells.start, 0, end)
         followed = np.bincount(spells.subject, np.maximum(at_risk, 0), len(self._sample))
-        counted = {"Subjects with an event": events > 0}
+        counted = {WITH_AN_EVENT: events > 0}
         if counting.deaths is not None:
             counted["Deaths"] = history.ended_by_death & (history.followed <= end)
         members = {self._arms.describe(arm): self._estimator.baseline.arm == arm for arm in range(self._arms.count)}

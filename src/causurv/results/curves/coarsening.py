@@ -47,11 +47,14 @@ class Coarsening:
         follow_up: FollowUp,
         cause: Label,
         disclosure: Disclosure,
+        *,
+        only_at_tables: bool,
     ) -> Coarsening:
         """`events_by` gives the events so far, as times by arms.
 
         The tables have the events by `follow_up.times`. So a curve keeps its value at those whose counts are shown,
         and takes no value whose count is hidden. Otherwise a few events could be counted between a step and a table.
+        With `only_at_tables` it steps at no other times.
         """
         read, first, place = np.unique(
             readable[np.searchsorted(readable, times, "right") - 1], return_index=True, return_inverse=True
@@ -61,8 +64,9 @@ class Coarsening:
         for arm, own in enumerate(events.T):
             hidden = np.array([follow_up.basis([arm], cause, time).is_hidden(disclosure) for time in follow_up.times])
             shown[counted[~hidden], arm] = True
-            steps[:, arm] = disclosure.rule.steps(own, shown[:, arm], np.isin(own, own[counted[hidden]]))
-            shown[:, arm] &= shown[1:, arm].any()
+            barred = np.isin(own, own[counted[hidden]]) | only_at_tables
+            steps[:, arm] = disclosure.rule.steps(own, shown[:, arm], barred)
+            shown[:, arm] &= steps[:, arm].any() or not hidden[-1]
         return cls(times[first], read, steps, shown | steps)
 
     def held(self, values: np.ndarray, arm: int) -> np.ndarray:

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causurv.counts import Count
 from causurv.data.columns import coding
 from causurv.display import curves as drawing
 from causurv.display import plots
@@ -85,11 +84,14 @@ class CurveResult(HorizonResult):
             events = np.array([self._pooled_events(cause, times) for cause in causes])
             follow_up = replace(follow_up, times=times, at_risk=self._at_risk(times), events=events)
 
-        def cell(count: Count) -> str | int:
-            return disclosure.shown(count) if disclosure.rule.applies else int(count.value)
+        def cells(arm: int, cause: Label, time: float) -> list[str] | list[int]:
+            left = follow_up.still_at_risk(arm, time)
+            if disclosure.rule.applies:
+                return [disclosure.shown(left), disclosure.shown(follow_up.printed_events(arm, cause, time))]
+            return [int(left.value), int(follow_up.events_by(arm, cause, time).value)]
 
         rows = [
-            (cause, time, label, cell(follow_up.still_at_risk(arm, time)), cell(follow_up.events_by(arm, cause, time)))
+            (cause, time, label, *cells(arm, cause, time))
             for cause in causes
             for time in (self._clock.ticks if times is None else times)
             for arm, label in enumerate(self._arms.labels)
@@ -228,7 +230,7 @@ class CurveResult(HorizonResult):
         follow_up = self._follow_up
 
         def cell(arm: int, time: float) -> str:
-            left, so_far = follow_up.still_at_risk(arm, time), follow_up.events_by(arm, cause, time)
+            left, so_far = follow_up.still_at_risk(arm, time), follow_up.printed_events(arm, cause, time)
             return disclosure.shown(left + " (" + so_far + ")" if at_risk and events else left if at_risk else so_far)
 
         heading = "Events so far" if not at_risk else "Number at risk (events)" if events else "Number at risk"
@@ -343,6 +345,8 @@ class CurveResult(HorizonResult):
         if not disclosure.rule.applies:
             return None
         causes = self._event_causes if place is None else [self._event_causes[place]]
+        # The causes' curves and their sum, each with points of its own, would give a few events away together.
+        is_secondary = len(self._event_causes) > 1 and (place is None) == self._follow_up.by_cause
         return Coarsening.of(
             np.union1d(self._regular_times(), self._follow_up.times),
             np.union1d([0.0, *self._horizons], self._reading_times()),
@@ -350,6 +354,7 @@ class CurveResult(HorizonResult):
             self._follow_up,
             self._counted_cause(place),
             disclosure,
+            only_at_tables=is_secondary,
         )
 
     def _arm_curves(self, method: str, place: int | None, coarse: Coarsening | None = None) -> ArmCurves:

@@ -121,13 +121,16 @@ def composed(fit: Reportable, contents: Contents, disclosure: Disclosure) -> Rep
         diagnostics = fit.diagnostics()
     shown = diagnostics._shown(in_use(), rule)
 
-    def estimates(frame: pd.DataFrame, caption: str, *, of_any_arms: bool = False) -> Table:
-        arms = None if of_any_arms else summary.arms
-        return guarded_table(frame, names.table(frame, in_use()), f"{caption}.", arms, summary.follow_up)
+    def estimates(frame: pd.DataFrame, caption: str) -> Table:
+        return guarded_table(frame, names.table(frame, in_use()), f"{caption}.", summary.arms, summary.follow_up)
 
-    figures = [*fit._figures(leading, disclosure), *_forest(fit, summary.only(methods=methods), disclosure)]
+    def drawable(causes: Sequence[Label], terms: Sequence[str] = summary.terms) -> list[Label]:
+        """Without the causes whose figures would be blank."""
+        return [cause for cause in causes if cause in summary.causes_shown(disclosure, terms)]
+
+    figures = [*fit._figures(drawable(leading), disclosure), *_forest(fit, summary.only(methods=methods), disclosure)]
     if contents.subgroups is not None:
-        figures += fit._subgroup_figures(contents.subgroups, leading, disclosure)
+        figures += fit._subgroup_figures(contents.subgroups, drawable(leading), disclosure)
     further = [*weighted, *_at_risk(fit, summary), *fit._further_tables(disclosure)]
     further += [estimates(diagnostics["e_values"], TITLES["e_values"])] if "e_values" in diagnostics else []
     checks = shown._reported(rule, without=["e_values", *["at_risk"] * bool(summary.follow_up.causes)])
@@ -142,10 +145,13 @@ def composed(fit: Reportable, contents: Contents, disclosure: Disclosure) -> Rep
         inclusion=participants.inclusion(Inclusion.of(fit._sample), is_weighted=np.ptp(fit._sample.weights) > 0),
         subjects=[replace(table_one, notes=[*table_one.notes, rule.in_words()]), *_follow_up(fit, summary, causes[0])],
         figures=figures,
-        extras=[estimates(rows, title.capitalize(), of_any_arms=True) for title, rows in contents.extras.items()],
+        extras=[estimates(rows, title) for title, rows in contents.extras.items()],
         references=fit._references + (imputed.REFERENCES if pooling else ()),
         assumptions=fit._stated_assumptions() + ([imputed.ASSUMPTION] if pooling else []),
-        further_figures=[*fit._figures(causes[len(leading) :], disclosure), *fit._further_figures(causes, disclosure)],
+        further_figures=[
+            *fit._figures(drawable(causes[len(leading) :]), disclosure),
+            *fit._further_figures(drawable(causes, summary.terms[1:] or summary.terms), disclosure),
+        ],
         further_tables=[*further, estimates(fit._table, "Every estimate, by method")],
         advice=shown.advice,
         checks=shown._figures(),

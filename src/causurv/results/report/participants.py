@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from causurv.counts import Count, Derived, Describing, Words, joined
+from causurv.counts import Count, Derived, Describing, Sensitive, Words, joined
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.cohort import Cohort
 from causurv.display import text
@@ -41,8 +41,10 @@ def inclusion(counts: Inclusion, *, is_weighted: bool) -> Words:
     """From the rows read to the subjects analysed. A total that would give a hidden count away is left out."""
     read: Words = ""
     if counts.read is not None:
-        whose = "" if counts.rows == counts.read.value else " of " + counts.read
-        read = Derived("The data had " + Count(counts.rows, "row", key="rows") + whose + ". ", (counts.read,), "")
+        had: Words = Count(counts.rows, "row", key="rows")
+        if counts.rows != counts.read.value:  # The rows less the subjects can be the events.
+            had = Sensitive(had + " of ", "") + counts.read
+        read = Derived("The data had " + had + ". ", (counts.read,), "")
     reasons = [count + f" {reason}" for reason, count in counts.dropped.items() if count.value > 0]
     dropped = "Dropped: " + joined(reasons, ", and ") + "." if reasons else "Nobody was dropped."
     weighted = " The counts below are not weighted." if is_weighted else ""
@@ -61,10 +63,13 @@ def table(
     digits, total_digits = (max(text.decimals(own) - 1, 0) for own in (np.ravel(spreads), totals))
     for arm, (name, group) in enumerate(groups.items()):
         size, (low, median, high) = follow_up.subjects(arm), (text.fixed(value, digits) for value in spreads[arm])
-        events = [follow_up.events_by(arm, cause, np.nan) for cause in causes]
+        events = [follow_up.printed_events(arm, cause, np.nan) for cause in causes]
+        # If all are followed alike, the total time or the number of visits is a multiple of the group's size.
         outcomes = [follow_up.outcome(arm, what) for what in group.counts]
-        followed = [f"{median} ({low} to {high})", f"{totals[arm]:,.{total_digits}f}"] if size.value else ["", ""]
-        cells: list[Words] = [*events, *outcomes, *followed]
+        outcomes_shown = [Derived(one, (size,)) if one.value > size.value else one for one in outcomes]
+        total = Derived(f"{totals[arm]:,.{total_digits}f}", (size,))
+        followed: list[Words] = [f"{median} ({low} to {high})", total] if size.value else ["", ""]
+        cells: list[Words] = [*events, *outcomes_shown, *followed]
         rows.append(Row([name, size, *(Describing(cell, size) for cell in cells)]))
     header = [first, "Subjects", *_events(causes), *next(iter(groups.values())).counts]
     header += [f"Follow-up in {unit}, median (quartiles)", f"Follow-up in {unit}, total"]
@@ -78,7 +83,7 @@ def at_risk(arms: Arms, follow_up: FollowUp, clock: Clock) -> Table:
         rows.append(Row([arms.describe(arm)], "heading"))
         rows.append(Row(["At risk", *(follow_up.still_at_risk(arm, time) for time in clock.ticks)], "nested"))
         for title, cause in zip(_events(follow_up.causes), follow_up.causes):
-            rows.append(Row([title, *(follow_up.events_by(arm, cause, time) for time in clock.ticks)], "nested"))
+            rows.append(Row([title, *(follow_up.printed_events(arm, cause, time) for time in clock.ticks)], "nested"))
     return Table([clock.label, *clock.texts], rows, caption="Numbers at risk, and events so far.")
 
 

@@ -6,6 +6,7 @@ from causurv.counts import Count, Words, joined
 from causurv.data.columns.coding import Arms
 from causurv.data.shapes.sample import Baseline
 from causurv.display.labels import in_use
+from causurv.errors import count
 from causurv.nuisance.population import Population
 from causurv.remarks import note
 from causurv.results.census import Basis
@@ -85,7 +86,7 @@ def opening(method: str, whom: str | None = None) -> str:
 
 def subtitle(subjects: Count, clusters: int | None, variances: Iterable[str], level: float, resamples: int) -> Words:
     """The size of the sample, and where the intervals come from."""
-    said = subjects + ("" if clusters is None else " in " + Count(clusters, "cluster", key="clusters"))
+    said = subjects + ("" if clusters is None else f" in {count(clusters, 'cluster')}")
     sources = [_VARIANCES[kind].format(resamples=resamples) for kind in dict.fromkeys(variances) if kind != "none"]
     if sources:
         said += f"; {100 * level:g}% intervals from {' and '.join(sources)}"
