@@ -154,7 +154,7 @@ def test_the_lasso_keeps_every_arm_and_reports_each_penalty():
     assert {"treatment, high", "treatment, low"} <= set(fit.diagnostics()["penalties"]["model"])
     for model in (*fit.models["outcome"][1], *fit.models["censoring"]):
         assert {"a[T.high]", "a[T.low]"} <= set(model.selected_)
-    assert "each arm fitted against the largest" in fit._approach()
+    assert "each arm fitted against the largest" in str(fit._approach())
     assert_allclose(numbers(pickle.loads(pickle.dumps(fit))), numbers(fit))
 
 
@@ -164,7 +164,7 @@ def test_flexible_presets_are_near_the_parametric_one(learners):
     fit, (expected, error) = call(learners=learners, folds=2), numbers(call(folds=2)).T
     assert (np.abs(estimates(fit) - expected) < 2 * error).all()
     assert list(fit.models["treatment"]) == list(LABELS)
-    assert "each arm fitted against the rest" in fit._approach()
+    assert "each arm fitted against the rest" in str(fit._approach())
 
 
 def test_the_stack_for_counts_is_near_the_rate_model():

@@ -160,5 +160,6 @@ def test_a_stored_result_reports_every_arm(data, tmp_path):
     assert list(whole.models["treatment"]) == list(whole.models["outcome"]) == ["high", "low"]
     assert all(words in whole.finding() for words in ("against a = usual", "with a = high", "with a = low"))
     labels = whole.plot_estimates(Figure().subplots()).get_yticklabels()
-    assert labels[1].get_text() == "cause 1, a = low, balanced"
+    named = ["Hazard of cause 1, doubly robust (balanced)", "a = usual", "a = high", "a = low"]
+    assert [label.get_text() for label in labels[:4]] == named
     assert "Each arm was compared with a = usual" in whole.report(tmp_path / "arms.html").read_text()
