@@ -142,6 +142,14 @@ def test_summary_and_baseline_keep_their_columns(strategies):
     assert list(cs.hazard_ratio(cohort(), covariates=[], **CALL).summary())[-1] == "Ratio (95% CI)"
 
 
+def test_wide_characters_keep_the_columns_in_line():
+    data = cohort().assign(a=np.resize(["对照组", "drug"], 300))
+    rows = [line for line in str(cs.risk(data, covariates=[], treated="drug", **CALL)).splitlines() if "  a = " in line]
+    assert (
+        len(rows) == 4 and len({text.width(line[: line.index(")")]) for line in rows}) == 1 and text.width("对a") == 3
+    )
+
+
 def test_of_many_horizons_some_are_printed_and_the_last_among_them():
     fit = cs.risk(cohort(), covariates=["age"], **CALL | {"horizon": np.arange(1, 21) / 10})
     assert "by time 2," in str(fit) and "5 of the 20 horizons" in str(fit) and len(fit.summary()) == 40

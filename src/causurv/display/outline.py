@@ -7,6 +7,7 @@ from itertools import count, groupby
 import numpy as np
 
 from causurv.counts import Words
+from causurv.display import text
 from causurv.display.content import Figure, Report
 from causurv.display.tables import Table
 
@@ -57,12 +58,12 @@ def column_widths(table: Table) -> tuple[np.ndarray, np.ndarray]:
     least, ample = [], []
     for place, (name, is_left) in enumerate(zip(table.header, table.is_left)):
         cells = table.column(place)
-        longest = max(map(len, cells), default=0)
-        word = max((len(word) for cell in (name, *cells) for word in cell.split()), default=1)
+        longest = max(map(text.width, cells), default=0)
+        word = max((text.width(word) for cell in (name, *cells) for word in cell.split()), default=1)
         heading = max(min(word, 20) + 1, min(len(name) / 4, 16), 5)  # A heading is bold, and may take four lines.
         # An interval has many narrow characters.
         least.append(max(heading, min(longest, 20 if table.keys == 1 else 14) if is_left else 0.9 * longest))
-        ample.append(max(least[-1], min(longest, 70), min(len(name), 24)))
+        ample.append(max(least[-1], min(longest + 2 * is_left, 70), min(len(name), 24)))
     return np.array(least) * _LETTER + _MARGINS, np.array(ample) * _LETTER + _MARGINS
 
 

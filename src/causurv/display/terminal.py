@@ -56,7 +56,7 @@ def frame(rows: pd.DataFrame, most: int | None = None) -> str:
     if most is None or len(rows) <= most:
         shown = Table.of(rows)
         return "\n".join(
-            _lines(shown, [max(map(len, [name, *shown.column(p)])) for p, name in enumerate(shown.header)])
+            _lines(shown, [max(map(text.width, [name, *shown.column(p)])) for p, name in enumerate(shown.header)])
         )
     lines = frame(pd.concat([rows.head(most // 2), rows.tail(most // 2)])).splitlines()
     lines.insert(1 + most // 2, f"... {len(rows) - most:,} more rows in the full table ...")
@@ -92,7 +92,7 @@ def _widths(shown: Table, stacked: bool) -> list[int]:
         cells = shown.column(place)
         if stacked and not is_left:
             cells = [part for cell in cells for part in _stacked(cell)]
-        longest = max(map(len, [*_tied(name).split(" "), *cells, name[:8]]))
+        longest = max(map(text.width, [*_tied(name).split(" "), *cells, name[:8]]))
         widths.append(min(longest, _LONGEST_NAME) if is_left else min(longest, 32))
     return widths
 
@@ -110,7 +110,7 @@ def _lines(shown: Table, widths: Sequence[int], stacked: bool = False) -> list[s
     def laid_out(columns: Sequence[Sequence[str]]) -> list[str]:
         return [
             _GAP.join(
-                part.ljust(width) if is_left else part.rjust(width)
+                (str.ljust if is_left else str.rjust)(part, width + len(part) - text.width(part))
                 for part, width, is_left in zip(parts, widths, shown.is_left)
             ).rstrip()
             for parts in zip_longest(*columns, fillvalue="")

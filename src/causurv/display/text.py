@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -17,6 +18,11 @@ _YEAR = {"days": (365, 365.25), "months": (12, 12)}
 def printable(text: str) -> str:
     """Text with a space for each control character."""
     return _CONTROL.sub(" ", text)
+
+
+def width(text: str) -> int:
+    """The room that text takes, in Latin letters. A Chinese, Japanese or Korean character takes two."""
+    return len(text) if text.isascii() else sum(1 + (unicodedata.east_asian_width(one) in "WF") for one in text)
 
 
 def uncapitalised(phrase: str) -> str:

@@ -77,7 +77,7 @@ class Subgroups:
             drawn += lines(disclosure.shown(self._title(place)), self.sizes[place].sum(), blocks[name], within)
         columns = [overall.title("arm"), overall.title("difference")]
         if arms.count == 2:
-            each = [f"{arms.describe(arm)}: {columns[0]}" for arm in (0, 1)]
+            each = [f"{columns[0]}: {arms.describe(arm)}" for arm in (0, 1)]
             columns = [*["Subjects"] * (not disclosure.rule.applies), *each, columns[1]]
         return overall.drawn(ax, drawn, columns, "difference")
 
