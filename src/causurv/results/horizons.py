@@ -129,12 +129,11 @@ class HorizonResult(Result):
 
     def _finding(self, blocks: Sequence[Block]) -> Words:
         """A sentence for each cause."""
-        whom = None if self._population.is_everyone else self._population.describe(self._arms)
         clauses = [
             f"{self._noun(block.cause)} is " + phrases.in_words(block, self._arms, self._measure, self._level)
             for block in blocks
         ]
-        opening = f"{phrases.opening(self._main, whom)} by {self._span(self._horizons[-1])} the "
+        opening = f"{self._opening} by {self._span(self._horizons[-1])} the "
         return opening + joined(clauses, ". The ") + f".{self._caveat()}"
 
     def _noun(self, cause: Label) -> str:

@@ -360,6 +360,12 @@ class Result(ABC):
         return EVERYONE if self._weighting is None or self._main == "unadjusted" else self._weighting.population
 
     @property
+    def _opening(self) -> str:
+        """How a finding starts: by which method, and for whom."""
+        whom = None if self._population.is_everyone else self._population.describe(self._arms)
+        return phrases.opening(self._main, whom)
+
+    @property
     def _level(self) -> float:
         return self._record.level
 

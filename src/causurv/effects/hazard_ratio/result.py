@@ -145,8 +145,7 @@ class HazardRatioResult(Result):
                 for (_, arm), cell in block.cells.items()
             ]
             clauses.append(hazard + phrases.listed(ratios) + f"{',' * (len(ratios) > 1)} against {arms.describe(0)}")
-        whom = None if self._population.is_everyone else self._population.describe(arms)
-        opening = f"{phrases.opening(self._main, whom)} up to {self._until} the "
+        opening = f"{self._opening} up to {self._until} the "
         return opening + joined(clauses, ". The ") + f".{phrases.caveat(self._population)}"
 
     def _periods_shown(self, disclosure: Disclosure) -> pd.DataFrame:
@@ -155,12 +154,12 @@ class HazardRatioResult(Result):
         A period ends at a subject's event, so under a rule its ends are rounded.
         """
         periods, kept = self.over_time(), []
+        if not disclosure.rule.applies:
+            return periods
         for row, arm in zip(periods.itertuples(), arm_places(periods, self._arms)):
             events = np.diff(self._pooled_events(row.cause, np.array([row.start, row.time])), axis=0)[0]
             kept.append(not any(map(disclosure.rule.is_small, events[[0, arm]])))
         periods = periods[np.array(kept, dtype=bool)]
-        if not disclosure.rule.applies:
-            return periods
         return periods.assign(**{end: self._clock.blurred(periods[end].to_numpy()) for end in ("start", "time")})
 
     @property

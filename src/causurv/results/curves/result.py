@@ -62,7 +62,8 @@ class CurveResult(HorizonResult):
         Under `suppress` or `round_counts`, an arm's curve steps only by at least that many events.
         """
         causes, disclosure = self._asked_causes(cause, event_free), self._disclosure(suppress, round_counts)
-        tables = [self._curve(method, one, disclosure) for method in self._estimates for one in causes]
+        coarse = {one: self._coarsening(one, disclosure) for one in causes}
+        tables = [self._curve(method, one, coarse[one]) for method in self._estimates for one in causes]
         return pd.concat(tables, ignore_index=True)
 
     def at_risk(
@@ -126,7 +127,8 @@ class CurveResult(HorizonResult):
         shaded = ["band_low", "band_high"] if band else ["conf_low", "conf_high"]
         steps: list[drawing.Steps] = []
         for one in causes:
-            table, coarse = self._curve(method, one, disclosure), self._coarsening(one, disclosure)
+            coarse = self._coarsening(one, disclosure)
+            table = self._curve(method, one, coarse)
             table = table[table["term"].isin(["control", "treated"])]
             plain = None
             if unadjusted and method != "unadjusted":
@@ -361,8 +363,7 @@ class CurveResult(HorizonResult):
         causes = range(len(self._traced_causes)) if place is None else [place]
         return ArmCurves.of(self._usual_traces(method, coarse), causes, falling=place is None)
 
-    def _curve(self, method: str, place: int | None, disclosure: Disclosure) -> pd.DataFrame:
-        coarse = self._coarsening(place, disclosure)
+    def _curve(self, method: str, place: int | None, coarse: Coarsening | None) -> pd.DataFrame:
         curves, cause = self._arm_curves(method, place, coarse), None if place is None else self._traced_causes[place]
         keys = comparison_keys((cause,), curves.times, self._arms, named="arm" in self._table)
         table = curves.table(method, keys, self._level, self._record.seed)

@@ -126,7 +126,8 @@ def composed(fit: Reportable, contents: Contents, disclosure: Disclosure) -> Rep
 
     def drawable(causes: Sequence[Label], terms: Sequence[str] = summary.terms) -> list[Label]:
         """Without the causes whose figures would be blank."""
-        return [cause for cause in causes if cause in summary.causes_shown(disclosure, terms)]
+        visible = summary.causes_shown(disclosure, terms)
+        return [cause for cause in causes if cause in visible]
 
     figures = [*fit._figures(drawable(leading), disclosure), *_forest(fit, summary.only(methods=methods), disclosure)]
     if contents.subgroups is not None:
