@@ -159,6 +159,7 @@ def test_a_stored_result_reports_every_arm(data, tmp_path):
     assert whole.test()["df"].tolist() == [4]
     assert list(whole.models["treatment"]) == list(whole.models["outcome"]) == ["high", "low"]
     assert all(words in whole.finding() for words in ("against a = usual", "with a = high", "with a = low"))
+    assert whole.finding().count(" events per ") == 4  # Each has its unit, since any other may be hidden.
     labels = whole.plot_estimates(Figure().subplots()).get_yticklabels()
     named = ["Hazard of cause 1, doubly robust (balanced)", "a = usual", "a = high", "a = low"]
     assert [label.get_text() for label in labels[:4]] == named

@@ -135,11 +135,11 @@ class HazardDifferenceResult(Result):
             hazard = f"the hazard of {in_use().cause_name(block.cause)}" if len(self._causes) > 1 else "the hazard"
             changes = [
                 cell.basis.guarding(
-                    f"{cell.number}{self._measure.change_unit * (place == 0)} ({cell.interval(self._level)})",
+                    f"{cell.number}{self._measure.change_unit} ({cell.interval(self._level)})",
                     "an amount that is not shown",
                 )
                 + f" with {arms.describe(arm)}"
-                for place, ((_, arm), cell) in enumerate(block.cells.items())
+                for (_, arm), cell in block.cells.items()
             ]
             sentences.append(f"{hazard} differs by " + phrases.listed(changes))
         opening = f"{phrases.opening(self._main)} against {arms.describe(0)}, "
