@@ -16,7 +16,6 @@ import causurv as cs
 
 # Every private module that these tests reach into.
 from causurv.data import limits
-from causurv.data.design import packed
 from causurv.effects import interpolation
 from causurv.effects.hazard_difference import risk_set_sums as sums
 from causurv.effects.risk import estimator as incidence
@@ -25,7 +24,7 @@ from causurv.effects.strategy_risk import pooled_logistic, tmle
 from causurv.imputation import draws
 from causurv.inference import reduction
 from causurv.learners.forest import ensemble
-from causurv.learners.linear import cox, fractional, logistic, newton, standardised
+from causurv.learners.linear import fractional, newton, standardised
 from causurv.results.curves import traces
 from causurv.runtime import threads
 
@@ -55,9 +54,9 @@ def with_covariates(data):
     return data.assign(three=data["a"] * (1 + who % 2)) if "a" in data else data
 
 
-def on_cohort(function, **options):
+def on_cohort(function, grouped=False, **options):
     data = with_covariates(tied_cohort(600))
-    data["time"] -= np.random.default_rng(2).random(len(data))  # Grouped times are never fitted in blocks.
+    data["time"] -= 0 if grouped else np.random.default_rng(2).random(len(data))
     return function(
         data,
         **COLUMNS
@@ -146,55 +145,46 @@ def spy(monkeypatch):
 
 
 STACK = cs.Stack([cs.Logistic()])  # Strategies reach Logistic only inside another learner.
-BOTH, LOGISTIC = {cs.Logistic, cs.Cox}, {cs.Logistic}
 MANY_ROWS = {
-    "risk": (risk, {"covariates": MANY}, ["curve", "bands", "subgroups", "importance", "cate"], BOTH),
-    "risk-sandwich": (risk, {"method": RISKS[:3], "variance": "sandwich", **DESIGNED}, ["curve", "subgroups"], BOTH),
-    "risk-folds": (risk, {"folds": 2, "repeats": 2, "per_arm": True}, ["subgroups"], BOTH),
-    "risk-imputed": (risk, IMPUTED, ["subgroups"], BOTH),
-    "risk-bootstrap": (risk, {"method": RISKS, "variance": "bootstrap"}, [], BOTH),
-    "risk-formula": (risk, {"outcome_model": "a * flag + I(code0 * 100 * 3) + g + x"}, ["cate"], BOTH),
-    "time_lost-arms": (time_lost, {"method": RISKS, "variance": "sandwich", **THREE_ARMS}, ["subgroups"], {cs.Cox}),
-    "restricted_mean": (restricted_mean, {"population": "overlap", **DESIGNED}, ["curve", "subgroups"], BOTH),
-    "hazard_ratio": (hazard_ratio, {"method": ["aipw", "ipw", "unadjusted"], "covariates": MANY}, ["over_time"], BOTH),
-    "hazard_ratio-folds": (hazard_ratio, {"kind": "subdistribution", "folds": 2, **DESIGNED}, ["over_time"], BOTH),
-    "hazard_ratio-arms": (hazard_ratio, THREE_ARMS, [], {cs.Cox}),
-    "hazard_difference": (hazard_difference, {"method": HAZARDS, "covariates": MANY}, ["constancy"], BOTH),
-    "hazard_difference-folds": (hazard_difference, {"censoring_model": True, "folds": 2, **DESIGNED}, [], BOTH),
-    "hazard_difference-arms": (hazard_difference, THREE_ARMS, [], BOTH),
-    "mean_count": (mean_count, {"method": COUNTS, "covariates": MANY}, ["curve", "residuals"], BOTH),
-    "mean_count-ipw": (mean_count, {"method": "ipw"}, [], BOTH),
-    "mean_count-folds": (mean_count, {"censoring_model": True, "folds": 2, **DESIGNED}, [], BOTH),
-    "mean_count-imputed": (mean_count, IMPUTED | THREE_ARMS, [], {cs.Cox}),
-    "strategy_risk-stack": (strategy_risk, {"censoring_model": STACK, "folds": 2, **DESIGNED}, [], LOGISTIC),
-    "timing": (treatment_timing, {"method": ["efficient", "discrete"], "steps": 8}, ["sensitivity"], LOGISTIC),
+    "risk": (risk, {"covariates": MANY}, ["curve", "bands", "subgroups", "importance", "cate"]),
+    "risk-sandwich": (risk, {"method": RISKS[:3], "variance": "sandwich", **DESIGNED}, ["curve", "subgroups"]),
+    "risk-grouped": (risk, {"grouped": True, "method": RISKS[:3], "variance": "sandwich", **DESIGNED}, []),
+    "risk-strata": (risk, {"covariates": "x + flag + strata(g)"}, []),
+    "risk-folds": (risk, {"folds": 2, "repeats": 2, "per_arm": True}, ["subgroups"]),
+    "risk-imputed": (risk, IMPUTED, ["subgroups"]),
+    "risk-bootstrap": (risk, {"method": RISKS, "variance": "bootstrap"}, []),
+    "risk-formula": (risk, {"outcome_model": "a * flag + I(code0 * 100 * 3) + g + x"}, ["cate"]),
+    "time_lost-arms": (time_lost, {"method": RISKS, "variance": "sandwich", **THREE_ARMS}, ["subgroups"]),
+    "restricted_mean": (restricted_mean, {"population": "overlap", **DESIGNED}, ["curve", "subgroups"]),
+    "hazard_ratio": (hazard_ratio, {"method": ["aipw", "ipw", "unadjusted"], "covariates": MANY}, ["over_time"]),
+    "hazard_ratio-folds": (hazard_ratio, {"kind": "subdistribution", "folds": 2, **DESIGNED}, ["over_time"]),
+    "hazard_ratio-arms": (hazard_ratio, THREE_ARMS, []),
+    "hazard_difference": (hazard_difference, {"method": HAZARDS, "covariates": MANY}, ["constancy"]),
+    "hazard_difference-folds": (hazard_difference, {"censoring_model": True, "folds": 2, **DESIGNED}, []),
+    "hazard_difference-arms": (hazard_difference, THREE_ARMS, []),
+    "mean_count": (mean_count, {"method": COUNTS, "covariates": MANY}, ["curve", "residuals"]),
+    "mean_count-ipw": (mean_count, {"method": "ipw"}, []),
+    "mean_count-folds": (mean_count, {"censoring_model": True, "folds": 2, **DESIGNED}, []),
+    "mean_count-imputed": (mean_count, IMPUTED | THREE_ARMS, []),
+    "strategy_risk-stack": (strategy_risk, {"censoring_model": STACK, "folds": 2, **DESIGNED}, []),
+    "timing": (treatment_timing, {"method": ["efficient", "discrete"], "steps": 8}, ["sensitivity"]),
     "timing-visits": (
         treatment_timing,
         {"design": "yang-own-visits", "method": "discrete", "covariates": [*MANY, "level"], **DESIGNED},
         [],
-        LOGISTIC,
     ),
 }
 
 
-@pytest.mark.parametrize(("analyse", "options", "more", "learners"), MANY_ROWS.values(), ids=MANY_ROWS)
-def test_packed_designs_and_fits_in_blocks_give_the_plain_answers(monkeypatch, spy, analyse, options, more, learners):
-    packings, bfgs = spy(packed.PackedDesign, "of_columns"), spy(newton, "_bfgs_guess")
-    in_blocks = {
-        learner: spy(module, "maximise_in_few_passes") for learner, module in [(cs.Logistic, logistic), (cs.Cox, cox)]
-    }
+@pytest.mark.parametrize(("analyse", "options", "more"), MANY_ROWS.values(), ids=MANY_ROWS)
+def test_fits_from_a_guess_and_in_many_blocks_give_the_plain_answers(monkeypatch, spy, analyse, options, more):
+    pilots, bfgs = spy(newton, "_pilot_guess"), spy(newton, "_bfgs_guess")
     plain = answers(analyse(**options), *more)
-    assert not packings and not any(in_blocks.values())
-    fitted = {learner: spy(learner, "_fit_unpenalised") for learner in BOTH}
+    assert not pilots and not bfgs
     monkeypatch.setattr(limits, "MANY_ROWS", 1)
-    monkeypatch.setattr(standardised, "_BLOCK_ROWS", 250)
+    monkeypatch.setattr(standardised, "BLOCK_ROWS", 250)
     large = answers(analyse(**options), *more)
-    assert {learner for learner, calls in in_blocks.items() if calls} == learners
-    for learner, calls in fitted.items():  # Only models without columns, or of start-stop rows, stay on the first path.
-        eligible = [rows for _, rows, *_ in calls if rows.design.names and rows.response.start is None]
-        assert len(in_blocks[learner]) == len(eligible)
-    assert bool(packings) == (analyse not in (strategy_risk, treatment_timing))
-    assert bfgs or "ward" not in options.get("covariates", [])
+    assert bfgs if "ward" in options.get("covariates", []) else pilots or bfgs
     assert_same(large, plain, 1e-6)
     assert_within_errors(large["table"], plain["table"], 1e-7)
 

@@ -1,22 +1,31 @@
-"""Many rows: packed designs and fits in blocks give what the plain ones give."""
+"""Packed designs, and sums by blocks of rows and stretches of times, give what whole matrices give."""
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import causurv as cs
 from causurv.data import limits
+from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
-from causurv.learners.linear import standardised
+from causurv.learners.linear import risk_set_means, scores, standardised
+from causurv.learners.linear.cox import CoxDeviations, RateModel
+from causurv.learners.linear.grouped_times import GroupedCox, fit_together, grouped_deviations
+from causurv.learners.training import Response, Training
 from causurv.runtime import threads
 
 
-def force_blocks(monkeypatch):
+def force_blocks(monkeypatch, rows=97, times=7):
     monkeypatch.setattr(limits, "MANY_ROWS", 1)
-    monkeypatch.setattr(standardised, "_BLOCK_ROWS", 97)
+    monkeypatch.setattr(standardised, "BLOCK_ROWS", rows)
+    monkeypatch.setattr(risk_set_means, "_STRETCH_CELLS", 0)
+    monkeypatch.setattr(risk_set_means, "_FEWEST_TIMES", times)
+    monkeypatch.setattr(scores, "_CLUSTER_CELLS", 400)
 
 
 def columns(binary, n=900):
@@ -36,15 +45,121 @@ def fitted(learner, X, y, **options):
         return learner().fit(X, y, **options), [str(one.message) for one in caught]
 
 
-def test_a_packed_design_is_its_matrix():
-    found = columns(11)
+@pytest.mark.parametrize(("binary", "numbers"), [(11, 0), (150, 0), (11, 12)])
+def test_a_packed_design_is_its_matrix(binary, numbers):
+    rng = np.random.default_rng(0)
+    found = [*columns(binary), *rng.normal(size=(numbers, 900))]
     design, matrix = packed(found), np.column_stack(found)
-    coef, front = np.cos(np.arange(len(found))), matrix[:, :2] > 0.5
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(design)).matrix, matrix)
-    np.testing.assert_array_equal(design.rows(np.array([5, 2])).columns([11, 1]).matrix, matrix[[5, 2]][:, [11, 1]])
-    np.testing.assert_array_equal(design.behind(front, ("a", "b")).matrix, np.hstack([front, matrix]))
-    np.testing.assert_array_equal(design.ranges(), [matrix.min(axis=0), matrix.max(axis=0)])
+    coef, some = np.cos(np.arange(len(found))), np.array([11, 1, 3])
+    same = np.testing.assert_array_equal
+    same(pickle.loads(pickle.dumps(design)).matrix, matrix)
+    same(design.rows(np.array([5, 2])).columns(some).matrix, matrix[[5, 2]][:, some])
+    same(PackedDesign.of(design, some).matrix, matrix[:, some])
+    same(PackedDesign.of(Design(sparse.csr_array(matrix), design.names), some).matrix, matrix[:, some])
+    same(design.columns(some).join(design).matrix, np.hstack([matrix[:, some], matrix]))
+    same(design.compressed().toarray(), matrix)
+    same([design.column(place) for place in some], matrix[:, some].T)
+    same(design.ranges(), [matrix.min(axis=0), matrix.max(axis=0)])
     np.testing.assert_allclose(design.times(coef, matrix[3]), (matrix - matrix[3]) @ coef, atol=1e-10)
+    np.testing.assert_allclose(design.total(matrix[:, 1]), matrix[:, 1] @ matrix)
+    codes, examples = design.columns([0, 4, 9]).patterns()
+    same(matrix[examples[codes]][:, [0, 4, 9]], matrix[:, [0, 4, 9]])
+    assert len(examples) == len(np.unique(matrix[:, [0, 4, 9]], axis=0))
+
+    scaling = standardised.Scaling.of(design, np.ones(900))
+    blocks, terms = standardised.Blocks.of(design, scaling), scaling(design)
+    close = partial(np.testing.assert_allclose, atol=1e-8)
+    close([terms.mean(axis=0), terms.std(axis=0)], np.repeat([[0], [1]], terms.shape[1], axis=1))
+    for weights in rng.random(900), rng.normal(size=900):
+        close(blocks.gram(weights), (terms.T * weights) @ terms)
+    for shape in (), (3,):
+        right, left = rng.normal(size=(blocks.size, *shape)), rng.normal(size=(900, *shape))
+        close(blocks.predictor(right), terms @ right)
+        close(blocks.total(left), terms.T @ left)
+
+
+def small_cohort(n, distinct):
+    """Two causes on so many distinct times, with late entry, strata and clusters."""
+    rng = np.random.default_rng(distinct)
+    design = packed([rng.random(n) < 0.7, rng.normal(size=n) / 3, rng.random(n) < 0.4])
+    stop = 1.0 + rng.integers(distinct, size=n)
+    start = np.floor(stop * rng.random(n)) * (rng.random(n) < 0.6)
+    labels = {"strata": rng.integers(3, size=n), "cluster": rng.integers(n // 2, size=n)}
+    return design, start, stop, rng.integers(3, size=n), rng.uniform(0.5, 2, n), labels
+
+
+def derivatives(statistics, weights):
+    """Each row's weight times the derivative of some statistics in it."""
+    nudges = 1e-5 * np.diag(weights)
+    return np.array([(statistics(weights + nudge) - statistics(weights - nudge)) / 2e-5 for nudge in nudges])
+
+
+MODELS = {
+    "breslow": (cs.Cox(), False, []),
+    "efron": (cs.Cox(ties="efron"), False, []),
+    "strata": (cs.Cox(), False, ["strata"]),
+    "late entry": (cs.Cox(), True, []),
+    "everything": (cs.Cox(ties="efron"), True, ["strata"]),
+    "softplus": (RateModel(link="softplus"), True, []),
+    "grouped": (GroupedCox(), False, []),
+    "additive": (cs.AdditiveHazards(), False, []),
+}
+
+
+@pytest.mark.parametrize("distinct", [3, 25])  # Rows that share a time are multiplied out, and others unpacked.
+@pytest.mark.parametrize(("learner", "is_late", "keywords"), MODELS.values(), ids=MODELS)
+def test_robust_covariances_in_any_blocks_are_derivatives_in_the_weights(
+    monkeypatch, learner, is_late, keywords, distinct
+):
+    design, start, stop, cause, weights, labels = small_cohort(60, distinct)
+    y, options = Response(cause > 0, stop, start if is_late else None), {name: labels[name] for name in keywords}
+    by_row = derivatives(lambda own: learner.fit(design, y, own, **options).coef_, weights)
+    by_cluster = pd.DataFrame(by_row).groupby(labels["cluster"]).sum().to_numpy()
+    coef = learner.fit(design, y, weights, **options).coef_
+    for _ in ("whole", "in blocks"):
+        for cluster, deviations in (None, by_row), (labels["cluster"], by_cluster):
+            learner.fit(design, y, weights, cluster=cluster, **options)
+            np.testing.assert_allclose(learner.coef_, coef, atol=1e-9)
+            np.testing.assert_allclose(learner.covariance_, deviations.T @ deviations, rtol=1e-4, atol=1e-8)
+        force_blocks(monkeypatch, rows=17, times=2)
+
+
+@pytest.mark.parametrize("model", ["efron", "late entry", "softplus", "causes together"])
+def test_deviations_through_a_fit_in_blocks_are_derivatives_in_the_weights(monkeypatch, model):
+    design, start, stop, cause, weights, _ = small_cohort(50, 6)
+    times, rng = np.unique(stop), np.random.default_rng(0)
+    learners = [GroupedCox(), GroupedCox()] if model == "causes together" else [MODELS[model][0]]
+    designs, entry = [design, design.columns([2, 1])], start if model in ("late entry", "softplus") else None
+    gradients, by_log_jumps = [rng.normal(size=(3, 2)), rng.normal(size=(2, 2))], rng.normal(size=(2, len(times), 2))
+
+    def fit(own):
+        trainings = [Training.of(one, Response(cause == j + 1, stop, entry), own) for j, one in enumerate(designs)]
+        if len(learners) == 1:
+            learners[0].fit(design, trainings[0].response, own)
+        else:
+            fit_together(learners, trainings, None)
+        return trainings
+
+    def statistics(own):
+        """Linear in the coefficients and the log jumps, on the scale and at the centre of the fit to `weights`."""
+        fit(own)
+        total = 0.0
+        for one, scaling, gradient, by_log_jump in zip(learners, scalings, gradients, by_log_jumps):
+            log_jumps = np.log(one._jumps) - one._shift + (scaling.centre - one._scaling.centre) @ one.coef_
+            total += (one.coef_ * scaling.scale) @ gradient + log_jumps @ by_log_jump[np.isin(times, one.event_times_)]
+        return total
+
+    fit(weights)
+    scalings = [one._scaling for one in learners]
+    by_log_jumps[: len(learners)] *= [np.isin(times, one.event_times_)[:, None] for one in learners]
+    expected = derivatives(statistics, weights)
+    force_blocks(monkeypatch, rows=17, times=2)
+    trainings = fit(weights)
+    if len(learners) == 1:
+        found = CoxDeviations(learners[0], trainings[0])(gradients[0], times, by_log_jumps[0])
+    else:
+        found = grouped_deviations(learners, trainings, gradients, times, by_log_jumps)
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("learner", [cs.Logistic, cs.Cox])

@@ -66,7 +66,7 @@ def test_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_errors_are_the_literal_sandwich(clustered, monkeypatch):
-    monkeypatch.setattr("causurv.learners.linear.multinomial._BLOCK", 50)
+    monkeypatch.setattr("causurv.learners.linear.standardised.BLOCK_ROWS", 50)
     data = three_arms(120)
     site, weights = np.arange(120) % (30 if clustered else 120), np.linspace(1, 2, 120)
     model = fit_alone(data, ["x"], weights, cluster=site if clustered else None)

@@ -9,7 +9,6 @@ import pytest
 from support import COHORT, tied_cohort
 
 import causurv as cs
-from causurv.data import limits
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import reached, sorting
 from causurv.effects.risk.estimator import RiskEstimator
@@ -151,11 +150,10 @@ def test_imbalance_is_found_in_a_thinned_cohort(monkeypatch):
         balance.review_balance(Design(columns, ("even", "uneven")), arm, np.full((8000, 2), 0.5), np.ones(8000), None)
 
 
-def test_a_frame_that_shares_the_design_is_the_same_frame(monkeypatch):
+def test_a_frame_that_shares_the_design_is_the_same_frame():
     data = ziersen.generate(500, np.random.default_rng(0))
     call = {"time": "time", "event": "event", "treatment": "a", "covariates": ziersen.COVARIATES, "horizon": 30}
-    apart = cs.risk(data, **call)._estimator.cohort.baseline
-    monkeypatch.setattr(limits, "MANY_ROWS", 0)
+    apart = cs.risk(data, **call | {"covariates": " + ".join(ziersen.COVARIATES)})._estimator.cohort.baseline
     shared = cs.risk(data, **call)._estimator.cohort.baseline
     assert shared.frame.equals(apart.frame)
     assert np.shares_memory(shared.frame["x1"].to_numpy(), shared.covariates.matrix)

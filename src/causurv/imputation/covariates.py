@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from causurv.data.design.matrix import encode
+from causurv.data.design.encoding import encode
 from causurv.data.formulas.spelling import alias, restore
 from causurv.data.formulas.terms import Terms
 from causurv.data.shapes.panel.courses import PanelColumns

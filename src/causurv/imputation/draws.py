@@ -7,6 +7,7 @@ from scipy import linalg, optimize
 
 from causurv.learners.linear.multinomial import MultinomialLikelihood, class_probabilities
 from causurv.learners.linear.newton import Point, maximise
+from causurv.learners.linear.standardised import Blocks
 
 DONORS = 10
 _RIDGE = 1.0
@@ -60,14 +61,16 @@ class Logistic:
 
     def donors(self, known: np.ndarray, unknown: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A row of `known` that has the drawn category, for each row of `unknown`."""
-        likelihood = MultinomialLikelihood(known.T, self.codes, len(self.examples), self.weights, _PRIOR_PRECISION)
+        likelihood = MultinomialLikelihood(
+            Blocks.plain(known), self.codes, len(self.examples), self.weights, _PRIOR_PRECISION
+        )
         size = (len(self.examples) - 1) * known.shape[1]
         start = np.zeros(size) if self.coefficients is None else self.coefficients
         if size > _MOST_NEWTON_COEFFICIENTS:
             self.coefficients = _quasi_newton(likelihood, start)
         else:
             self.coefficients = self._newton(likelihood, start) if size else start
-        below = class_probabilities(self.coefficients, unknown.T).cumsum(axis=0)[:-1]
+        below = class_probabilities(self.coefficients, Blocks.plain(unknown)).cumsum(axis=0)[:-1]
         return np.asarray(self.examples[(random.random(len(unknown)) > below).sum(axis=0)])
 
     def _newton(self, likelihood: MultinomialLikelihood, start: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
-from causurv.data.design.matrix import Design, Encoder, encode
+from causurv.data.design.encoding import Encoder, encode
+from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
 from causurv.data.shapes.sample import Baseline
 from causurv.data.table import Table
@@ -45,9 +46,12 @@ class ArmDesign:
     def observed(self, arm: np.ndarray) -> Design:
         """Everyone's design under the treatment they had."""
         design = self.by_arm[0]
-        for place, other in enumerate(self.by_arm):
-            if other is not self.by_arm[0]:
-                design = Design(np.where(arm[:, None] == place, other.matrix, design.matrix), design.names)
+        if any(other is not design for other in self.by_arm):
+            by_arm, changing = [PackedDesign.of(one) for one in self.by_arm], self.treatment_columns()
+            columns = (np.choose(arm, [one.column(place) for one in by_arm]) for place in changing)
+            chosen = PackedDesign.of_columns(len(arm), columns, tuple(design.names[place] for place in changing))
+            others = np.delete(np.arange(len(design.names)), changing)
+            design = chosen.beside(PackedDesign.of(design, others)).columns(np.argsort([*changing, *others]))
         return self._with_treatment(arm, design)
 
     def treatment_columns(self) -> list[int]:
@@ -73,15 +77,13 @@ class ArmDesign:
         return replace(self, by_arm=tuple(self.encoder.encode_new(one).join(extra) for one in tables))
 
     def _with_treatment(self, arm: np.ndarray, design: Design) -> Design:
-        if self.added and isinstance(design, PackedDesign):
-            return design.behind(arm[:, None] == np.arange(1, self.arms.count), indicators(self.arms, arm[:0]).names)
         return indicators(self.arms, arm).join(design) if self.added else design
 
 
 def indicators(arms: Arms, arm: np.ndarray) -> Design:
     """A column for each arm but the control."""
     names = (str(arms.column),) if arms.count == 2 else tuple(f"{arms.column}[T.{one}]" for one in arms.labels[1:])
-    return Design((arm[:, None] == np.arange(1, arms.count)).astype(float), names)
+    return PackedDesign.of_columns(len(arm), (arm == other for other in range(1, arms.count)), names)
 
 
 def _treated(frame: pd.DataFrame, arms: Arms, arm: np.ndarray | int) -> pd.DataFrame:

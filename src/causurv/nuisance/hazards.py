@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.base import clone
 
+from causurv.data.design.matrix import Design
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.input_types import Learner
 from causurv.learners import adapters
@@ -94,12 +95,6 @@ class FittedHazard:
         fitted = self.cox(fold, arm)
         return baseline_increments(fitted, times), relative_hazard(fitted, self.model.design.under(arm, rows))
 
-    def training(self, fold: int, arm: int, weights: np.ndarray) -> Training:
-        """What `fits[arm][fold]` is fitted to."""
-        model = self.model
-        own = self.split.training(fold, weights) * (model.arm == arm if model.per_arm else 1)
-        return Training.of(model.design.observed(model.arm), model.response, own)
-
     def deviations(
         self, fold: int, arm: int, weights: np.ndarray, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray
     ) -> np.ndarray:
@@ -129,11 +124,10 @@ def hazard_deviations(
     logarithm of its baseline hazard's jump at each of `times`.
     """
     models = [one.cox(fold, arm) for one in fitted]
-    trainings = (one.training(fold, arm, weights) for one in fitted)
+    trainings = _trainings(fitted, fold, arm, weights)
     deviations = np.zeros((len(weights), by_log_jumps[0].shape[1]))
     if fitted[0].model.is_grouped:
-        shared = list(trainings)
-        deviations[shared[0].rows] = grouped_deviations(models, shared, gradients, times, by_log_jumps)
+        deviations[trainings[0].rows] = grouped_deviations(models, trainings, gradients, times, by_log_jumps)
         return deviations
     for model, training, gradient, by_log_jump in zip(models, trainings, gradients, by_log_jumps):
         deviations[training.rows] += CoxDeviations(model, training)(gradient, times, by_log_jump)
@@ -156,13 +150,24 @@ def fit_causes(models: Sequence[HazardModel], weights: np.ndarray, split: Split)
         require_every_arm(first.arm, split.training(fold, weights))
         for arm in range(first.design.arms.count if first.per_arm else 1):
             learners = [one.cox(fold, arm) for one in fitted]
-            trainings = [one.training(fold, arm, weights) for one in fitted]
+            trainings = _trainings(fitted, fold, arm, weights)
             if unpenalised:
                 cluster = trainings[0].codes(first.cluster, "cluster")
                 fit_together(learners, trainings, cluster, [model.name for model in models])
             else:
                 fit_baselines(learners, trainings)
     return fitted
+
+
+def _trainings(fitted: Sequence[FittedHazard], fold: int, arm: int, weights: np.ndarray) -> list[Training]:
+    """What each model's `fits[arm][fold]` is fitted to. Models with the same terms and rows share their design."""
+    trainings, designs = [], dict[tuple[int, bool], Design]()
+    for one in fitted:
+        model, key = one.model, (id(one.model.design), one.model.per_arm)
+        own = one.split.training(fold, weights) * (model.arm == arm if model.per_arm else 1)
+        training = Training.of(None if key in designs else model.design.observed(model.arm), model.response, own)
+        trainings.append(replace(training, design=designs.setdefault(key, training.design)))
+    return trainings
 
 
 def _unfitted(model: HazardModel, split: Split) -> FittedHazard:

@@ -9,7 +9,8 @@ from sklearn.base import RegressorMixin
 
 from causurv.counts import Sensitive, Words, joined
 from causurv.data.columns.coding import Arms
-from causurv.data.design.matrix import Design, encode
+from causurv.data.design.encoding import encode
+from causurv.data.design.matrix import Design
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.errors import InputError
 from causurv.inference.cross_fitting import Split, fit_folds

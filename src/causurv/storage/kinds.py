@@ -22,7 +22,7 @@ KINDS = {
     "Roster": "data.columns.pairing.Roster",
     "Features": "data.design.features.Features",
     "Design": "data.design.matrix.Design",
-    "Encoder": "data.design.matrix.Encoder",
+    "Encoder": "data.design.encoding.Encoder",
     "PackedDesign": "data.design.packed.PackedDesign",
     "Factors": "data.formulas.factors.Factors",
     "Terms": "data.formulas.terms.Terms",

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from support import COLUMNS, estimates, numbers
 
 import causurv as cs
-from causurv.data.design.matrix import covariate_frame, encode
+from causurv.data.design.encoding import covariate_frame, encode
 from causurv.data.formulas.terms import parse_terms
 from causurv.data.table import Table
 

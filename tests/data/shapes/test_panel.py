@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from causurv.data.design.matrix import encode
+from causurv.data.design.encoding import encode
 from causurv.data.formulas.conditions import holds
 from causurv.data.shapes.panel.decisions import read_panel
 from causurv.errors import InputError

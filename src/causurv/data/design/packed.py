@@ -1,20 +1,26 @@
-"""A design of many rows that keeps each 0/1 cell in one bit, and the sums over its rows that regressions need."""
+"""A design that keeps each 0/1 cell in one bit, and the sums over its rows that regressions need."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Self
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from causurv.data.design.matrix import Design
-from causurv.runtime.kernels import floats, kernel
+from causurv.data.design.matrix import Design, column_ranges
+from causurv.runtime.kernels import floats, inlined, integers, kernel
 from causurv.runtime.threads import slices
 
-_BLOCK_ROWS = 4096
-# For each byte: its bits, how many of them are set, and the places of those.
-_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
-_SET_COUNT = _BITS.sum(axis=1).astype(np.uint64)
-_SET_PLACES = np.argsort(1 - _BITS, axis=1, kind="stable")
-_TILE_ROWS = 128
+# The bits of each byte. Rows of zeros pad the tables that are made from this, because lines of a table that are 256
+# floats apart compete for the same few places in the processor's cache.
+_BITS = np.vstack([np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1), np.zeros((8, 8))])
+# A word with one bit set, times this de Bruijn sequence, has top six bits of its own. The table turns them into the
+# bit's place in a row whose bytes fill the word from its low end.
+_DE_BRUIJN = np.uint64(0x03F79D71B4CB0A89)
+_BIT_PLACES = (np.argsort((_DE_BRUIJN << np.arange(64, dtype=np.uint64)) >> np.uint64(58)) ^ 7).astype(np.uint64)
+_CACHED_CELLS = 2**17  # So many floats stay in the processor's cache.
+_FEW_NUMBERS = 10  # The products of more columns than this are quicker in BLAS.
 
 
 class PackedDesign(Design):
@@ -36,34 +42,44 @@ class PackedDesign(Design):
         return type(self), (self.numbers, self.bits, self.places, self.flipped, self.names)
 
     @classmethod
-    def of(cls, design: Design) -> "PackedDesign":
-        """Any dense design in this form, sharing its memory."""
-        if isinstance(design, PackedDesign):
-            return design
-        width, bits = len(design.names), np.empty((len(design), 0), np.uint8)
-        return cls(design.matrix, bits, np.arange(1, width + 1), np.zeros(width, bool), design.names)
+    def of(cls, design: Design, columns: np.ndarray | None = None) -> "PackedDesign":
+        """Any design in this form, sharing its memory if it is dense. If `columns` are given, only they are stored."""
+        width = len(design.names)
+        if design.is_sparse:
+            wanted = design if columns is None else design.columns(columns)
+            every = map(partial(sparse_column, sparse.csc_array(wanted.matrix)), range(len(wanted.names)))
+            return cls.of_columns(len(design), every, wanted.names)
+        if not isinstance(design, PackedDesign):
+            bits = np.empty((len(design), 0), np.uint8)
+            design = cls(design.matrix, bits, np.arange(1, width + 1), np.zeros(width, bool), design.names)
+        return design if columns is None else design.columns(columns)._trimmed()
 
     @classmethod
     def of_columns(cls, rows: int, columns: Iterable[np.ndarray], names: tuple[str, ...]) -> "PackedDesign":
-        """The design of these columns. Those with a one-byte type must be 0/1, and are packed."""
+        """The design of these columns, in which those of zeros and ones are packed."""
         numbers: list[np.ndarray] = []
         packed: list[np.ndarray] = []
         binary, flipped = np.zeros(len(names), bool), np.zeros(len(names), bool)
         for place, column in enumerate(columns):
-            if column.itemsize > 1:
+            if (flags := as_flags(column)) is None:
                 numbers.append(column)
                 continue
-            bit = int(binary.sum()) % 8
+            bit = (place - len(numbers)) % 8
             if bit == 0:
                 packed.append(np.zeros(rows, np.uint8))
-            binary[place], flipped[place] = True, 2 * np.count_nonzero(column) > rows
-            packed[-1] |= (column != flipped[place]).view(np.uint8) * np.uint8(128 >> bit)
+            binary[place], flipped[place] = True, 2 * np.count_nonzero(flags) > rows
+            packed[-1] |= (~flags if flipped[place] else flags).view(np.uint8) * np.uint8(128 >> bit)
         places = np.where(binary, len(numbers) + np.cumsum(binary), np.cumsum(~binary))
         stacked = (np.stack(part, axis=1) if part else np.empty((rows, 0)) for part in (numbers, packed))
         return cls(next(stacked), next(stacked), places, flipped, names)
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `matrix` is a sparse one, which it never is."""
+        return False
 
     @property
     def width(self) -> int:
@@ -75,12 +91,39 @@ class PackedDesign(Design):
         """All the cells as floats."""
         if np.array_equal(self.places, np.arange(1, 1 + self.numbers.shape[1])):
             return self.numbers
-        matrix, zero = np.empty((len(self), len(self.names))), np.zeros(self.numbers.shape[1])
-        for part in slices(len(self), _BLOCK_ROWS):
-            stored = self.rows(part).stored_rows(zero, np.ones(part.stop - part.start))
-            stored.take(self.places, axis=1, out=matrix[part], mode="clip")
-            matrix[part, self.flipped] = 1 - matrix[part, self.flipped]
+        design, matrix = self._trimmed(), np.empty((len(self), len(self.names)))
+        is_bit = design.places > design.numbers.shape[1]
+        for piece in self._pieces():
+            bits = np.unpackbits(design.bits[piece], axis=1)
+            stored = np.concatenate([design.numbers[piece], bits], axis=1)
+            stored.take(design.places - 1, axis=1, out=matrix[piece], mode="clip")
+            matrix[piece, is_bit & self.flipped] = 1 - matrix[piece, is_bit & self.flipped]
         return matrix
+
+    def column(self, column: int) -> np.ndarray:
+        """One column, as truth values if it is packed."""
+        place = self.places[column] - 1 - self.numbers.shape[1]
+        if place < 0:
+            return np.asarray(self.numbers[:, place])
+        return np.asarray((self.bits[:, place // 8] & np.uint8(128 >> place % 8) > 0) != self.flipped[column])
+
+    def patterns(self) -> tuple[np.ndarray, np.ndarray]:
+        """A number for each row that equal rows share, and the first row with each number."""
+        design = self._trimmed()
+        used = np.zeros(design.width, bool)
+        used[design.places] = True
+        words = np.zeros((len(self), -(-design.bits.shape[1] // 8)), np.int64)
+        words.view(np.uint8)[:, : design.bits.shape[1]] = design.bits & np.packbits(used[1 + design.numbers.shape[1] :])
+        codes = np.zeros(len(self), np.int64)
+        for column in (*design.numbers.T, *words.T):
+            own, values = pd.factorize(column)
+            codes = pd.factorize(codes * len(values) + own)[0]
+        return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+    def compressed(self) -> sparse.csr_array:
+        """The matrix in sparse form."""
+        pieces = self._pieces() or [slice(0)]
+        return sparse.vstack([sparse.csr_array(self.rows(piece).matrix) for piece in pieces], "csr")
 
     def rows(self, rows: np.ndarray | slice) -> "PackedDesign":
         """Select rows by position."""
@@ -91,78 +134,148 @@ class PackedDesign(Design):
         return PackedDesign(numbers, bits, self.places, self.flipped, self.names)
 
     def columns(self, columns: Iterable[int]) -> "PackedDesign":
-        """Select columns by position."""
+        """Select columns by position. The stored rows stay as they are."""
         chosen = np.array(list(columns), dtype=np.int64)
         names = tuple(self.names[column] for column in chosen)
         return PackedDesign(self.numbers, self.bits, self.places[chosen], self.flipped[chosen], names)
 
-    def behind(self, indicators: np.ndarray, names: tuple[str, ...]) -> "PackedDesign":
-        """This design with boolean `indicators` as its first columns. The numbers are not copied."""
-        bits = np.zeros((len(self), self.bits.shape[1] + (len(names) + 7) // 8), np.uint8)
-        bits[:, : self.bits.shape[1]] = self.bits
-        for place, column in enumerate(indicators.T):
-            bits[:, self.bits.shape[1] + place // 8] |= column.view(np.uint8) * np.uint8(128 >> place % 8)
-        places = np.append(self.width + np.arange(len(names)), self.places)
-        flipped = np.append(np.zeros(len(names), bool), self.flipped)
-        return PackedDesign(self.numbers, bits, places, flipped, names + self.names)
+    def join(self, other: Design | None) -> Design:
+        """Put `other`'s columns after these. The result is sparse if `other` is, and otherwise packed."""
+        if other is None or not other.names or other.is_sparse:
+            return super().join(other)
+        return self.beside(PackedDesign.of(other))
+
+    def beside(self, other: "PackedDesign") -> "PackedDesign":
+        """`join` for two packed designs. If only one of them has numbers, those are not copied."""
+        own, others, names = self.numbers.shape[1], other.numbers.shape[1], self.names + other.names
+        numbers = np.hstack([self.numbers, other.numbers]) if own and others else self.numbers if own else other.numbers
+        places = np.append(
+            self.places + others * (self.places > own),
+            other.places + np.where(other.places > others, self.width - 1, own),
+        )
+        flipped = np.append(self.flipped, other.flipped)
+        return PackedDesign(numbers, np.hstack([self.bits, other.bits]), places, flipped, names)
 
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of each column."""
-        low, high = ranges(self.numbers)
-        ones = self.stored_totals(low, np.ones(len(self)))[1 + len(low) :]
+        low, high = column_ranges(self.numbers)
+        ones = self.stored_totals(low, np.ones(len(self)))[1 + len(low) :] if self.bits.shape[1] else np.empty(0)
         low = np.concatenate([[1], low, ones == len(self)])[self.places]
         high = np.concatenate([[1], high, ones > 0])[self.places]
         return np.where(self.flipped, 1 - high, low), np.where(self.flipped, 1 - low, high)
 
     def times(self, coef: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
         """The matrix, with `origin` taken from each row, times a vector."""
-        centre, offset = self.centring(np.zeros(len(coef)) if origin is None else origin)
+        origin = np.zeros(len(coef)) if origin is None else origin
+        centre = self.centre(origin)
         stored = np.bincount(self.places, np.where(self.flipped, -coef, coef), self.width).astype(float)
-        stored[0] = offset @ coef
+        stored[0] = self.offsets(centre, origin) @ coef
         return self.stored_products(centre, stored)
 
-    def centring(self, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split `origin` into a centre for the numbers, and what is left to add to each column."""
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of the rows."""
+        stored = self.stored_totals(np.zeros(self.numbers.shape[1]), weights)
+        return np.where(self.flipped, stored[0] - stored[self.places], stored[self.places])
+
+    def centre(self, origin: np.ndarray) -> np.ndarray:
+        """The part of `origin`, which has a value for each column, that can be taken from the stored numbers."""
         is_number, centre = self.places <= self.numbers.shape[1], np.zeros(self.numbers.shape[1])
         centre[self.places[is_number] - 1] = origin[is_number]
-        return centre, np.where(is_number, 0, self.flipped - origin)
+        return centre
+
+    def offsets(self, centre: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """Each column less `origin`, in a stored row whose numbers are at `centre` and whose bits are 0."""
+        return np.asarray(
+            np.concatenate([[0], centre, np.zeros(8 * self.bits.shape[1])])[self.places] + self.flipped - origin
+        )
 
     def stored_products(self, centre: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """Each stored row times `coef`."""
-        by_byte = coef[1 + len(centre) :].reshape(-1, 8) @ _BITS.T
-        return np.asarray(_products(self.numbers, self.bits, centre, floats(coef), floats(by_byte)))
+        """Each stored row times `coef`, which is a vector or a matrix."""
+        found = np.empty((len(self), *coef.shape[1:]))
+        if coef.ndim == 1:
+            by_byte = coef[1 + len(centre) :].reshape(-1, 8) @ _BITS.T
+            _products(self.numbers, self.bits, centre, floats(coef), by_byte, found)
+            return found
+        for piece in self._pieces():
+            np.matmul(self.rows(piece).stored_rows(centre), coef, out=found[piece])
+        return found
 
     def stored_totals(self, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of the stored rows."""
-        leading, by_byte = _totals(self.numbers, self.bits, centre, floats(weights))
-        return np.append(leading, by_byte @ _BITS)
+        """The weighted sum of the stored rows, or a column of such sums for each column of `weights`."""
+        if weights.ndim == 1:
+            leading, by_byte = np.zeros(1 + len(centre)), np.zeros((self.bits.shape[1], len(_BITS)))
+            _totals(self.numbers, self.bits, centre, floats(weights), leading, by_byte)
+            return np.append(leading, by_byte @ _BITS)
+        totals = np.zeros((self.width, weights.shape[1]))
+        for piece in self._pieces():
+            totals += self.rows(piece).stored_rows(centre).T @ weights[piece]
+        return totals
 
-    def stored_rows(self, centre: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The stored rows as floats, each times its factor."""
-        return np.asarray(_scaled_rows(self.numbers, self.bits, centre, floats(factors)))
+    def stored_rows(self, centre: np.ndarray) -> np.ndarray:
+        """The stored rows as floats."""
+        rows = np.zeros((len(self), self.width))
+        self.add_stored_rows(centre, np.ones(len(self)), np.arange(len(self)), rows)
+        return rows
+
+    def add_stored_rows(self, centre: np.ndarray, factors: np.ndarray, group: np.ndarray, totals: np.ndarray) -> None:
+        """Add each stored row, times its factor, to the row of `totals` that `group` gives it."""
+        ones = np.empty(self.width, np.uint64)
+        _add_rows(self.numbers, self.bits, centre, floats(factors), integers(group), ones, totals)
 
     def stored_gram(self, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of the stored rows' outer products."""
-        lower = _lower_gram(self.numbers, self.bits, centre, floats(weights))
-        return np.asarray(lower + np.tril(lower, -1).T)
+        half, leading = np.zeros((self.width, self.width)), 1 + len(centre)
+        in_kernel = len(centre) <= _FEW_NUMBERS
+        scratch = np.ones(leading), np.empty(self.width, np.uint64)
+        _half_gram(self.numbers, self.bits, centre, floats(weights), leading if in_kernel else 1, *scratch, half)
+        gram = half + half.T - np.diag(half.diagonal())
+        for piece in [] if in_kernel else slices(len(self), max(_CACHED_CELLS // leading, 1024)):
+            rows, own = self.numbers[piece] - centre, weights[piece]
+            if (own >= 0).all():  # A matrix times its own transpose takes half the work.
+                rows *= np.sqrt(own)[:, None]
+                gram[1:leading, 1:leading] += rows.T @ rows
+            else:
+                gram[1:leading, 1:leading] += (rows.T * own) @ rows
+        return np.asarray(gram)
+
+    def _pieces(self) -> list[slice]:
+        """Blocks of rows that are short enough to be held as floats."""
+        return slices(len(self), max(_CACHED_CELLS // self.width, 256))
+
+    def _trimmed(self) -> "PackedDesign":
+        """The same design, without the stored numbers and bytes that none of its columns uses."""
+        leading, used = 1 + self.numbers.shape[1], np.zeros(self.width, bool)
+        used[0] = used[self.places] = True
+        has_number, has_byte = used[1:leading], used[leading:].reshape(-1, 8).any(axis=1)
+        numbers = self.numbers if has_number.all() else self.numbers.compress(has_number, axis=1)
+        bits = self.bits if has_byte.all() else self.bits.compress(has_byte, axis=1)
+        used[leading:] = np.repeat(has_byte, 8)
+        return PackedDesign(numbers, bits, (np.cumsum(used) - 1)[self.places], self.flipped, self.names)
 
 
-@kernel
-def ranges(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value of each column."""
-    low, high = numbers[0].copy(), numbers[0].copy()
-    for i in range(len(numbers)):
-        for c in range(len(low)):
-            low[c], high[c] = min(low[c], numbers[i, c]), max(high[c], numbers[i, c])
-    return low, high
+def as_flags(column: np.ndarray) -> np.ndarray | None:
+    """A column of zeros and ones as truth values, or None for any other."""
+    if column.dtype == bool:
+        return column
+    if len(column) and column[0] != 0 and column[0] != 1:
+        return None
+    ones = np.asarray(column == 1)
+    return ones if np.count_nonzero(ones) + np.count_nonzero(column == 0) == len(column) else None
+
+
+def sparse_column(matrix: sparse.csc_array, column: int) -> np.ndarray:
+    """One column of a sparse matrix in full."""
+    entries = slice(matrix.indptr[column], matrix.indptr[column + 1])
+    full = np.zeros(matrix.shape[0], bool if (matrix.data[entries] == 1).all() else float)
+    full[matrix.indices[entries]] = matrix.data[entries]
+    return full
 
 
 @kernel
 def _products(
-    numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, coef: np.ndarray, by_byte: np.ndarray
-) -> np.ndarray:
-    """Each row times `coef`. `by_byte` has the product with every value of each byte."""
-    found = np.empty(len(numbers))
+    numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, coef: np.ndarray, by_byte: np.ndarray, found: np.ndarray
+) -> None:
+    """Fill in each row times `coef`. `by_byte` has the product with every value of each byte."""
     for i in range(len(numbers)):
         total = coef[0]
         for c in range(len(centre)):
@@ -170,15 +283,18 @@ def _products(
         for b in range(bits.shape[1]):
             total += by_byte[b, bits[i, b]]
         found[i] = total
-    return found
 
 
 @kernel
 def _totals(
-    numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted sums of the intercept and the numbers, and the total weight on every value of each byte."""
-    sums, by_byte = np.zeros(1 + len(centre)), np.zeros((bits.shape[1], 256))
+    numbers: np.ndarray,
+    bits: np.ndarray,
+    centre: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    by_byte: np.ndarray,
+) -> None:
+    """Add up the intercept and the numbers in `sums`, and the weight on every value of each byte in `by_byte`."""
     for i in range(len(numbers)):
         weight = weights[i]
         sums[0] += weight
@@ -186,105 +302,75 @@ def _totals(
             sums[1 + c] += weight * (numbers[i, c] - centre[c])
         for b in range(bits.shape[1]):
             by_byte[b, bits[i, b]] += weight
-    return sums, by_byte
+
+
+@inlined
+def _find_ones(bits: np.ndarray, i: int, leading: int, ones: np.ndarray) -> int:
+    """List the places in stored row i of its set bits, and count them. Going by words leaves few branches to guess."""
+    found = 0
+    for first in range(0, bits.shape[1], 8):
+        word = np.uint64(0)
+        for b in range(first, first + 8 if first + 8 < bits.shape[1] else bits.shape[1]):
+            word |= np.uint64(bits[i, np.uint64(b)]) << np.uint64(8 * (b - first))
+        while word:
+            rest = word & (word - np.uint64(1))
+            place = _BIT_PLACES[((word ^ rest) * _DE_BRUIJN) >> np.uint64(58)]
+            ones[np.uint64(found)] = np.uint64(leading + 8 * first) + place
+            word, found = rest, found + 1
+    return found
 
 
 @kernel
-def _lower_gram(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The lower triangle of the weighted sum of the rows' outer products."""
-    leading = 1 + len(centre)
-    width = leading + 8 * bits.shape[1]
-    gram, ones = np.zeros((width, width)), np.empty(width + 8, np.uint64)
-    plain, weighted = np.ones((leading, _TILE_ROWS)), np.empty((leading, _TILE_ROWS))
-    for first in range(0, len(numbers), _TILE_ROWS):
-        own, own_bits, own_weights = numbers[first : first + _TILE_ROWS], bits[first:], weights[first:]
-        for c in range(1, leading):  # By columns, so that their products vectorise.
-            for i in range(len(own)):
-                plain[c, i] = own[i, c - 1] - centre[c - 1]
-        for c in range(leading):
-            for i in range(len(own)):
-                weighted[c, i] = own_weights[i] * plain[c, i]
-            for d in range(c + 1):
-                total = 0.0
-                for i in range(len(own)):
-                    total += weighted[c, i] * plain[d, i]
-                gram[c, d] += total
-        for i in range(len(own)):
-            weight, held = own_weights[i], np.uint64(0)
-            for b in range(bits.shape[1]):
-                for k in range(8):
-                    ones[held + np.uint64(k)] = leading + 8 * b + _SET_PLACES[own_bits[i, b], k]
-                held += _SET_COUNT[own_bits[i, b]]
-            for j in range(np.int64(held)):
-                one = ones[j]
-                for c in range(leading):
-                    gram[one, c] += weighted[c, i]
-                for k in range(j + 1):
-                    gram[one, ones[k]] += weight
-    return gram
-
-
-@kernel
-def tail_means(
-    numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, weights: np.ndarray, at: np.ndarray, later: np.ndarray
-) -> np.ndarray:
-    """The weighted mean row of each risk set, which is the rows from `at[k]` on. `later` sums all later blocks."""
-    leading, running = 1 + len(centre), later.copy()
-    means, place = np.empty((len(at), len(later))), len(at) - 1
-    for i in range(len(numbers) - 1, -1, -1):
-        weight = weights[i]
-        running[0] += weight
-        for c in range(len(centre)):
-            running[1 + c] += weight * (numbers[i, c] - centre[c])
-        for b in range(bits.shape[1]):
-            for k in range(8):
-                running[leading + 8 * b + k] += weight * _BITS[bits[i, b], k]
-        if place >= 0 and at[place] == i:
-            share = 1 / running[0]
-            for c in range(len(running)):
-                means[place, c] = running[c] * share
-            place -= 1
-    return means
-
-
-@kernel
-def _scaled_rows(numbers: np.ndarray, bits: np.ndarray, centre: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Each row in full, times its factor."""
-    leading = 1 + len(centre)
-    rows = np.empty((len(numbers), leading + 8 * bits.shape[1]))
-    for i in range(len(numbers)):
-        factor = factors[i]
-        rows[i, 0] = factor
-        for c in range(len(centre)):
-            rows[i, 1 + c] = factor * (numbers[i, c] - centre[c])
-        for b in range(bits.shape[1]):
-            for k in range(8):
-                rows[i, leading + 8 * b + k] = factor * _BITS[bits[i, b], k]
-    return rows
-
-
-@kernel
-def centre_scores(
-    scores: np.ndarray,
-    events: np.ndarray,
-    weighted: np.ndarray,
-    at: np.ndarray,
-    means: np.ndarray,
-    jumps: np.ndarray,
-    before: np.ndarray,
+def _add_rows(
+    numbers: np.ndarray,
+    bits: np.ndarray,
+    centre: np.ndarray,
+    factors: np.ndarray,
+    group: np.ndarray,
+    ones: np.ndarray,
+    totals: np.ndarray,
 ) -> None:
-    """Add to row i's Cox score `weighted[i] * sum(jump * mean) - events[i] * mean`, in place.
+    for i in range(len(numbers)):
+        factor, own = factors[i], np.uint64(group[i])
+        if factor == 0:
+            continue
+        totals[own, 0] += factor
+        for c in range(len(centre)):
+            totals[own, 1 + c] += factor * (numbers[i, c] - centre[c])
+        for j in range(_find_ones(bits, i, 1 + len(centre), ones)):
+            totals[own, ones[j]] += factor
 
-    The sum is over the risk sets that start at or before the row (`at`), and the last mean is that of the latest.
-    `before` has that mean and that sum from the earlier blocks of rows.
+
+@kernel
+def _half_gram(
+    numbers: np.ndarray,
+    bits: np.ndarray,
+    centre: np.ndarray,
+    weights: np.ndarray,
+    wanted: int,
+    row: np.ndarray,
+    ones: np.ndarray,
+    gram: np.ndarray,
+) -> None:
+    """Add each product of two cells of a row to one of its two places in `gram`.
+
+    Of the products of two numbers, only those with the first `wanted` cells are made. `row` starts with a one, and is
+    space for a row's numbers after it, as `ones` is for the places of its set bits.
     """
-    mean, exposure, place = before[0].copy(), before[1].copy(), 0
-    for i in range(len(scores)):
-        if place < len(at) and at[place] == i:
-            for c in range(len(mean)):
-                mean[c] = means[place, c]
-                exposure[c] += jumps[place] * mean[c]
-            place += 1
-        own, event = weighted[i], events[i]
-        for c in range(len(mean)):
-            scores[i, c] += own * exposure[c] - event * mean[c]
+    leading = len(row)
+    for i in range(len(numbers)):
+        weight = weights[i]
+        if weight == 0:
+            continue
+        for c in range(len(centre)):
+            row[1 + c] = numbers[i, c] - centre[c]
+        for d in range(wanted):
+            weighted = weight * row[d]
+            for c in range(np.uint64(d), np.uint64(leading)):
+                gram[d, c] += weighted * row[c]
+        for j in range(_find_ones(bits, i, leading, ones)):
+            one = ones[j]
+            for c in range(leading):
+                gram[one, c] += weight * row[c]
+            for k in range(j + 1):
+                gram[one, ones[k]] += weight

@@ -31,7 +31,8 @@ class Terms:
 
     `formula` is as it was typed and `code` as it is evaluated. `variables` maps each name in the code to its
     column, and `aliases` pairs the made-up names with the typed ones. `unpenalised` says that a model without
-    a penalty will be fitted to the terms.
+    a penalty will be fitted to the terms. `computed` are the variables that the formula does arithmetic on, or None if
+    any may be, and `alone` those that it uses only as terms of their own.
     """
 
     variables: dict[Column, Column]
@@ -40,6 +41,8 @@ class Terms:
     code: str | None = None
     aliases: tuple[tuple[str, str], ...] = ()
     unpenalised: bool = False
+    computed: frozenset[Column] | None = None
+    alone: frozenset[Column] = frozenset()
 
     @property
     def columns(self) -> list[Any]:
@@ -91,7 +94,7 @@ def _parse_formula(text: str, table: Table, role: str, resolve: Callable[[Column
     translator = Translator(lambda name: table.find(name) is not None)
     try:
         code = translator(formula)
-        factors = [factor for term in Formula(code) for factor in term.factors]
+        parsed = Formula(code)
     except InputError:
         raise
     except Exception as error:  # The parser raises several unrelated types.
@@ -102,6 +105,8 @@ def _parse_formula(text: str, table: Table, role: str, resolve: Callable[[Column
         ) from None
     variables: dict[Column, Column] = {}
     categorical: set[Column] = set()
+    computed: set[Column] = set()
+    factors = [factor for term in parsed for factor in term.factors]
     for factor in factors:
         typed = {
             name: translator.aliases[name].strip("`") if name in translator.aliases else name
@@ -109,11 +114,23 @@ def _parse_formula(text: str, table: Table, role: str, resolve: Callable[[Column
         }
         used = {name: resolve(column) for name, column in typed.items()}
         variables.update(used)
+        if factor.eval_method.value == "python":
+            computed.update(used)
         if factor.eval_method.value == "python" and _CATEGORICAL.match(factor.expr):
             categorical.update(used.values())
     if translator.strata and role != "treatment_model":
         warn("strata_as_covariate", strata_warning(role), keyword=role)
-    return Terms(variables, formula, frozenset(categorical), code, tuple(translator.aliases.items()))
+    is_scaled = any(factor.eval_method.value == "literal" and factor.expr != "1" for factor in factors)  # As in 2:x.
+    crossed = {factor.expr for term in parsed if len(term.factors) > 1 for factor in term.factors}
+    return Terms(
+        variables,
+        formula,
+        frozenset(categorical),
+        code,
+        tuple(translator.aliases.items()),
+        computed=None if is_scaled else frozenset(computed),
+        alone=frozenset(variables.keys() - computed - crossed),
+    )
 
 
 def _names_in(factor: "Factor") -> list[str]:

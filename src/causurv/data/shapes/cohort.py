@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data import limits
 from causurv.data.columns import clock, coding, rounding
 from causurv.data.columns.events import EventColumn
 from causurv.data.ordering import runs, sorting
@@ -94,10 +93,10 @@ def _order(time: np.ndarray, cause: np.ndarray, baseline: Baseline) -> tuple[np.
 
 
 def _reordered(baseline: Baseline, order: np.ndarray) -> Baseline:
-    """`baseline.rows(order)`, where a long frame shares the design's memory if they hold the same numbers."""
+    """`baseline.rows(order)`, where the frame shares the design's memory if they hold the same numbers."""
     frame = baseline.frame
     is_same = baseline.encoder.terms.formula is None and tuple(frame.columns) == baseline.covariates.names
-    if len(frame) < limits.MANY_ROWS or not is_same or not (frame.dtypes == np.float64).all():
+    if not is_same or not (frame.dtypes == np.float64).all():
         return baseline.rows(order)
     moved = replace(baseline, frame=frame[[]]).rows(order)
     return replace(moved, frame=pd.DataFrame(moved.covariates.dense(), columns=frame.columns, copy=False))

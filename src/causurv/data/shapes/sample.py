@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from causurv.data.columns import coding
 from causurv.data.columns.pairing import Roster, index_of
-from causurv.data.design.matrix import Design, Encoder
-from causurv.data.design.packed import PackedDesign
+from causurv.data.design.encoding import Encoder
+from causurv.data.design.matrix import Design
 from causurv.data.formulas.terms import Terms
 from causurv.input_types import Column, Label
 
@@ -97,15 +96,8 @@ def tie_breaker(baseline: Baseline) -> np.ndarray:
     """A number per subject that orders equal outcomes the same way however the table was sorted."""
     key = np.zeros(len(baseline.arm))
     for design in (baseline.covariates, baseline.features):
-        if isinstance(design, PackedDesign):
+        if design is not None and design.names:
             low, high = design.ranges()
-            key += design.times(np.cos(np.arange(1, len(low) + 1)) / np.where(high > low, high - low, 1), low)
-        elif design is not None and design.names:
-            matrix = design.matrix
-            if sparse.issparse(matrix):
-                spread = abs(matrix).max(axis=0).toarray().ravel()
-            else:
-                matrix = matrix - matrix.min(axis=0)
-                spread = matrix.max(axis=0)
-            key += matrix @ (np.cos(np.arange(1, len(spread) + 1)) / np.where(spread > 0, spread, 1))
+            origin, spread = (None, np.maximum(high, -low)) if design.is_sparse else (low, high - low)
+            key += design.times(np.cos(np.arange(1, len(low) + 1)) / np.where(spread > 0, spread, 1), origin)
     return key

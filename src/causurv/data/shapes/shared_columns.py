@@ -12,9 +12,8 @@ from causurv.data.columns import coding, sentinels
 from causurv.data.columns.clock import Clock
 from causurv.data.columns.known_propensities import known_propensity
 from causurv.data.columns.pairing import Roster
+from causurv.data.design.encoding import covariate_frame, encode
 from causurv.data.design.features import files_of, paired_features
-from causurv.data.design.matrix import covariate_frame, encode
-from causurv.data.design.packed import PackedDesign
 from causurv.data.formulas.terms import parse_terms
 from causurv.data.ordering import runs
 from causurv.data.shapes.sample import Baseline, Sample
@@ -204,7 +203,7 @@ class BaselineColumns:
         frame = covariate_frame(
             subjects, [self.covariates, *self.formulas.values()], skip=[self.treatment], narrow=True
         )
-        design, encoder = encode(self.covariates, frame, pack=PackedDesign.of_columns)
+        design, encoder = encode(self.covariates, frame)
         features = paired_features(self.adjustment.features, "features", self.table, roster, position)
         extra = paired_features(self.adjustment.treatment_features, "treatment_features", self.table, roster, position)
         known = known_propensity(self.adjustment.known_propensities, arms, named, self.table, roster, position)

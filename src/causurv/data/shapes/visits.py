@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns import coding, rounding, sentinels
-from causurv.data.design.matrix import covariate_frame
+from causurv.data.design.encoding import covariate_frame
 from causurv.data.formulas.terms import Terms, parse_terms
 from causurv.data.ordering import by_subject, last_marked, runs
 from causurv.data.shapes.sample import Sample

@@ -94,7 +94,7 @@ def _traits(estimator: HazardDifferenceEstimator, method: str) -> MethodTraits:
 def _require_plain_treatment(model: HazardModel) -> None:
     columns, (control, treated) = model.design.treatment_columns(), model.design.by_arm
     if len(columns) != 1 or not (
-        model.design.added or np.allclose(treated.matrix[:, columns] - control.matrix[:, columns], 1)
+        model.design.added or np.allclose(treated.columns(columns).dense() - control.columns(columns).dense(), 1)
     ):
         raise InputError(
             "method='regression' reports the treatment's coefficient, so outcome_model must hold the treatment "

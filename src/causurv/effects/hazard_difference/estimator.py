@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.design.matrix import Design
 from causurv.data.ordering import cell_edges, cell_means
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.data.shapes.cohort import Cohort
@@ -18,6 +17,7 @@ from causurv.inference.estimate import Scores
 from causurv.input_types import Label
 from causurv.learners.linear.additive import AdditiveHazards, LinYing
 from causurv.learners.linear.base import LinearLearner
+from causurv.learners.linear.standardised import Blocks
 from causurv.learners.presets import overfits, preset
 from causurv.learners.training import Training
 from causurv.nuisance.choices import fold_count, require_every_arm
@@ -160,15 +160,17 @@ class HazardDifferenceEstimator:
                         f"{model.name} cannot tell the treatment from its other terms. Remove the one that copies it."
                     )
                 training = Training.of(model.design.observed(arm), model.response, weights)
-                matrix, place = fitted._scaling(training.design), fitted._scaling.kept.tolist().index(column)
-                matrix[:, place] = arm[training.rows]
+                blocks, place = Blocks.of(training.design, fitted._scaling), fitted._scaling.kept.tolist().index(column)
+                scale = fitted._scaling.scale[place]
             else:
                 inverse = fits.propensity.inverse() if method == "ipw" and fits.propensity else 1
-                training = Training.of(Design(arm[:, None].astype(float), ("arm",)), model.response, weights * inverse)
-                matrix, place = training.design.matrix, 0
-            solved = LinYing(training, matrix)
-            beta[cause], full[training.rows, cause] = solved.coef[place], solved.deviations()[:, place]
-            at_events[training.rows, cause] = solved.event_deviations()[:, place]
+                training = Training.of(None, model.response, weights * inverse)
+                blocks, place, scale = Blocks.plain(arm[training.rows, None].astype(float)), 0, 1.0
+            solved = LinYing(training, blocks)
+            own = (solved.estimable == place) / scale  # Picks the treatment's coefficient, in its own unit.
+            beta[cause], direction = solved.coef @ own, (solved.inverse @ own)[:, None]
+            full[training.rows, cause] = solved.scores().along(direction)[:, 0]
+            at_events[training.rows, cause] = solved.event_scores().along(direction)[:, 0]
         if penalised:
             return Scores(beta, None)
         fits.sandwiches[method] = full

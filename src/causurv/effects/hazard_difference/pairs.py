@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
-from causurv.data.design.matrix import encode
+from causurv.data.design.encoding import encode
 from causurv.data.shapes.cohort import Cohort
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.display.plots import Groups

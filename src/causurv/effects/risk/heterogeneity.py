@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from causurv.data.design.matrix import Design, encode
+from causurv.data.design.encoding import encode
+from causurv.data.design.matrix import Design
 from causurv.data.formulas.terms import Terms
 from causurv.data.shapes.sample import Baseline, Sample
 from causurv.data.table import Table

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
-from causurv.data.design.matrix import encode
+from causurv.data.design.encoding import encode
 from causurv.data.risk_sets import ratio
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.estimator import WEIGHTED, StrategyEstimator

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causurv.data.design.matrix import Design, encode
+from causurv.data.design.encoding import encode
+from causurv.data.design.matrix import Design
 from causurv.data.formulas.terms import Terms
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.data.shapes.panel.terms import EVER_TREATED

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causurv.data.design.matrix import Design, Encoder
+from causurv.data.design.encoding import Encoder
+from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum, ratio
 from causurv.data.shapes.visits import Visits
 from causurv.effects.treatment_timing.hazards import design_at

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causurv.data.design.matrix import Design, Encoder, encode
+from causurv.data.design.encoding import Encoder, encode
+from causurv.data.design.matrix import Design
 from causurv.data.formulas.terms import Terms
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.data.shapes.visits import Visits
@@ -190,9 +191,7 @@ def design_at(
 ) -> tuple[Design, Encoder]:
     """Encode `terms` at times `now`."""
     design, encoder = encode(terms, frame_at(visits, terms, visit, now), intercept=intercept)
-    if intercept and terms.formula is None:
-        design = with_intercept(design)
-    return design, encoder
+    return with_intercept(design) if intercept and terms.formula is None else design, encoder
 
 
 def with_intercept(design: Design) -> Design:
@@ -217,4 +216,4 @@ def _design_on_cells(visits: Visits, terms: Terms, episodes: Episodes, times: np
         return design
     # The plain term is exact: it is off by the same amount for a whole risk set, which the baseline absorbs.
     plain = np.array(design.names) == "since_visit"
-    return replace(design, matrix=np.where(plain, (middle - last)[:, None], design.matrix))
+    return Design(np.where(plain, (middle - last)[:, None], design.matrix), design.names)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from causurv.counts import Words, joined
 from causurv.data.columns.coding import Arms
-from causurv.data.design.matrix import Encoder
+from causurv.data.design.encoding import Encoder
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.visits import Visits
 from causurv.display import charts

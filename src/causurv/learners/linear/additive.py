@@ -8,7 +8,8 @@ from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import LinearLearner
 from causurv.learners.linear.newton import independent, invert
-from causurv.learners.linear.standardised import Scaling
+from causurv.learners.linear.risk_set_means import HazardScores, Stretch, Stretches
+from causurv.learners.linear.standardised import Blocks, Scaling, in_terms
 from causurv.learners.training import Response, Target, Training, right_censored, survival_response
 
 
@@ -54,17 +55,12 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
     def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
         weights = training.weights
         scaling = Scaling.of(training.design, weights)
-        equation = LinYing(training, scaling(training.design))
-        estimable = independent(equation.gram, max(weights @ training.response.stop, 1e-300))
-        if len(estimable) < len(scaling.kept):
-            scaling = scaling.only(estimable)
-            equation = LinYing(training, scaling(training.design))
-        self._keep(training.design, scaling, equation.coef)
+        equation = LinYing(training, Blocks.of(training.design, scaling))
+        self._keep(training.design, scaling.only(equation.estimable), equation.coef)
         self._finish(training, 0.0)
         self._report_dropped()
-        at_events = equation.event_deviations()
-        model_covariance = (at_events.T / weights) @ at_events
-        self._keep_errors(equation.deviations(), model_covariance, cluster)
+        inverse, at_events = equation.inverse, equation.event_scores(1 / np.sqrt(weights)).squared(None)
+        self._keep_errors(inverse, equation.scores().squared(cluster), inverse @ at_events @ inverse)
 
     def _finish(self, training: Training, offset: float) -> None:
         self._times, risk, self._jumps = _nelson_aalen(training)
@@ -73,32 +69,48 @@ class AdditiveHazards(HazardPredictions, LinearLearner):
 
 
 class LinYing:
-    """The estimating equation on a dense matrix of independent columns, and its solution."""
+    """The estimating equation in those of the terms of `blocks` that are `estimable`, and its solution."""
 
-    def __init__(self, training: Training, matrix: np.ndarray) -> None:
-        self.matrix, self.weights, self.time = matrix, training.weights, training.response.stop
+    def __init__(self, training: Training, blocks: Blocks) -> None:
+        self.weights, self.time, self.events = (
+            training.weights,
+            training.response.stop,
+            training.weights * training.response.values,
+        )
         times, self.risk, self.jumps = _nelson_aalen(training)
-        self.width = np.diff(times, prepend=0)
-        self.mean = self.risk.mean(self.weights, matrix)
-        self.gram = (matrix.T * (self.weights * self.time)) @ matrix
-        self.gram -= (self.mean.T * (self.width * self.risk.total(self.weights))) @ self.mean
-        events = self.weights * training.response.values
-        self.at_events = events[:, None] * (matrix - self.mean[self.risk.exit - 1])
-        self.inverse = invert(self.gram)
-        self.coef = self.inverse @ self.at_events.sum(axis=0)
+        self.width, self._at_risk = np.diff(times, prepend=0), self.risk.total(self.weights)
+        self._stretches = Stretches(blocks, self.risk)
+        self._totals = self._stretches.totals(self.weights)
 
-    def event_deviations(self) -> np.ndarray:
-        """The terms of the usual sandwich, which counts only the events."""
-        return np.asarray(self.at_events @ self.inverse)
+        def squared_means(stretch: Stretch) -> np.ndarray:
+            rows = self._totals(stretch) * np.sqrt(self.width[stretch.times] / self._at_risk[stretch.times])[:, None]
+            return np.asarray(rows.T @ rows)
 
-    def deviations(self) -> np.ndarray:
-        """Each row's weight times the derivative of the coefficients in that weight."""
-        excess = self.matrix @ self.coef
-        baseline = self.jumps - (self.mean @ self.coef) * self.width
-        expected = (self.risk.integrate(baseline) + excess * self.time)[:, None] * self.matrix
-        expected -= self.risk.integrate(self.mean * baseline[:, None])
-        expected -= excess[:, None] * self.risk.integrate(self.mean * self.width[:, None])
-        return np.asarray((self.at_events - self.weights[:, None] * expected) @ self.inverse)
+        gram = in_terms([blocks], blocks.stored_gram(self.weights * self.time) - self._stretches.add_up(squared_means))
+        self.estimable = independent(gram, max(self.weights @ self.time, 1e-300))
+        self.blocks, self.inverse = blocks.only(self.estimable), invert(gram[np.ix_(self.estimable, self.estimable)])
+        self.coef = self.inverse @ self.blocks.total(self.events - self.weights * self.risk.integrate(self.jumps))
+
+    def event_scores(self, factors: np.ndarray | float = 1.0) -> HazardScores:
+        """The terms of the usual sandwich, which counts only the events, each times its row's factor."""
+        events = (self.events * factors)[None]
+        return self._scores(events, -events, np.empty((0, len(self.time))), np.empty((0, len(self.width))))
+
+    def scores(self) -> HazardScores:
+        """Each row's weight times the derivative of the equation in that weight."""
+        excess = self.blocks.predictor(self.coef)
+        baseline = self.jumps - self.risk.mean(self.weights, excess) * self.width
+        residuals = self.events - self.weights * (self.risk.integrate(baseline) + excess * self.time)
+        exposed = np.array([self.weights, self.weights * excess])
+        return self._scores(residuals[None], -self.events[None], exposed, np.array([baseline, self.width]))
+
+    def _scores(
+        self, residuals: np.ndarray, at_exit: np.ndarray, exposed: np.ndarray, rates: np.ndarray
+    ) -> HazardScores:
+        def means(stretch: Stretch) -> np.ndarray:
+            return np.asarray(self._totals(stretch) / self._at_risk[stretch.times, None])[None, None]
+
+        return HazardScores([self.blocks], self._stretches, means, residuals, at_exit, exposed, rates[:, None])
 
 
 def _nelson_aalen(training: Training) -> tuple[np.ndarray, RiskSets, np.ndarray]:

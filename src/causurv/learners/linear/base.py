@@ -5,17 +5,15 @@ from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 
 from causurv.data.design.matrix import Design
-from causurv.data.design.packed import PackedDesign
 from causurv.errors import InputError, listing
 from causurv.input_types import Labels, Numbers, Predictors
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Problem, Solution, cross_fit, solve
-from causurv.learners.linear.newton import robust_covariance
 from causurv.learners.linear.standardised import Scaling
 from causurv.learners.training import Response, Target, Training, prediction_matrix
 from causurv.remarks import warn
@@ -100,14 +98,9 @@ class LinearLearner(BaseEstimator):
     def _predictor(self, X: Predictors) -> np.ndarray:
         """The linear predictor, measured from the training centre."""
         design, scaling = prediction_matrix(self, X), self._scaling
-        if isinstance(design, PackedDesign):
-            origin = np.zeros(len(self.coef_))
-            origin[scaling.kept] = scaling.centre
-            return design.times(self.coef_, origin)
-        matrix = design.matrix
-        if sparse.issparse(matrix):
-            return np.asarray(matrix @ self.coef_ - scaling.centre @ self.coef_[scaling.kept])
-        return np.asarray((matrix[:, scaling.kept] - scaling.centre) @ self.coef_[scaling.kept])
+        origin = np.zeros(len(self.coef_))
+        origin[scaling.kept] = scaling.centre
+        return design.times(self.coef_, origin)
 
     def _keep(self, design: Design, scaling: Scaling, standardised: np.ndarray) -> None:
         """Store coefficients that were fitted on the standardised columns."""
@@ -120,14 +113,15 @@ class LinearLearner(BaseEstimator):
     def _report_dropped(self) -> None:
         self.dropped_ = report_dropped(self.feature_names_in_, self._scaling)
 
-    def _keep_errors(self, deviations: np.ndarray, model_based: np.ndarray | None, cluster: np.ndarray | None) -> None:
-        """Store errors from each row's effect on the standardised coefficients, of a model with no intercept."""
-        robust = robust_covariance(lambda part: deviations[part], cluster)
-        self._keep_covariance(robust, model_based, np.diag(1 / self._scaling.scale))
+    def _keep_errors(self, inverse: np.ndarray, middle: np.ndarray, model_based: np.ndarray | None) -> None:
+        """Store the errors of the standardised coefficients, which begin with the intercept if the model has one.
 
-    def _keep_covariance(self, robust: np.ndarray, model_based: np.ndarray | None, to_original: np.ndarray) -> None:
-        """Store errors from the covariances of the standardised coefficients."""
-        self.covariance_ = to_original @ robust @ to_original.T
+        Their robust covariance is `inverse` `middle` `inverse`', and `model_based` is that of a true model.
+        """
+        to_original = self._scaling.to_original()
+        to_original = to_original if len(to_original) == len(inverse) else to_original[1:, 1:]
+        bread = to_original @ inverse
+        self.covariance_ = bread @ middle @ bread.T
         self._model_error = np.full(len(to_original), np.nan)
         if model_based is not None:
             self._model_error = standard_errors(to_original @ model_based @ to_original.T)

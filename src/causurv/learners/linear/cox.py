@@ -10,22 +10,14 @@ from sklearn.base import BaseEstimator, clone
 from causurv.counts import Count
 from causurv.data.design.matrix import Design
 from causurv.data.design.packed import PackedDesign
-from causurv.data.ordering import in_order
 from causurv.errors import InputError, choose, listing
 from causurv.input_types import Label, Labels, Numbers, Predictors, Times
 from causurv.learners.hazard import HazardPredictions, increasing, regroup
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import ColumnChoice, LinearLearner
-from causurv.learners.linear.newton import independent, invert, maximise, maximise_in_few_passes, warn_diverging
-from causurv.learners.linear.partial_likelihood import (
-    LINKS,
-    LOG_RANGE,
-    BlockPartialLikelihood,
-    PartialLikelihood,
-    PartialPoint,
-    log_link,
-)
-from causurv.learners.linear.standardised import Blocks, Scaling, is_large
+from causurv.learners.linear.newton import independent, invert, maximise_in_few_passes, warn_diverging
+from causurv.learners.linear.partial_likelihood import LINKS, LOG_RANGE, Fitted, PartialLikelihood, log_link
+from causurv.learners.linear.standardised import Blocks, Scaling
 from causurv.learners.training import Response, Target, Training, prediction_matrix, right_censored, survival_response
 from causurv.remarks import warn
 
@@ -114,48 +106,30 @@ class Cox(HazardPredictions, LinearLearner):
     def _fit_unpenalised(
         self, training: Training, cluster: np.ndarray | None, strata: np.ndarray | None = None
     ) -> None:
-        plain = strata is None and training.response.start is None and (self.ties, self.link) == ("breslow", "exp")
-        if plain and is_large(training.design) and training.response.values.any():
-            self._fit_in_blocks(training, cluster)
-            return
-        total = training.weights.sum()
-        likelihood = PartialLikelihood(training.response, training.weights / total, strata, self.ties, self.link)
-        scaling = Scaling.of(training.design, training.weights, centred=self.link == "exp")
-        matrix = scaling(training.design)
-        first = likelihood.at(matrix, np.zeros(matrix.shape[1]))
-        null = first if self.link == "exp" else _null_cox_point(training, strata, matrix)
-        estimable = independent(null.information, max(likelihood.mass.sum(), 1e-300))
-        if len(estimable) < matrix.shape[1]:
-            scaling, matrix = scaling.only(estimable), np.ascontiguousarray(matrix[:, estimable])
-            first = likelihood.at(matrix, np.zeros(len(estimable)))
-        coef, point, _, diverging = maximise(lambda coef: likelihood.at(matrix, coef), first)
-        self._keep(training.design, scaling, coef)
-        self._keep_baseline(likelihood, point)
+        design, response, total = training.design, training.response, training.weights.sum()
+        weights, scaling = training.weights / total, Scaling.of(design, training.weights)
+        ties = self.ties if self.link == "exp" else "breslow"
+        likelihood = PartialLikelihood(Blocks.of(design, scaling), response, weights, strata, ties, "exp")
+        first = likelihood.at(np.zeros(len(scaling.kept)))  # Its information shows aliasing for any link.
+        estimable = independent(first.information, max(likelihood.mass.sum(), 1e-300))
+        scaling, likelihood.blocks, first = (
+            scaling.only(estimable),
+            likelihood.blocks.only(estimable),
+            first.only(estimable),
+        )
+        if self.link != "exp":  # No baseline absorbs a shift of the covariates, so they are not centred.
+            scaling = replace(scaling, centre=np.zeros(len(estimable)))
+            likelihood = PartialLikelihood(Blocks.of(design, scaling), response, weights, strata, self.ties, self.link)
+            first = likelihood.at(np.zeros(len(estimable)))
+        subsample = likelihood.subsample if response.start is None else None  # It would cut subjects' rows apart.
+        coef, point, _, diverging = maximise_in_few_passes(likelihood, first, subsample)
+        self._keep(design, scaling, coef)
+        fitted = likelihood.fitted(likelihood.blocks.predictor(coef))
+        self._keep_baseline(likelihood, fitted)
         self._review(len(likelihood.failed), diverging)
         inverse = invert(point.information)
-        self._keep_errors(likelihood.scores(point) @ inverse, inverse / total, cluster)
-
-    def _fit_in_blocks(self, training: Training, cluster: np.ndarray | None) -> None:
-        order, total = in_order(training.response.stop), training.weights.sum()
-        design, time = PackedDesign.of(training.design).rows(order), training.response.stop[order]
-        events = training.response.values.astype(np.float32)[order]  # Exact, since they are small counts.
-        weights, cluster = training.weights[order] / total, None if cluster is None else cluster[order]
-        del order
-        blocks = Blocks(design, Scaling.of_packed(design, weights), intercept=False)
-        likelihood = BlockPartialLikelihood(blocks, time, events, weights)
-        first = likelihood.at(np.zeros(len(blocks.basis)))
-        estimable = independent(first.information, likelihood.mass.sum())
-        if len(estimable) < len(first.score):
-            likelihood.blocks = blocks = blocks.only(estimable)
-            first = likelihood.at(np.zeros(len(estimable)))
-        coef, point, _, diverging = maximise_in_few_passes(likelihood, first)
-        self._keep(design, blocks.scaling, coef)
-        baseline, inverse = likelihood.baseline(coef), invert(point.information)
-        self.event_times_, self._jumps, self._shift = likelihood.times, baseline.jumps, baseline.shift
-        self._stratum = np.zeros(len(baseline.jumps), dtype=np.int64)
-        self._review(int(np.count_nonzero(events)), diverging)
-        robust = likelihood.sandwich(inverse, baseline, cluster)
-        self._keep_covariance(robust, inverse / total, np.diag(1 / blocks.scaling.scale))
+        middle = likelihood.scores(fitted).squared(cluster) if len(coef) else inverse
+        self._keep_errors(inverse, middle, inverse / total)
 
     def _review(self, events: int, diverging: np.ndarray) -> None:
         """Warn of dropped columns, of coefficients that run off, and of too few events."""
@@ -173,12 +147,13 @@ class Cox(HazardPredictions, LinearLearner):
                 )
 
     def _finish(self, training: Training, offset: float) -> None:
-        likelihood = PartialLikelihood(training.response, training.weights, None, "breslow", "exp")
-        self._keep_baseline(likelihood, likelihood.at(self._predictor(training.design)[:, None], np.ones(1)))
+        no_terms = Blocks.plain(np.empty((len(training.weights), 0)))
+        likelihood = PartialLikelihood(no_terms, training.response, training.weights, None, "breslow", "exp")
+        self._keep_baseline(likelihood, likelihood.fitted(self._predictor(training.design)))
 
-    def _keep_baseline(self, likelihood: PartialLikelihood, point: PartialPoint) -> None:
+    def _keep_baseline(self, likelihood: PartialLikelihood, fitted: Fitted) -> None:
         self.event_times_ = likelihood.times
-        self._jumps, self._stratum, self._shift = likelihood.jumps(point), likelihood.stratum, point.shift
+        self._jumps, self._stratum, self._shift = likelihood.jumps(fitted), likelihood.stratum, fitted.shift
 
 
 class NelsonAalen(Cox):
@@ -241,19 +216,19 @@ def baseline_increments(model: Cox, times: np.ndarray, stratum: Label = None) ->
 
 def coefficient_gradient(model: Cox, design: Design, by_log_relative: np.ndarray) -> np.ndarray:
     """Turn derivatives in each row's log relative hazard into derivatives in the coefficients."""
-    slope = log_link(model.link, model._predictor(design))[1]
-    matrix = model._scaling(design)
-    return np.asarray((matrix if slope is None else matrix * slope[:, None]).T @ by_log_relative)
+    slope = None if model.link == "exp" else log_link(model.link, model._predictor(design))[1]
+    return Blocks.of(design, model._scaling).total(by_log_relative if slope is None else (by_log_relative.T * slope).T)
 
 
 class CoxDeviations:
     """How each training row moves statistics through an unpenalised fit: weight times the derivative in it."""
 
     def __init__(self, model: Cox, training: Training) -> None:
-        self._likelihood = PartialLikelihood(training.response, training.weights, None, model.ties, model.link)
-        point = self._likelihood.at(model._scaling(training.design), model._standardised_coef())
-        self._coefficient_deviations = self._likelihood.scores(point) @ invert(point.information)
-        self._point = replace(point, gradient=np.empty(0))
+        blocks, coef = Blocks.of(training.design, model._scaling), model._standardised_coef()
+        self._likelihood = PartialLikelihood(blocks, training.response, training.weights, None, model.ties, model.link)
+        self._inverse = invert(self._likelihood.at(coef).information)
+        self._fitted = self._likelihood.fitted(blocks.predictor(coef))
+        self._scores = self._likelihood.scores(self._fitted)
 
     def __call__(self, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray) -> np.ndarray:
         """`gradient` comes from `coefficient_gradient`. `by_log_jump` has the statistics' derivatives in the
@@ -263,17 +238,9 @@ class CoxDeviations:
         if not np.array_equal(times, self._likelihood.times):
             place = np.searchsorted(times, self._likelihood.times)
             by_own_jump = by_log_jump.take(place, axis=0, mode="clip") * (place < len(times))[:, None]
-        deviations, indirect = self._likelihood.through_baseline(self._point, by_own_jump)
-        deviations += self._coefficient_deviations @ (gradient + indirect)
+        deviations, indirect = self._likelihood.through_baseline(self._fitted, by_own_jump)
+        deviations += self._scores.along(self._inverse @ (gradient + indirect))
         return deviations
-
-
-def _null_cox_point(training: Training, strata: np.ndarray | None, matrix: np.ndarray) -> PartialPoint:
-    """The null fit with the exponential link, whose information shows aliasing for any link."""
-    likelihood = PartialLikelihood(
-        training.response, training.weights / training.weights.sum(), strata, "breslow", "exp"
-    )
-    return likelihood.at(matrix - matrix.mean(axis=0), np.zeros(matrix.shape[1]))
 
 
 class StratifiedCox(HazardPredictions, BaseEstimator):
@@ -286,14 +253,14 @@ class StratifiedCox(HazardPredictions, BaseEstimator):
     def fit(self, X: Design, y: Response, sample_weight: np.ndarray, *, cluster: np.ndarray | None = None) -> Self:
         """Fit the model within the strata of the rows that have weight."""
         self.feature_names_in_ = X.names
-        covariates, strata = self._split(X)
+        covariates, codes, labels = self._split(X)
         rows = np.flatnonzero(sample_weight)
         self.model_ = clone(self.model).fit(
             covariates.rows(rows),
             y.rows(rows),
             sample_weight[rows],
             cluster=None if cluster is None else cluster[rows],
-            strata=strata[rows],
+            strata=np.array(labels, dtype=object)[codes[rows]],
         )
         self.event_times_ = np.unique(self.model_.event_times_)
         return self
@@ -304,20 +271,24 @@ class StratifiedCox(HazardPredictions, BaseEstimator):
 
     def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
         """Each row's relative hazard times the growth of its stratum's baseline."""
-        covariates, strata = self._split(prediction_matrix(self, X))
-        codes, labels = pd.factorize(strata)
+        baselines, codes, relative = self.factors(X, increasing(times))
+        return np.asarray(relative[:, None] * baselines[codes])
+
+    def factors(self, X: Predictors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The baseline increments of the rows' strata, each row's place among those, and its relative hazard."""
+        covariates, codes, labels = self._split(prediction_matrix(self, X))
         if unseen := [label for label in labels if label not in self.model_.strata_]:
             raise InputError(
                 f"The strata {listing(unseen)} have no subjects in an arm, fold or resample, and so no baseline "
                 "hazard. Merge small strata, or write C() for strata()."
             )
-        baselines = np.array([baseline_increments(self.model_, increasing(times), label) for label in labels])
-        return np.asarray(relative_hazard(self.model_, covariates)[:, None] * baselines[codes])
+        baselines = np.array([baseline_increments(self.model_, times, label) for label in labels])
+        return baselines, codes, relative_hazard(self.model_, covariates)
 
-    def _split(self, design: Design) -> tuple[Design, np.ndarray]:
-        """The other columns, and each row's stratum by the names of its indicators."""
-        indicators = design.columns(self.columns)
-        patterns, codes = np.unique(indicators.dense() != 0, axis=0, return_inverse=True)
-        labels = [" & ".join(np.array(indicators.names)[pattern]) or "reference" for pattern in patterns]
-        others = np.delete(np.arange(len(design.names)), self.columns)
-        return design.columns(others), np.array(labels, dtype=object)[codes.ravel()]
+    def _split(self, design: Design) -> tuple[Design, np.ndarray, list[str]]:
+        """The other columns, each row's stratum, and the strata by the names of their indicators."""
+        indicators = PackedDesign.of(design, np.array(self.columns))
+        codes, examples = indicators.patterns()
+        names = np.array(indicators.names, dtype=object)
+        labels = [" & ".join(names[pattern != 0]) or "reference" for pattern in indicators.rows(examples).matrix]
+        return design.columns(np.delete(np.arange(len(design.names)), self.columns)), codes, labels

@@ -5,147 +5,214 @@ comes through with probability exp(-H), and fails of cause j with probability (1
 cause this is the complementary log-log model of Prentice and Gloeckler. The jumps are profiled out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from causurv.data.risk_sets import RiskSets, group_sum
+from causurv.data.risk_sets import RiskSets
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.cox import Cox
-from causurv.learners.linear.newton import Point, independent, invert, maximise, weighted_gram
+from causurv.learners.linear.newton import NO_INFORMATION, Point, independent, invert, maximise_in_few_passes
 from causurv.learners.linear.partial_likelihood import LOG_RANGE
-from causurv.learners.linear.standardised import Scaling
+from causurv.learners.linear.risk_set_means import HazardScores, Stretch, Stretches
+from causurv.learners.linear.standardised import Blocks, Scaling, in_terms
 from causurv.learners.training import Training
 from causurv.remarks import about_model
+from causurv.runtime.threads import slices, thread_map
 
 # If everyone at risk fails, the jumps are infinite and only their proportions matter.
 _CERTAIN = 1e30
 _MOST_STEPS = 100
 RIVAL = -1.0  # The response of a row that fails of another cause.
 _LARGEST_COEFFICIENT = 20  # Per standard deviation. Profiling out the jumps gets ever slower beyond it.
+_CACHED_ROWS = 2**15
 
 
 @dataclass(frozen=True)
-class GroupedPoint(Point):
-    """The profile likelihood at the causes' coefficients, laid end to end, and the sums behind it.
+class Profile:
+    """The value of the profile likelihood at some coefficients, and the sums behind it.
 
-    `relative` and `residual` are rows by causes, and `jumps` times by causes. `jump_inverse` inverts each
-    time's information in its log jumps, and `mean` is minus their derivative in the coefficients.
+    The causes are on the first axis. `weighted` is each row's weight times its relative hazard over exp(`shift`), and
+    `survived` is that times the `jumps` of the intervals that it came through. `last_residuals` and `curvature` are the
+    score and the information of each failing row's last interval, in the logs of its hazards. `jump_inverse` inverts
+    each time's information in its log jumps, with the times first.
     """
 
+    value: float
     shift: np.ndarray
-    relative: np.ndarray
+    weighted: np.ndarray
     jumps: np.ndarray
-    residual: np.ndarray
-    last_residual: np.ndarray
+    survived: np.ndarray
+    last_residuals: np.ndarray
+    curvature: np.ndarray
     jump_inverse: np.ndarray
-    mean: np.ndarray
 
 
 class GroupedLikelihood:
-    """`events` is 0 or 1, as rows by causes. A row with no event comes through the interval that ends at its time."""
+    """`events` are true or false, as causes by rows. A row with none comes through the interval that ends at its time.
 
-    def __init__(self, time: np.ndarray, events: np.ndarray, weights: np.ndarray) -> None:
-        failing = events.any(axis=1)
-        self.weights, self.failed = weights, np.flatnonzero(failing)
-        self.times = np.unique(time[failing])
-        self.surviving = RiskSets(len(self.times), RiskSets.at(self.times, time).exit - failing)
+    `models` has each cause's terms, on the same stored rows. Their coefficients are laid end to end.
+    """
+
+    def __init__(self, models: Sequence[Blocks], time: np.ndarray, events: np.ndarray, weights: np.ndarray) -> None:
+        self.models, self.weights, self.failing = models, weights, np.asarray(events.any(axis=0))
+        failed = np.flatnonzero(self.failing)
+        self.times = np.unique(time[failed])
+        self.risk = RiskSets.at(self.times, time)
+        self.surviving = RiskSets(len(self.times), self.risk.exit - self.failing)
+        self.failed = failed[np.argsort(self.surviving.exit[failed], kind="stable")]
         self.slot = self.surviving.exit[self.failed]
-        self.events = events[self.failed] * weights[self.failed, None]
+        self.events = events.take(self.failed, axis=1) * weights[self.failed]
+        self._first = np.searchsorted(self.slot, np.arange(len(self.times)))
         self.mass = self._per_time(self.events)
 
-    def at(self, matrices: Sequence[np.ndarray], coef: np.ndarray) -> GroupedPoint:
-        """Evaluate the likelihood, its score and its information. Each cause has its own matrix."""
-        weights, failed, parts = self.weights, self.failed, _column_slices(matrices)
-        eta = np.column_stack([matrix @ coef[part] for matrix, part in zip(matrices, parts)])
-        shift = eta.max(axis=0)
-        relative = np.exp(np.maximum(eta - shift, -LOG_RANGE))
-        survivors = self.surviving.total(weights, relative)
-        jumps = self._best_jumps(relative[failed], survivors)
-        last = jumps[self.slot] * relative[failed]
-        last_residual, curvature = self._last_interval(last)
-        survived = weights[:, None] * relative * self.surviving.integrate(jumps)
-        residual = -survived
-        residual[failed] += last_residual
+    @property
+    def places(self) -> list[slice]:
+        """Where each cause's coefficients lie among all."""
+        ends = np.cumsum([model.size for model in self.models])
+        return [slice(end - model.size, end) for model, end in zip(self.models, ends)]
 
-        information = linalg.block_diag(*(weighted_gram(matrix, own) for matrix, own in zip(matrices, survived.T)))
-        cross = np.zeros((*jumps.shape, len(coef)))
-        failing = [matrix[failed] for matrix in matrices]
-        for j, (matrix, part) in enumerate(zip(matrices, parts)):
-            if matrix.shape[1]:
-                cross[:, j, part] = jumps[:, j, None] * self.surviving.total(weights * relative[:, j], matrix)
-            for other, other_part in enumerate(parts):
-                weighted = failing[j] * curvature[:, j, other, None]
-                cross[:, other, part] += self._per_time(weighted)
-                information[part, other_part] += weighted.T @ failing[other]
-        jump_inverse = self._jump_inverse(jumps * survivors, curvature)
-        mean = jump_inverse @ cross
-        information -= np.tensordot(cross, mean, ((0, 1), (0, 1)))
+    @cached_property
+    def _stretches(self) -> Stretches:
+        return Stretches(self.models[0], self.risk, len(self.models), self.failing)
 
-        total = last.sum(axis=1, keepdims=True)
-        chance = np.where(self.events > 0, -np.expm1(-total) * last / total, 1)
-        value = float((self.events * np.log(chance)).sum() - survived.sum())
-        score = np.concatenate([own @ matrix for matrix, own in zip(matrices, residual.T)])
-        return GroupedPoint(
-            value, score, information, shift, relative, jumps, residual, last_residual, jump_inverse, mean
+    def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
+        """Evaluate the likelihood, its score and, if asked, its information."""
+        profile = self.profile(self.predictors(coef))
+        score = np.concatenate([model.total(own) for model, own in zip(self.models, self._residuals(profile))])
+        return Point(profile.value, score, self.information(profile) if with_information else NO_INFORMATION)
+
+    def predictors(self, coef: np.ndarray) -> np.ndarray:
+        """The linear predictors, as causes by rows."""
+        return np.array([model.predictor(coef[place]) for model, place in zip(self.models, self.places)])
+
+    def profile(self, eta: np.ndarray) -> Profile:
+        """The best jumps for these linear predictors, and the sums that they lead to."""
+        shift = eta.max(axis=1)
+        weighted = np.exp(np.maximum(eta - shift[:, None], -LOG_RANGE))
+        relative = weighted.take(self.failed, axis=1)
+        weighted *= self.weights
+        survivors = np.array([self.surviving.total(own) for own in weighted])
+        jumps = self.mass / (survivors + self._per_time(weighted.take(self.failed, axis=1)) / 2)
+        jumps[:, survivors[0] == 0] *= _CERTAIN
+        for steps in range(_MOST_STEPS + 1):  # Newton's method, at all times at once.
+            residuals, curvature = self._last_interval(jumps, relative)
+            score = self._per_time(residuals) - jumps * survivors
+            inverse = self._jump_inverse(jumps * survivors, curvature)
+            if steps == _MOST_STEPS or (np.abs(score) <= 1e-11 * self.mass).all():
+                break
+            step = np.einsum("kjl,lk->jk", inverse, score)
+            jumps *= np.exp(step / np.maximum(np.abs(step).max(axis=0), 1))
+        survived = weighted * np.array([self.surviving.integrate(own) for own in jumps])
+        last = jumps.take(self.slot, axis=1) * relative
+        total, own = last.sum(axis=0), (last * (self.events > 0)).sum(axis=0)
+        value = float(self.weights[self.failed] @ np.log(-np.expm1(-total) * own / total) - survived.sum())
+        return Profile(value, shift, weighted, jumps, survived, residuals, curvature, inverse)
+
+    def information(self, profile: Profile) -> np.ndarray:
+        """The information in the coefficients, less what the jumps take up."""
+        cross = self._cross(profile)
+
+        def by_row(one: int, other: int) -> np.ndarray:
+            return np.asarray(self._spread(profile.curvature[one, other]) + (one == other) * profile.survived[one])
+
+        def taken_up(stretch: Stretch) -> np.ndarray:
+            own = cross(stretch)
+            flat = own.reshape(*own.shape[:2], -1)
+            return np.tensordot(flat, profile.jump_inverse[stretch.times] @ flat, ((0, 1), (0, 1)))
+
+        stored = self.models[0].stored_grams(by_row, len(self.models))
+        return in_terms(self.models, stored - self._stretches.add_up(taken_up))
+
+    def scores(self, profile: Profile) -> HazardScores:
+        """Each row's weighted share of the profile score. Its means are minus the log jumps' derivatives."""
+        cross, causes = self._cross(profile), len(self.models)
+
+        def means(stretch: Stretch) -> np.ndarray:
+            own = cross(stretch)
+            solved = profile.jump_inverse[stretch.times] @ own.reshape(*own.shape[:2], -1)
+            return np.ascontiguousarray(solved.reshape(own.shape).transpose(1, 2, 0, 3))
+
+        at_exit, rates = -self._spread(profile.last_residuals), np.eye(causes)[:, :, None] * profile.jumps
+        return HazardScores(
+            self.models, self._stretches, means, self._residuals(profile), at_exit, profile.weighted, rates
         )
 
-    def scores(self, matrices: Sequence[np.ndarray], point: GroupedPoint) -> np.ndarray:
-        """Each row's weighted share of the profile score."""
-        direct = np.hstack([matrix * own[:, None] for matrix, own in zip(matrices, point.residual.T)])
-        return np.asarray(direct - self.jump_scores(point, point.mean))
+    def through_baseline(self, profile: Profile, by_log_jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Through the jumps: each row's effect on statistics, and their derivative in the coefficients.
 
-    def jump_scores(self, point: GroupedPoint, directions: np.ndarray) -> np.ndarray:
-        """Each row's weighted score in the log jumps, along `directions`: times by causes by any number."""
-        found = np.zeros((len(self.weights), directions.shape[2]))
-        for j in range(directions.shape[1]):
-            exposure = self.surviving.integrate(point.jumps[:, j, None] * directions[:, j])
-            found -= (self.weights * point.relative[:, j])[:, None] * exposure
-            found[self.failed] += point.last_residual[:, j, None] * directions[self.slot, j]
-        return found
+        `by_log_jumps` is times by causes by statistics.
+        """
+        directions = (profile.jump_inverse @ by_log_jumps).transpose(1, 0, 2)
+        at_last = directions.take(self.slot, axis=1)
+        deviations, by_coefficient = np.zeros((len(self.weights), directions.shape[2])), []
+        for cause, model in enumerate(self.models):
+            exposure = self.surviving.integrate(profile.jumps[cause, :, None] * directions[cause])
+            exposure *= -profile.weighted[cause, :, None]
+            deviations += exposure
+            deviations[self.failed] += profile.last_residuals[cause, :, None] * at_last[cause]
+            exposure[self.failed] -= np.einsum("li,lis->is", profile.curvature[cause], at_last)
+            by_coefficient.append(model.total(exposure))
+        return deviations, np.concatenate(by_coefficient)
 
-    def _best_jumps(self, relative: np.ndarray, survivors: np.ndarray) -> np.ndarray:
-        """Newton's method at all times at once, given the failing rows' relative hazards."""
-        jumps = self.mass / (survivors + self._per_time(self.weights[self.failed, None] * relative) / 2)
-        jumps[survivors[:, 0] == 0] *= _CERTAIN
-        for _ in range(_MOST_STEPS):
-            residual, curvature = self._last_interval(jumps[self.slot] * relative)
-            score = self._per_time(residual) - jumps * survivors
-            if (np.abs(score) <= 1e-11 * self.mass).all():
-                break
-            step = (self._jump_inverse(jumps * survivors, curvature) @ score[..., None])[..., 0]
-            jumps *= np.exp(step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1))
-        return np.asarray(jumps)
+    def _cross(self, profile: Profile) -> Callable[[Stretch], np.ndarray]:
+        """For a stretch, the information between log jumps and coefficients: times by causes by causes by cells."""
+        stretches, causes = self._stretches, len(self.models)
+        totals = [stretches.totals(own) for own in profile.weighted]
+        curvature = {(j, k): self._spread(profile.curvature[j, k]) for j in range(causes) for k in range(j + 1)}
 
-    def _last_interval(self, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The score and information of the failing rows' last interval, in the log of its `hazards`."""
-        total, weights = hazards.sum(axis=1, keepdims=True), self.weights[self.failed, None]
-        share, odds = hazards / total, total / -np.expm1(-total)
-        # The mean and variance of the hazard that a subject met before failing.
-        mean, variance = 1 - odds * np.exp(-total), 1 - (odds * np.exp(-total / 2)) ** 2
-        expected = weights * mean * share
-        curvature = -(weights * variance * share)[:, :, None] * share[:, None, :]
-        np.einsum("ijj->ij", curvature)[:] += expected
-        return self.events - expected, curvature
+        def cross(stretch: Stretch) -> np.ndarray:
+            times = stretch.times
+            found = np.empty((times.stop - times.start, causes, causes, self.models[0].design.width))
+            for (j, k), by_row in curvature.items():
+                found[:, j, k] = found[:, k, j] = stretches.at_exit(stretch, by_row)
+            for cause, total in enumerate(totals):
+                found[:, cause, cause] += profile.jumps[cause, times, None] * total(stretch)
+            return found
+
+        return cross
+
+    def _residuals(self, profile: Profile) -> np.ndarray:
+        return np.asarray(self._spread(profile.last_residuals) - profile.survived)
+
+    def _last_interval(self, jumps: np.ndarray, relative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The score and information of the failing rows' last interval, in the logs of its hazards."""
+        residuals, curvature = np.empty(relative.shape), np.empty((len(jumps), *relative.shape))
+
+        def fill(part: slice) -> None:
+            events, hazards = self.events[:, part], jumps.take(self.slot[part], axis=1) * relative[:, part]
+            total, weights = hazards.sum(axis=0), events.sum(axis=0)
+            share, odds = hazards / total, total / -np.expm1(-total)
+            # The mean and variance of the hazard that a subject met before failing.
+            rest = odds * np.exp(-total)
+            mean, variance = 1 - rest, 1 - odds * rest
+            expected = weights * mean * share
+            np.subtract(events, expected, out=residuals[:, part])
+            np.multiply((-weights * variance * share)[:, None], share, out=curvature[:, :, part])
+            for cause, own in enumerate(expected):
+                curvature[cause, cause, part] += own
+
+        list(thread_map(fill, slices(len(self.slot), _CACHED_ROWS)))
+        return residuals, curvature
 
     def _jump_inverse(self, survived: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        causes = survived.shape[1]
-        information = self._per_time(curvature.reshape(len(curvature), causes**2)).reshape(-1, causes, causes)
+        information = self._per_time(curvature).transpose(2, 0, 1)
         # The ridge holds still the jumps that are zero or infinite.
-        np.einsum("kjj->kj", information)[:] += survived + 1e-9 * np.where(self.mass > 0, self.mass, 1e9)
+        np.einsum("kjj->jk", information)[:] += survived + 1e-9 * np.where(self.mass > 0, self.mass, 1e9)
         return np.linalg.inv(information)
 
     def _per_time(self, per_failure: np.ndarray) -> np.ndarray:
-        return group_sum(self.slot, per_failure, len(self.times))
+        return np.add.reduceat(per_failure, self._first, axis=-1)
 
-
-def _column_slices(matrices: Sequence[np.ndarray]) -> list[slice]:
-    """Where each matrix's coefficients lie among all."""
-    ends = np.cumsum([matrix.shape[1] for matrix in matrices])
-    return [slice(end - matrix.shape[1], end) for matrix, end in zip(matrices, ends)]
+    def _spread(self, per_failure: np.ndarray) -> np.ndarray:
+        """The failing rows' values in their places among all rows, with zeros for the others."""
+        by_row = np.zeros((*per_failure.shape[:-1], len(self.weights)))
+        for target, source in zip(np.atleast_2d(by_row), np.atleast_2d(per_failure)):
+            target[self.failed] = source
+        return by_row
 
 
 class GroupedCox(Cox):
@@ -170,33 +237,33 @@ def fit_together(
     models: Sequence[Cox], trainings: Sequence[Training], cluster: np.ndarray | None, names: Sequence[str] = ()
 ) -> None:
     """Fit unpenalised models of the causes to the same rows. `names` head their warnings."""
-    likelihood = _likelihood(trainings)
+    designs = [training.design for training in trainings]
     scalings = [Scaling.of(training.design, training.weights) for training in trainings]
-    matrices = [scaling(training.design) for scaling, training in zip(scalings, trainings)]
-    first = likelihood.at(matrices, np.zeros(_column_slices(matrices)[-1].stop))
-    for j, part in enumerate(_column_slices(matrices)):
-        estimable = independent(first.information[part, part], likelihood.mass[:, j].sum() or np.inf)
-        scalings[j], matrices[j] = scalings[j].only(estimable), np.ascontiguousarray(matrices[j][:, estimable])
-    parts = _column_slices(matrices)
-    if parts[-1].stop < len(first.score):
-        first = likelihood.at(matrices, np.zeros(parts[-1].stop))
-    coef, point, _, diverging = maximise(lambda coef: likelihood.at(matrices, coef), first, limit=_LARGEST_COEFFICIENT)
-    inverse = invert(point.information)
-    deviations = likelihood.scores(matrices, point) @ inverse
-    _keep_baselines(models, likelihood, point)
-    for j, (model, training, scaling, part) in enumerate(zip(models, trainings, scalings, parts)):
-        model._keep(training.design, scaling, coef[part])
+    likelihood = _likelihood(Blocks.sharing(designs, scalings), trainings)
+    first = likelihood.at(np.zeros(likelihood.places[-1].stop))
+    estimable = [
+        independent(first.information[place, place], mass.sum() or np.inf)
+        for place, mass in zip(likelihood.places, likelihood.mass)
+    ]
+    first = first.only(np.concatenate([place.start + own for place, own in zip(likelihood.places, estimable)]))
+    likelihood.models = [blocks.only(own) for blocks, own in zip(likelihood.models, estimable)]
+    coef, point, _, diverging = maximise_in_few_passes(likelihood, first, limit=_LARGEST_COEFFICIENT)
+    profile, inverse = likelihood.profile(likelihood.predictors(coef)), invert(point.information)
+    middle = likelihood.scores(profile).squared(cluster)
+    _keep_baselines(models, likelihood, profile)
+    for j, (model, place) in enumerate(zip(models, likelihood.places)):
+        model._keep(designs[j], scalings[j].only(estimable[j]), coef[place])
         with about_model(names[j]) if names else nullcontext():
-            model._review(int(np.count_nonzero(likelihood.events[:, j])), diverging[part])
-        covariance = inverse[part, part] / training.weights.sum()
-        model._keep_errors(deviations[:, part], covariance, cluster)
+            model._review(int(np.count_nonzero(likelihood.events[j])), diverging[place])
+        model._keep_errors(inverse[place], middle, inverse[place, place] / trainings[0].weights.sum())
 
 
 def fit_baselines(models: Sequence[Cox], trainings: Sequence[Training]) -> None:
     """Fit the causes' baselines to the same rows, given their coefficients."""
-    likelihood = _likelihood(trainings)
-    offsets = [model._predictor(training.design)[:, None] for model, training in zip(models, trainings)]
-    _keep_baselines(models, likelihood, likelihood.at(offsets, np.ones(len(models))))
+    no_terms = Blocks.plain(np.empty((len(trainings[0].weights), 0)))
+    likelihood = _likelihood([no_terms] * len(models), trainings)
+    eta = np.array([model._predictor(training.design) for model, training in zip(models, trainings)])
+    _keep_baselines(models, likelihood, likelihood.profile(eta))
 
 
 def grouped_deviations(
@@ -207,23 +274,21 @@ def grouped_deviations(
     by_log_jumps: Sequence[np.ndarray],
 ) -> np.ndarray:
     """As `CoxDeviations`, for the models of `fit_together`, with a gradient and jumps for each."""
-    likelihood = _likelihood(trainings)
-    matrices = [model._scaling(training.design) for model, training in zip(models, trainings)]
-    coef = np.concatenate([model._standardised_coef() for model in models])
-    point = likelihood.at(matrices, coef)
+    terms = Blocks.sharing([training.design for training in trainings], [model._scaling for model in models])
+    likelihood = _likelihood(terms, trainings)
+    profile = likelihood.profile(likelihood.predictors(np.concatenate([one._standardised_coef() for one in models])))
     place = np.searchsorted(times, likelihood.times)
     by_jump = np.stack(by_log_jumps, axis=1).take(place, axis=0, mode="clip") * (place < len(times))[:, None, None]
-    gradient = np.concatenate(gradients) - np.tensordot(point.mean, by_jump, ((0, 1), (0, 1)))
-    deviations = likelihood.scores(matrices, point) @ (invert(point.information) @ gradient)
-    return np.asarray(deviations + likelihood.jump_scores(point, point.jump_inverse @ by_jump))
+    deviations, indirect = likelihood.through_baseline(profile, by_jump)
+    directions = invert(likelihood.information(profile)) @ (np.concatenate(gradients) + indirect)
+    return np.asarray(deviations + likelihood.scores(profile).along(directions))
 
 
-def _likelihood(trainings: Sequence[Training]) -> GroupedLikelihood:
-    events = np.column_stack([training.response.values > 0 for training in trainings])
-    weights = trainings[0].weights
-    return GroupedLikelihood(trainings[0].response.stop, events, weights / weights.sum())
+def _likelihood(terms: Sequence[Blocks], trainings: Sequence[Training]) -> GroupedLikelihood:
+    events, weights = np.array([training.response.values > 0 for training in trainings]), trainings[0].weights
+    return GroupedLikelihood(terms, trainings[0].response.stop, events, weights / weights.sum())
 
 
-def _keep_baselines(models: Sequence[Cox], likelihood: GroupedLikelihood, point: GroupedPoint) -> None:
-    for model, jumps, shift in zip(models, point.jumps.T, point.shift):
+def _keep_baselines(models: Sequence[Cox], likelihood: GroupedLikelihood, profile: Profile) -> None:
+    for model, jumps, shift in zip(models, profile.jumps, profile.shift):
         model.event_times_, model._jumps, model._shift = likelihood.times[jumps > 0], jumps[jumps > 0], float(shift)

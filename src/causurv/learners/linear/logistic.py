@@ -11,7 +11,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import column_or_1d
 
 from causurv.data.design.matrix import Design
-from causurv.data.design.packed import PackedDesign
 from causurv.errors import InputError, listing
 from causurv.input_types import Predictors
 from causurv.learners.lasso.losses import Loss
@@ -21,12 +20,13 @@ from causurv.learners.linear.newton import (
     Point,
     independent,
     invert,
-    maximise,
     maximise_in_few_passes,
     warn_diverging,
 )
-from causurv.learners.linear.standardised import Blocks, OneBlock, Scaling, is_large
+from causurv.learners.linear.scores import squared_scores
+from causurv.learners.linear.standardised import Blocks, Scaling
 from causurv.learners.training import Response, Target, Training
+from causurv.runtime.threads import thread_map
 
 
 class Logistic(ClassifierMixin, LinearLearner):
@@ -103,29 +103,20 @@ class Logistic(ClassifierMixin, LinearLearner):
     def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
         design, y, total = training.design, training.response.values, training.weights.sum()
         weights = training.weights / total
-        blocks: Blocks | OneBlock
-        if is_large(design):
-            design = PackedDesign.of(design)
-            blocks = Blocks(design, Scaling.of_packed(design, weights))
-        else:
-            blocks = OneBlock.of(design, Scaling.of(design, weights))
-        likelihood = _Likelihood(blocks, y, weights)
-        first = likelihood.at(np.zeros(len(blocks.scaling.kept) + 1))
+        scaling = Scaling.of(design, weights)
+        likelihood = _Likelihood(Blocks.of(design, scaling, intercept=True), y, weights)
+        first = likelihood.at(np.zeros(likelihood.blocks.size))
         estimable = independent(first.information, 0.25)  # At zero every row has the variance 1/4.
-        if len(estimable) < len(first.score):
-            likelihood.blocks = blocks = blocks.only(estimable[1:] - 1)
-            first = likelihood.at(np.zeros(len(estimable)))
-        coef, point, _, diverging = (
-            maximise_in_few_passes(likelihood, first) if isinstance(blocks, Blocks) else maximise(likelihood.at, first)
-        )
-        self._keep(design, blocks.scaling, coef[1:])
+        likelihood.blocks = likelihood.blocks.only(estimable)
+        coef, point, _, diverging = maximise_in_few_passes(likelihood, first.only(estimable), likelihood.subsample)
+        self._keep(design, scaling.only(estimable[1:] - 1), coef[1:])
         self._finish(training, coef[0])
         self._report_dropped()
         reason = "they separate the classes, so some subjects have a probability of 0 or 1"
         warn_diverging(self._kept_names(), diverging[1:], reason)
         inverse = invert(point.information)
-        robust = blocks.sandwich(inverse, lambda part: likelihood.fitted(coef, part)[2], cluster)
-        self._keep_covariance(robust, inverse / total, blocks.scaling.to_original())
+        middle = squared_scores([likelihood.blocks], likelihood.residuals(coef)[None], cluster)
+        self._keep_errors(inverse, middle, inverse / total)
 
     def _terms(self) -> tuple[list[str], np.ndarray]:
         names, estimates = super()._terms()
@@ -136,27 +127,28 @@ class Logistic(ClassifierMixin, LinearLearner):
 class _Likelihood:
     """The sum of w (y x'b - log(1 + exp(x'b))) over rows x with weights w. The first coefficient is the intercept."""
 
-    blocks: Blocks | OneBlock
+    blocks: Blocks
     y: np.ndarray
     weights: np.ndarray
 
     def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
         def share(part: slice) -> Point:
-            weights, (logit, odds, residual) = self.weights[part], self.fitted(coef, part)
+            blocks, weights = self.blocks.rows(part), self.weights[part]
+            logit, odds, residuals = self._fitted(coef, part)
             value = weights @ (self.y[part] * logit - np.maximum(logit, 0) - np.log1p(odds))
-            gram = self.information(part, odds) if with_information else NO_INFORMATION
-            return Point(value, self.blocks.total(part, residual), gram)
+            information = blocks.gram(weights * odds / (1 + odds) ** 2) if with_information else NO_INFORMATION
+            return Point(value, blocks.total(residuals), information)
 
         return self.blocks.add_up(share)
 
-    def fitted(self, coef: np.ndarray, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def residuals(self, coef: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(thread_map(lambda part: self._fitted(coef, part)[2], self.blocks.parts)))
+
+    def _fitted(self, coef: np.ndarray, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The logits, the odds of the less likely class, which cannot overflow, and the weighted residuals."""
-        logit = self.blocks.predictor(part, coef)
+        logit = self.blocks.rows(part).predictor(coef)
         odds = np.exp(-np.abs(logit))
         return logit, odds, self.weights[part] * (self.y[part] - np.where(logit > 0, 1, odds) / (1 + odds))
-
-    def information(self, part: slice, odds: np.ndarray) -> np.ndarray:
-        return self.blocks.gram(part, self.weights[part] * odds / (1 + odds) ** 2)
 
     def subsample(self, stride: int) -> Self:
         rows = slice(None, None, stride)
@@ -168,10 +160,9 @@ def logistic_deviations(model: Logistic, training: Training, design: Design, by_
 
     `by_logit` has the statistics' derivatives in the logit of each row of `design`.
     """
-    scaling, everyone = model._scaling, slice(None)
-    block = OneBlock.of(training.design, scaling)
-    likelihood = _Likelihood(block, training.response.values, training.weights)
-    odds, residual = likelihood.fitted(np.append(model._offset, model._standardised_coef()), everyone)[1:]
-    inverse = invert(likelihood.information(everyone, odds))
-    gradient = OneBlock.of(design, scaling).matrix.T @ by_logit
-    return np.asarray(residual[:, None] * (block.matrix @ (inverse @ gradient)))
+    blocks, predicted = (Blocks.of(one, model._scaling, intercept=True) for one in (training.design, design))
+    likelihood = _Likelihood(blocks, training.response.values, training.weights)
+    coef = np.append(model._offset, model._standardised_coef())
+    deviations = blocks.predictor(invert(likelihood.at(coef).information) @ predicted.total(by_logit))
+    deviations *= likelihood.residuals(coef)[:, None]
+    return deviations

@@ -1,7 +1,6 @@
 """Multinomial logistic regression of the treatment, and its likelihood, which imputation shares."""
 
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,15 +16,13 @@ from causurv.learners.linear.newton import (
     Point,
     independent,
     invert,
-    maximise,
-    robust_covariance,
+    maximise_in_few_passes,
     warn_diverging,
 )
-from causurv.learners.linear.standardised import Scaling
+from causurv.learners.linear.scores import squared_scores
+from causurv.learners.linear.standardised import Blocks, Scaling, in_terms
 from causurv.learners.training import Response, Training, prediction_matrix
-from causurv.runtime.threads import slices
-
-_BLOCK = 8192  # Rows whose products stay in the processor's cache.
+from causurv.runtime.threads import thread_map
 
 
 class Multinomial(BaseEstimator):
@@ -42,38 +39,36 @@ class Multinomial(BaseEstimator):
         arm, total, others = training.response.values, training.weights.sum(), len(self.labels) - 1
         weights = training.weights / total
         scaling = Scaling.of(training.design, weights)
-        terms = _terms(scaling, training.design)
-        estimable = independent((terms * weights) @ terms.T, 1.0)
-        if len(estimable) < len(terms):
-            scaling, terms = scaling.only(estimable[1:] - 1), terms[estimable]
-        start = np.zeros((others, len(terms)))
+        blocks = Blocks.of(training.design, scaling, intercept=True)
+        gram = blocks.gram(weights)
+        estimable = independent(gram, 1.0)
+        scaling, blocks = scaling.only(estimable[1:] - 1), blocks.only(estimable)
+        start = np.zeros((others, blocks.size))
         shares = np.bincount(arm.astype(int), weights)
         start[:, 0] = np.log(shares[1:] / shares[0])
-        likelihood = MultinomialLikelihood(terms, arm, len(self.labels), weights)
-        change, point, _, diverging = maximise(
-            lambda change: likelihood.at(start.ravel() + change), likelihood.at(start.ravel())
+        likelihood = MultinomialLikelihood(blocks, arm, len(self.labels), weights, origin=start.ravel())
+        # Everyone starts with the same chances, so the information is a multiple of the Gram matrix.
+        information = np.kron(
+            np.diag(shares[1:]) - np.outer(shares[1:], shares[1:]), gram[np.ix_(estimable, estimable)]
         )
+        first = replace(likelihood.at(np.zeros(start.size), with_information=False), information=information)
+        change, point, _, diverging = maximise_in_few_passes(likelihood, first)
         self._keep(training.design, scaling, start + change.reshape(start.shape))
         warn_diverging(
             [self.feature_names_in_[column] for column in scaling.kept],
             diverging.reshape(start.shape)[:, 1:].max(axis=0),
             "they separate the arms, so some subjects have a probability of 0 or 1",
         )
-
-        def scores(part: slice) -> np.ndarray:
-            products = np.multiply(point.residuals.T[part, :, None], terms.T[part, None], order="C")
-            return np.asarray(products.reshape(-1, start.size))
-
         to_original = np.kron(np.eye(others), scaling.to_original())
         bread = to_original @ invert(point.information)
-        middle = robust_covariance(scores, training.codes(cluster, "cluster"), likelihood.parts)
+        middle = squared_scores([blocks] * others, likelihood.residuals(change), training.codes(cluster, "cluster"))
         self.covariance_ = bread @ middle @ bread.T
         self._model_error = standard_errors(bread @ to_original.T / total)
         return self
 
     def predict_proba(self, X: Predictors) -> np.ndarray:
         """The probability of each arm, in the order of `classes_`."""
-        return class_probabilities(self._standardised, _terms(self._scaling, prediction_matrix(self, X))).T
+        return class_probabilities(self._standardised, self._blocks(prediction_matrix(self, X))).T
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """Each arm's log odds ratios against the reference, with robust errors, as in `Logistic.coefficients`."""
@@ -88,15 +83,17 @@ class Multinomial(BaseEstimator):
 
         For row i of `design`, statistic s has the derivative by_log[i, s] * slopes[i, a] in the log odds of arm a + 1.
         """
-        terms, predicted = _terms(self._scaling, training.design), _terms(self._scaling, design)
-        likelihood = MultinomialLikelihood(terms, training.response.values, len(self.labels), training.weights)
-        point = likelihood.at(self._standardised.ravel())
-        gradient = np.vstack([(predicted * slope) @ by_log for slope in slopes.T])
-        directions = np.split(invert(point.information) @ gradient, len(point.residuals))
-        deviations = np.zeros((terms.shape[1], by_log.shape[1]))
-        for residual, direction in zip(point.residuals, directions):
-            deviations += (terms * residual).T @ direction
+        blocks, predicted, coef = self._blocks(training.design), self._blocks(design), self._standardised.ravel()
+        likelihood = MultinomialLikelihood(blocks, training.response.values, len(self.labels), training.weights)
+        gradient = np.vstack([predicted.total(by_log * slope[:, None]) for slope in slopes.T])
+        directions = np.split(invert(likelihood.at(coef).information) @ gradient, slopes.shape[1])
+        deviations = np.zeros((len(training.weights), by_log.shape[1]))
+        for residuals, direction in zip(likelihood.residuals(coef), directions):
+            deviations += residuals[:, None] * blocks.predictor(direction)
         return deviations
+
+    def _blocks(self, design: Design) -> Blocks:
+        return Blocks.of(design, self._scaling, intercept=True)
 
     def _keep(self, design: Design, scaling: Scaling, standardised: np.ndarray) -> None:
         self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
@@ -108,61 +105,58 @@ class Multinomial(BaseEstimator):
         self.dropped_ = report_dropped(design.names, scaling)
 
 
-def _terms(scaling: Scaling, design: Design) -> np.ndarray:
-    """The intercept and the standardised columns, as terms by rows."""
-    terms = np.ones((len(scaling.kept) + 1, len(design)))
-    terms[1:] = scaling(design).T
-    return terms
-
-
 @dataclass(frozen=True)
-class MultinomialPoint(Point):
-    """`residuals` come with the information. They are weighted, and laid out as the later classes by rows."""
-
-    residuals: np.ndarray
-
-
 class MultinomialLikelihood:
     """The weighted sum of the log probability of each row's class, less `ridge` b'b / 2 for a normal prior.
 
-    `terms` is terms by rows, and `codes` numbers the rows' classes from 0. The coefficients b are those of the log
-    odds of each later class against the first, end to end.
+    `codes` numbers the rows' classes from 0. The coefficients b are those of the log odds of each later class against
+    the first, end to end. The methods take their difference from `origin`.
     """
 
-    def __init__(
-        self, terms: np.ndarray, codes: np.ndarray, classes: int, weights: np.ndarray, ridge: float = 0.0
-    ) -> None:
-        self.terms, self.weights, self.ridge = terms, weights, ridge
-        self.observed = codes == np.arange(1, classes)[:, None]
-        self.parts = slices(len(codes), _BLOCK)
+    blocks: Blocks
+    codes: np.ndarray
+    classes: int
+    weights: np.ndarray
+    ridge: float = 0.0
+    origin: np.ndarray | float = 0.0
 
-    def at(self, coef: np.ndarray, with_information: bool = True) -> MultinomialPoint:
+    def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
         """Evaluate the likelihood, its score and, if asked, its information."""
-        others, width = len(self.observed), len(self.terms)
-        value, score = -self.ridge * (coef @ coef) / 2, -self.ridge * coef
-        information = self.ridge * np.eye(len(coef)) if with_information else NO_INFORMATION
-        residuals = np.empty((others, len(self.weights) if with_information else 0))
-        for part in self.parts:
-            terms, weights, observed = self.terms[:, part], self.weights[part], self.observed[:, part]
-            logits = coef.reshape(others, width) @ terms
-            largest = logits.max(axis=0, initial=0)
-            odds = np.exp(logits - largest)
-            total = np.exp(-largest) + odds.sum(axis=0)
-            probabilities = odds / total
-            value += weights @ ((logits * observed).sum(axis=0) - largest - np.log(total))
-            residual = weights * (observed - probabilities)
-            score += (residual @ terms.T).ravel()
+        coef = coef + self.origin
+
+        def share(part: slice) -> Point:
+            blocks, weights = self.blocks.rows(part), self.weights[part]
+            value, chances, residuals = self._fitted(coef, part)
+            score, information = blocks.total(residuals.T).T.ravel(), NO_INFORMATION
             if with_information:
-                residuals[:, part] = residual
-                by_class = information.reshape(others, width, others, width)
-                for one, other in combinations_with_replacement(range(others), 2):
-                    covariance = weights * probabilities[one] * ((one == other) - probabilities[other])
-                    by_class[one, :, other] += (terms * covariance) @ terms.T
-                    by_class[other, :, one] = by_class[one, :, other]
-        return MultinomialPoint(value, score, information, residuals)
+                stored = blocks.stored_grams(lambda j, k: weights * chances[j] * ((j == k) - chances[k]), len(chances))
+                information = in_terms([blocks] * len(chances), stored)
+            return Point(value, score, information)
+
+        prior = self.ridge * np.eye(len(coef)) if with_information else NO_INFORMATION
+        return self.blocks.add_up(share) + Point(-self.ridge * (coef @ coef) / 2, -self.ridge * coef, prior)
+
+    def residuals(self, coef: np.ndarray) -> np.ndarray:
+        """The weighted residuals, as the later classes by rows."""
+        return np.hstack(list(thread_map(lambda part: self._fitted(coef + self.origin, part)[2], self.blocks.parts)))
+
+    def _fitted(self, coef: np.ndarray, part: slice) -> tuple[float, np.ndarray, np.ndarray]:
+        """A part's log-likelihood, and its probabilities and weighted residuals of the later classes."""
+        weights, observed = self.weights[part], self.codes[part] == np.arange(1, self.classes)[:, None]
+        logits = _logits(coef, self.blocks.rows(part))
+        largest = logits.max(axis=0, initial=0)
+        odds = np.exp(logits - largest)
+        total = np.exp(-largest) + odds.sum(axis=0)
+        chances = odds / total
+        value = weights @ ((logits * observed).sum(axis=0) - largest - np.log(total))
+        return float(value), chances, weights * (observed - chances)
 
 
-def class_probabilities(coef: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def class_probabilities(coef: np.ndarray, blocks: Blocks) -> np.ndarray:
     """The probabilities of all classes, as classes by rows."""
-    logits = np.vstack([np.zeros(terms.shape[1]), coef.reshape(-1, len(terms)) @ terms])
-    return np.asarray(special.softmax(logits, axis=0))
+    return np.asarray(special.softmax(np.vstack([np.zeros(len(blocks.design)), _logits(coef, blocks)]), axis=0))
+
+
+def _logits(coef: np.ndarray, blocks: Blocks) -> np.ndarray:
+    """The log odds against the first class, as the later classes by rows."""
+    return np.ascontiguousarray(blocks.predictor(coef.reshape(-1, blocks.size).T).T)

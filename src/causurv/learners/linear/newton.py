@@ -4,14 +4,15 @@ A model supplies its log-likelihood as a function from coefficients to a `Point`
 columns and weights that sum to one.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import count
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from causurv.data import limits
 from causurv.data.risk_sets import group_sum
 from causurv.errors import listing
 from causurv.remarks import warn
@@ -20,7 +21,7 @@ from causurv.runtime.threads import slices
 
 NO_INFORMATION = np.empty((0, 0))  # Stands in for an information matrix that was not asked for.
 DIVERGING_STEP = 1e-3  # At a finite maximum, the step that remains for a standardised coefficient is far smaller.
-FEW_COLUMNS = 16  # Up to here the information costs little more than the score.
+_FEW_COLUMNS = 16  # Up to here the information costs little more than the score.
 _MOST_STEPS, _MOST_HALVINGS = 60, 40
 _BFGS_STEPS, _BFGS_HALVINGS = 30, 5
 _PILOT_STRIDE = 16
@@ -37,6 +38,13 @@ class Point:
     value: float
     score: np.ndarray
     information: np.ndarray
+
+    def __add__(self, other: "Point") -> "Point":
+        return Point(self.value + other.value, self.score + other.score, self.information + other.information)
+
+    def only(self, kept: np.ndarray) -> "Point":
+        """The likelihood of a model with fewer coefficients, where those that it lacks are 0."""
+        return Point(self.value, self.score[kept], self.information[np.ix_(kept, kept)])
 
 
 P = TypeVar("P", bound=Point)
@@ -101,60 +109,64 @@ def _halve(
     return None
 
 
-class BlockLikelihood(Protocol):
-    """A log-likelihood that is summed over blocks of rows."""
+class Likelihood(Protocol):
+    """A log-likelihood that is a sum over rows."""
 
-    weights: np.ndarray
+    @property
+    def weights(self) -> np.ndarray:
+        """The rows' weights."""
 
     def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
         """Evaluate it in one pass over the rows."""
 
-    def subsample(self, stride: int) -> Self:
-        """The likelihood of one row in every `stride`."""
 
+def maximise_in_few_passes(
+    likelihood: Likelihood, first: Point, subsample: Callable[[int], Likelihood] | None = None, limit: float = np.inf
+) -> Maximum[Point]:
+    """`maximise`, which for many rows starts from a guess so good that the information is seldom needed twice more.
 
-def maximise_in_few_passes(likelihood: BlockLikelihood, first: Point) -> Maximum[Point]:
-    """`maximise` for many rows, from a guess so good that the information is seldom needed more than twice.
-
-    The guess is the fit to a subsample or, with many columns, the end of steps that need only the score.
+    The guess is the end of steps that need only the score or, with few columns, the fit to a `subsample`, which is
+    the likelihood of one row in so many.
     """
-    passes = track(count(), f"Fitting to {len(likelihood.weights):,} rows", None)
+    rows, size = len(likelihood.weights), len(first.score)
+    if rows < limits.MANY_ROWS or not size:
+        return maximise(likelihood.at, first, limit=limit)
+    passes = track(count(), f"Fitting to {rows:,} rows", None)
 
     def evaluate(coef: np.ndarray, with_information: bool = True) -> Point:
         next(passes)
         return likelihood.at(coef, with_information)
 
-    guess: np.ndarray | None
     with closing(passes):
-        if len(first.score) > FEW_COLUMNS:
-            guess = _bfgs_guess(lambda coef: evaluate(coef, False), first)
-        else:
-            guess = _pilot_guess(likelihood.subsample(_PILOT_STRIDE), len(first.score))
-        found = maximise(evaluate, first, guess=guess, tolerance=_NEGLIGIBLE_GAIN)
+        guess = _pilot_guess(subsample(_PILOT_STRIDE), size) if subsample and size <= _FEW_COLUMNS else None
+        if guess is None:
+            guess = _bfgs_guess(lambda coef: evaluate(coef, False), first, limit)
+        found = maximise(evaluate, first, guess=guess, limit=limit, tolerance=_NEGLIGIBLE_GAIN)
     return found if found.diverging.any() else found._replace(coef=found.coef + found.step)
 
 
-def _pilot_guess(pilot: BlockLikelihood, size: int) -> np.ndarray | None:
+def _pilot_guess(pilot: Likelihood, size: int) -> np.ndarray | None:
     """The fit to a subsample, if it is finite."""
     found = maximise(pilot.at, pilot.at(np.zeros(size)), limit=10, tolerance=1e-8)
     return None if found.diverging.any() else found.coef
 
 
-def _bfgs_guess(evaluate: Callable[[np.ndarray], Point], first: Point) -> np.ndarray:
+def _bfgs_guess(evaluate: Callable[[np.ndarray], Point], first: Point, limit: float) -> np.ndarray:
     """Take BFGS steps, which correct the inverse information at zero by the changes in the score."""
     coef, point, inverse = np.zeros(len(first.score)), first, invert(first.information)
     for _ in range(_BFGS_STEPS):
         step = inverse @ point.score
-        if step @ point.score < _NEGLIGIBLE_GAIN / 10:
+        if step @ point.score < _NEGLIGIBLE_GAIN / 10 or np.abs(coef + step).max() > limit:
             break
         if not (taken := _halve(evaluate, coef, point, step, _BFGS_HALVINGS)):
             break
         step, trial = taken
         coef, point, change = coef + step, trial, point.score - trial.score
-        if not step @ change > 0:
+        if not (curvature := step @ change) > 0:
             break
-        update = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-        inverse = update @ inverse @ update.T + np.outer(step, step) / (step @ change)
+        mapped = inverse @ change
+        half = np.outer(step, (1 + change @ mapped / curvature) / 2 * step - mapped) / curvature
+        inverse = inverse + half + half.T
     return coef
 
 
@@ -170,26 +182,19 @@ def warn_diverging(names: Sequence[str], diverging: np.ndarray, reason: str) -> 
 
 
 def robust_covariance(
-    scores: Callable[[slice], np.ndarray],
-    cluster: np.ndarray | None,
-    parts: Sequence[slice] = (slice(None),),
-    each: Callable[[Callable[[slice], np.ndarray], Sequence[slice]], Iterator[np.ndarray]] = map,
+    scores: Callable[[slice], np.ndarray], cluster: np.ndarray | None, parts: Sequence[slice]
 ) -> np.ndarray:
     """The sum of u u' over the clusters, where u adds up a cluster's `scores`. By default each row is a cluster.
 
-    For the scores of a likelihood with information I this is M in the sandwich I^-1 M I^-1, and for scores that
-    are already multiplied by I^-1 it is the whole sandwich. `scores` gives the rows of one of the `parts`, and is
-    called once for each, in order unless `each` is `thread_map`.
+    For the scores of a likelihood with information I this is M in the sandwich I^-1 M I^-1. `scores` gives the rows
+    of one of the `parts`, and is called once for each, in order.
     """
     if cluster is None:
-        return np.asarray(sum(each(lambda part: _square(scores(part)), parts)))
-    clusters = int(cluster.max()) + 1
-    if len(parts) == 1:
-        return _square(group_sum(cluster, scores(parts[0]), clusters))
+        return np.asarray(sum(_square(scores(part)) for part in parts))
     totals = np.empty(0)
-    for part, rows in zip(parts, each(scores, parts)):
+    for part, rows in zip(parts, map(scores, parts)):
         if not totals.size:
-            totals = np.zeros((clusters, rows.shape[1]))
+            totals = np.zeros((int(cluster.max()) + 1, rows.shape[1]))
         present, codes = np.unique(cluster[part], return_inverse=True)
         totals[present] += group_sum(codes, rows, len(present))
     return _square(totals)

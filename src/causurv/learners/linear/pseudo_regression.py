@@ -1,20 +1,23 @@
 """The log-linear model of pseudo-observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from causurv.data.design.matrix import Design
 from causurv.input_types import Predictors
 from causurv.learners.linear.base import LinearLearner
-from causurv.learners.linear.newton import Point, independent, invert, maximise, warn_diverging, weighted_gram
-from causurv.learners.linear.standardised import Scaling
+from causurv.learners.linear.newton import (
+    NO_INFORMATION,
+    Point,
+    independent,
+    invert,
+    maximise_in_few_passes,
+    warn_diverging,
+)
+from causurv.learners.linear.scores import squared_scores
+from causurv.learners.linear.standardised import Blocks, Scaling
 from causurv.learners.training import Response, Target, Training, numeric_response
-
-
-@dataclass(frozen=True)
-class _Point(Point):
-    levels: np.ndarray
 
 
 class PseudoRegression(LinearLearner):
@@ -37,24 +40,24 @@ class PseudoRegression(LinearLearner):
     def _fit_unpenalised(self, training: Training, cluster: np.ndarray | None) -> None:
         weights, y = training.weights / training.weights.sum(), training.response.values
         scaling = Scaling.of(training.design, weights)
-        matrix = scaling(training.design)
-        estimable = independent(weighted_gram(matrix, weights), 1.0)
-        scaling, matrix = scaling.only(estimable), matrix[:, estimable]
+        blocks = Blocks.of(training.design, scaling)
+        estimable = independent(blocks.gram(weights), 1.0)
+        scaling, blocks = scaling.only(estimable), blocks.only(estimable)
         unit = np.sqrt(weights @ (y**2).sum(axis=1)) or 1.0
-        scaled = y / unit
-        first = _profile(matrix, scaled, weights, np.zeros(len(estimable)))
-        coef, point, _, diverging = maximise(lambda coef: _profile(matrix, scaled, weights, coef), first)
+        profile = _Profile(blocks, y / unit, weights)
+        coef, _, _, diverging = maximise_in_few_passes(profile, profile.at(np.zeros(len(estimable))))
         self._keep(training.design, scaling, coef)
-        self.levels_ = point.levels * unit
+        relative = _exp(blocks.predictor(coef))
+        self.levels_ = (weights * relative) @ y / (weights @ relative**2)
         self._report_dropped()
         reason = "some group of subjects has no events, or one subject has very many"
         warn_diverging(self._kept_names(), diverging, reason)
-        relative, size = _exp(matrix @ coef), self.levels_ @ self.levels_
-        leverage = weights * relative**2
-        centred = matrix - leverage @ matrix / leverage.sum()
-        inverse = invert(size * (centred.T * leverage) @ centred)
-        residual = weights * relative * (y @ self.levels_ - relative * size)
-        self._keep_errors(residual[:, None] * (centred @ inverse), None, cluster)
+        leverage, size = weights * relative**2, self.levels_ @ self.levels_
+        centred = replace(blocks, offsets=blocks.offsets - blocks.total(leverage) / leverage.sum())
+        residuals = weights * relative * (y @ self.levels_ - relative * size)
+        self._keep_errors(
+            invert(size * centred.gram(leverage)), squared_scores([centred], residuals[None], cluster), None
+        )
 
 
 class PseudoDerivatives:
@@ -84,13 +87,22 @@ def _exp(eta: np.ndarray) -> np.ndarray:
     return np.asarray(np.exp(np.clip(eta, -100, 100)))
 
 
-def _profile(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, coef: np.ndarray) -> _Point:
+@dataclass(frozen=True)
+class _Profile:
     """The explained sum of squares, halved, with its exact derivatives in the slopes."""
-    relative = _exp(matrix @ coef)
-    weighted = weights * relative
-    mass = weighted @ relative
-    levels = weighted @ y / mass
-    fitted, size = y @ levels, levels @ levels
-    mixed = (matrix.T * weighted) @ y - 2 * np.outer((weighted * relative) @ matrix, levels)
-    information = (matrix.T * (weighted * (2 * relative * size - fitted))) @ matrix - mixed @ mixed.T / mass
-    return _Point(size * mass / 2, (weighted * (fitted - relative * size)) @ matrix, information, levels)
+
+    blocks: Blocks
+    y: np.ndarray
+    weights: np.ndarray
+
+    def at(self, coef: np.ndarray, with_information: bool = True) -> Point:
+        blocks, y = self.blocks, self.y
+        relative = _exp(blocks.predictor(coef))
+        weighted = self.weights * relative
+        mass = weighted @ relative
+        levels = weighted @ y / mass
+        fitted, size, information = y @ levels, levels @ levels, NO_INFORMATION
+        if with_information:
+            mixed = blocks.total(weighted[:, None] * y) - 2 * np.outer(blocks.total(weighted * relative), levels)
+            information = blocks.gram(weighted * (2 * relative * size - fitted)) - mixed @ mixed.T / mass
+        return Point(size * mass / 2, blocks.total(weighted * (fitted - relative * size)), information)

@@ -1,21 +1,20 @@
-"""The standardised columns that a linear model is fitted to: one matrix, or blocks of rows that never form one."""
+"""The standardised columns that a linear model is fitted to, summed by blocks of rows that never form a matrix."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from causurv.data import limits
 from causurv.data.design.matrix import Design
-from causurv.data.design.packed import PackedDesign, ranges
-from causurv.learners.linear.newton import FEW_COLUMNS, NO_INFORMATION, Point, robust_covariance, weighted_gram
-from causurv.runtime.kernels import floats
+from causurv.data.design.packed import PackedDesign
+from causurv.learners.linear.newton import Point
 from causurv.runtime.threads import slices, thread_map
 
-_BLOCK_ROWS = 2**17  # Smaller blocks leave threads waiting for the interpreter's lock.
-_DENSE_CELLS = 2**20  # So many floats stay in the cache.
+BLOCK_ROWS = 2**16  # Smaller blocks leave threads waiting for the interpreter's lock.
+_CACHED_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -27,42 +26,33 @@ class Scaling:
     scale: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, weights: np.ndarray, *, centred: bool = True) -> "Scaling":
+    def of(cls, design: Design, weights: np.ndarray) -> "Scaling":
         """Standardise the columns that vary. Refuses more of them than can be fitted without a penalty."""
-        matrix = design.matrix
-        if not design.names:
-            low = high = np.empty(0)
-        elif sparse.issparse(matrix):
-            low, high = matrix.min(axis=0).toarray().ravel(), matrix.max(axis=0).toarray().ravel()
-        else:
-            low, high = ranges(floats(matrix))
-        kept = _varying(low, high, len(design))
-        dense = _dense_columns(design, kept)
-        centre = weights @ dense / weights.sum()
-        scale = np.sqrt(weights @ (dense - centre) ** 2 / weights.sum())
-        return cls(kept, centre if centred else np.zeros(len(kept)), scale)
-
-    @classmethod
-    def of_packed(cls, design: PackedDesign, weights: np.ndarray) -> "Scaling":
-        """As `of`, without a copy of the design."""
-        kept = _varying(*design.ranges(), len(design))
-        chosen, total, numbers = design.columns(kept), weights.sum(), design.numbers
-        means = design.stored_totals(np.zeros(numbers.shape[1]), weights) / total
+        low, high = design.ranges()
+        kept = np.flatnonzero(high - low > 1e-14 * np.maximum(abs(low), abs(high)))
+        if len(kept) >= max(len(design), 10) or len(kept) > limits.UNPENALISED_COLUMNS:
+            raise limits.too_many_unpenalised(len(design), len(kept))
+        chosen, total = PackedDesign.of(design, kept), weights.sum()
+        numbers = chosen.numbers
+        means = chosen.stored_totals(np.zeros(numbers.shape[1]), weights) / total
         continuous, variance = slice(1, 1 + numbers.shape[1]), means * (1 - means)
         squares = thread_map(
-            lambda part: weights[part] @ (numbers[part] - means[continuous]) ** 2, slices(len(design), 8192)
+            lambda part: weights[part] @ (numbers[part] - means[continuous]) ** 2, slices(len(design), _CACHED_ROWS)
         )
         variance[continuous] = sum(squares) / total
         stored = means[chosen.places]
-        return cls(kept, np.where(chosen.flipped, 1 - stored, stored), np.sqrt(variance[chosen.places]))
+        # A 0/1 column is constant only up to rounding where some weights are next to nothing.
+        scale = np.sqrt(np.maximum(variance[chosen.places], np.finfo(float).tiny))
+        return cls(kept, np.where(chosen.flipped, 1 - stored, stored), scale)
 
     def only(self, columns: np.ndarray) -> "Scaling":
         """Keep some of the kept columns."""
         return Scaling(self.kept[columns], self.centre[columns], self.scale[columns])
 
     def __call__(self, design: Design) -> np.ndarray:
-        """The standardised matrix."""
-        return np.asarray((_dense_columns(design, self.kept) - self.centre) / self.scale)
+        """The standardised matrix, for a learner that needs all of it at once."""
+        chosen = design if len(self.kept) == len(design.names) else design.columns(self.kept)
+        return np.asarray((np.ascontiguousarray(chosen.dense()) - self.centre) / self.scale)
 
     def to_original(self) -> np.ndarray:
         """The matrix that takes an intercept and standardised slopes to the columns' own units."""
@@ -71,134 +61,143 @@ class Scaling:
         return matrix
 
 
-def _varying(low: np.ndarray, high: np.ndarray, rows: int) -> np.ndarray:
-    """The columns whose least and greatest values differ. Refuses too many to fit without a penalty."""
-    kept = np.flatnonzero(high - low > 1e-14 * np.maximum(abs(low), abs(high)))
-    if len(kept) >= max(rows, 10) or len(kept) > limits.UNPENALISED_COLUMNS:
-        raise limits.too_many_unpenalised(rows, len(kept))
-    return kept
-
-
-def _dense_columns(design: Design, kept: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray((design if len(kept) == len(design.names) else design.columns(kept)).dense())
-
-
-def is_large(design: Design) -> bool:
-    """Whether to fit in `Blocks`."""
-    dense = isinstance(design, PackedDesign) or not sparse.issparse(design.matrix)
-    return dense and len(design) >= limits.MANY_ROWS and bool(design.names)
-
-
+@dataclass(frozen=True)
 class Blocks:
-    """A design of many rows, which threads work through in `parts`. Their sums are added in a fixed order.
+    """The matrix X of a model's terms: a column of ones if there is an intercept, and then the standardised columns.
 
-    Sums are of the rows as `PackedDesign` stores them. `basis` turns a stored row into the model's terms: a one if
-    there is an `intercept`, and the standardised columns. `dense_parts` are short enough to be held as floats.
+    Threads work through its rows in `parts`, whose sums are added in a fixed order. The sums are of the rows as
+    `PackedDesign` stores them, less `centre`. Term j is `slopes[j]` times the cell at `places[j]`, plus `offsets[j]`.
     """
 
-    def __init__(self, design: PackedDesign, scaling: Scaling, *, intercept: bool = True) -> None:
-        chosen = design.columns(scaling.kept)
-        self.design, self.scaling = design, scaling
-        self.centre, offset = chosen.centring(scaling.centre)
-        basis = np.zeros((1 + len(offset), design.width))
-        basis[:, 0] = np.append(1, offset / scaling.scale)
-        basis[np.arange(1, len(basis)), chosen.places] = np.where(chosen.flipped, -1, 1) / scaling.scale
-        self.basis, self._intercept = basis if intercept else basis[1:], intercept
-        self.parts = slices(len(design), _BLOCK_ROWS)
-        self.dense_parts = slices(len(design), min(max(_DENSE_CELLS // design.width, 1024), _BLOCK_ROWS))
-
-    def rows(self, rows: slice) -> Self:
-        """Select rows by position."""
-        return type(self)(self.design.rows(rows), self.scaling, intercept=self._intercept)
-
-    def only(self, columns: np.ndarray) -> Self:
-        """Keep some of the standardised columns."""
-        return type(self)(self.design, self.scaling.only(columns), intercept=self._intercept)
-
-    def predictor(self, part: slice, coef: np.ndarray) -> np.ndarray:
-        """The linear predictor of a part's rows."""
-        return self.design.rows(part).stored_products(self.centre, coef @ self.basis)
-
-    def scaled(self, part: slice, factors: np.ndarray) -> np.ndarray:
-        """A part's rows as floats, each times its factor."""
-        return self.design.rows(part).stored_rows(self.centre, factors)
-
-    def total(self, part: slice, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of a part's rows."""
-        return self.design.rows(part).stored_totals(self.centre, weights)
-
-    def gram(self, part: slice, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of the outer products of a part's rows. No weight is negative."""
-        block = self.design.rows(part)
-        if block.numbers.shape[1] <= FEW_COLUMNS:
-            return block.stored_gram(self.centre, weights)
-        gram, roots = np.zeros((block.width, block.width)), np.sqrt(weights)
-        for piece in slices(len(block), self.dense_parts[0].stop):
-            rows = block.rows(piece).stored_rows(self.centre, roots[piece])
-            gram += rows.T @ rows
-        return gram
-
-    def add_up(self, share: Callable[[slice], Point], less: np.ndarray | float = 0.0) -> Point:
-        """The likelihood in the model's terms, from each part's `share`. `less` is taken off their information."""
-        shares = thread_map(share, self.parts)
-        first = next(shares)
-        value, score, gram = first.value, first.score, first.information
-        for one in shares:
-            value, score, gram = value + one.value, score + one.score, gram + one.information
-        information = self.basis @ (gram - less) @ self.basis.T if gram.size else NO_INFORMATION
-        return Point(value, self.basis @ score, information)
-
-    def sandwich(
-        self, inverse: np.ndarray, residual: Callable[[slice], np.ndarray], cluster: np.ndarray | None
-    ) -> np.ndarray:
-        """The robust covariance, given the `inverse` information, where a row's score is the row times its residual."""
-        if cluster is None:  # The same sum, without unpacking the rows.
-            middle = sum(thread_map(lambda part: self.gram(part, residual(part) ** 2), self.parts))
-        else:
-            middle = robust_covariance(
-                lambda part: self.scaled(part, residual(part)), cluster, self.dense_parts, thread_map
-            )
-        return np.asarray(inverse @ (self.basis @ middle @ self.basis.T) @ inverse)
-
-
-@dataclass(frozen=True)
-class OneBlock:
-    """A design of few rows, with the methods of `Blocks`. `matrix` is a column of ones and the standardised columns."""
-
-    matrix: np.ndarray
-    scaling: Scaling
+    design: PackedDesign
+    centre: np.ndarray
+    places: np.ndarray
+    slopes: np.ndarray
+    offsets: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, scaling: Scaling) -> Self:
-        """Build the matrix."""
-        return cls(np.column_stack([np.ones(len(design)), scaling(design)]), scaling)
+    def of(cls, design: Design, scaling: Scaling, *, intercept: bool = False) -> Self:
+        """The terms of one model."""
+        chosen = PackedDesign.of(design, scaling.kept)
+        return cls._on(chosen, chosen.centre(scaling.centre), scaling, intercept)
 
-    def rows(self, rows: slice) -> Self:
+    @classmethod
+    def plain(cls, matrix: np.ndarray) -> Self:
+        """The columns of a matrix, as they are."""
+        size = matrix.shape[1]
+        return cls.of(Design(matrix, ("",) * size), Scaling(np.arange(size), np.zeros(size), np.ones(size)))
+
+    @classmethod
+    def sharing(cls, designs: Sequence[Design], scalings: Sequence[Scaling]) -> list[Self]:
+        """The terms of several models on the same stored rows, in which a design that is given twice is held once."""
+        used: dict[int, np.ndarray] = {}
+        for design, scaling in zip(designs, scalings):
+            used[id(design)] = np.union1d(used.get(id(design), scaling.kept), scaling.kept)
+        distinct = {id(design): design for design in designs}
+        joint = reduce(PackedDesign.beside, (PackedDesign.of(distinct[key], kept) for key, kept in used.items()))
+        first = dict(zip(used, np.cumsum([0, *map(len, used.values())])))
+        columns = [first[id(one)] + np.searchsorted(used[id(one)], own.kept) for one, own in zip(designs, scalings)]
+        centre = joint.columns(np.concatenate(columns)).centre(np.concatenate([own.centre for own in scalings]))
+        return [cls._on(joint.columns(own), centre, scaling, False) for own, scaling in zip(columns, scalings)]
+
+    @classmethod
+    def _on(cls, chosen: PackedDesign, centre: np.ndarray, scaling: Scaling, intercept: bool) -> Self:
+        places, slopes = chosen.places, np.where(chosen.flipped, -1, 1) / scaling.scale
+        offsets = chosen.offsets(centre, scaling.centre) / scaling.scale
+        if intercept:
+            places, slopes, offsets = np.append(0, places), np.append(1.0, slopes), np.append(0.0, offsets)
+        return cls(chosen, centre, places, slopes, offsets)
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return len(self.places)
+
+    @property
+    def parts(self) -> list[slice]:
+        """The blocks of rows."""
+        return slices(len(self.design), BLOCK_ROWS)
+
+    def rows(self, rows: np.ndarray | slice) -> Self:
         """Select rows by position."""
-        return type(self)(self.matrix[rows], self.scaling)
+        if isinstance(rows, slice) and rows == slice(0, len(self.design)):
+            return self
+        return type(self)(self.design.rows(rows), self.centre, self.places, self.slopes, self.offsets)
 
-    def only(self, columns: np.ndarray) -> Self:
-        """Keep some of the standardised columns."""
-        return type(self)(self.matrix[:, np.append(0, columns + 1)], self.scaling.only(columns))
+    def only(self, terms: np.ndarray) -> Self:
+        """Keep some of the terms."""
+        return replace(self, places=self.places[terms], slopes=self.slopes[terms], offsets=self.offsets[terms])
 
-    def predictor(self, part: slice, coef: np.ndarray) -> np.ndarray:
-        """The linear predictor."""
-        return np.asarray(self.matrix @ coef)
+    def predictor(self, coef: np.ndarray) -> np.ndarray:
+        """X times a vector or a matrix."""
+        stored, parts = self.to_stored(coef), self.parts
+        if len(parts) <= 1:
+            return self.design.stored_products(self.centre, stored)
+        found = np.empty((len(self.design), *coef.shape[1:]))
 
-    def total(self, part: slice, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of the rows."""
-        return np.asarray(weights @ self.matrix)
+        def fill(part: slice) -> None:
+            found[part] = self.design.rows(part).stored_products(self.centre, stored)
 
-    def gram(self, part: slice, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of their outer products."""
-        return weighted_gram(self.matrix, weights)
+        list(thread_map(fill, parts))
+        return found
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """X' times a vector or a matrix."""
+        return self.to_terms(self.stored_total(weights))
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """X'WX."""
+        return in_terms([self], self.stored_gram(weights))
+
+    def stored_total(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of the stored rows."""
+        return self._summed(PackedDesign.stored_totals, weights)
+
+    def stored_gram(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of the stored rows' outer products."""
+        return self._summed(PackedDesign.stored_gram, weights)
+
+    def stored_grams(self, weights: Callable[[int, int], np.ndarray], count: int) -> np.ndarray:
+        """The symmetric matrix of `count` by `count` blocks, of which block (j, k) is `stored_gram(weights(j, k))`."""
+        width = self.design.width
+        grams = np.empty((count, width, count, width))
+        for j in range(count):
+            for k in range(j + 1):
+                grams[j, :, k] = grams[k, :, j] = self.stored_gram(weights(j, k))
+        return grams.reshape(count * width, -1)
+
+    def add_rows(self, factors: np.ndarray, group: np.ndarray, totals: np.ndarray) -> None:
+        """Add each stored row, times its factor, to the row of `totals` that `group` gives it."""
+        self.design.add_stored_rows(self.centre, factors, group, totals)
 
     def add_up(self, share: Callable[[slice], Point]) -> Point:
-        """The likelihood, which is the share of the only part."""
-        return share(slice(None))
+        """A likelihood, from each part's `share` of it."""
+        return reduce(Point.__add__, thread_map(share, self.parts))
 
-    def sandwich(
-        self, inverse: np.ndarray, residual: Callable[[slice], np.ndarray], cluster: np.ndarray | None
+    def to_stored(self, coef: np.ndarray) -> np.ndarray:
+        """The coefficients that give the stored rows the linear predictors that `coef` gives the terms."""
+        stored = np.zeros((self.design.width, *coef.shape[1:]))
+        np.add.at(stored, self.places, (coef.T * self.slopes).T)
+        stored[0] += self.offsets @ coef
+        return stored
+
+    def to_terms(self, stored: np.ndarray) -> np.ndarray:
+        """Turn sums of stored rows, which lie along the first axis, into the same sums of the terms."""
+        return np.asarray((stored[self.places].T * self.slopes).T + np.multiply.outer(self.offsets, stored[0]))
+
+    def _summed(
+        self, method: Callable[[PackedDesign, np.ndarray, np.ndarray], np.ndarray], weights: np.ndarray
     ) -> np.ndarray:
-        """The robust covariance. Multiplying by `inverse` first loses fewer digits."""
-        return robust_covariance(lambda part: residual(part)[:, None] * (self.matrix @ inverse), cluster)
+        if len(parts := self.parts) <= 1:
+            return method(self.design, self.centre, weights)
+        return reduce(
+            np.add, thread_map(lambda part: method(self.design.rows(part), self.centre, weights[part]), parts)
+        )
+
+
+def in_terms(models: Sequence[Blocks], stored: np.ndarray) -> np.ndarray:
+    """Turn a symmetric matrix with a block of stored rows and columns for each model into one of their terms."""
+    width = models[0].design.width
+    for _ in range(2):
+        stored = np.concatenate([one.to_terms(stored[j * width : (j + 1) * width]) for j, one in enumerate(models)]).T
+    return stored
