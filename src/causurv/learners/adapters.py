@@ -206,7 +206,7 @@ def _matrix(model: Learner, design: Design) -> Predictors:
         return design
     if getattr(model, "_causurv_by_name", False):
         return _named_frame(design, _selections(model))
-    if not sparse.issparse(design.matrix) or not _tag(model, "input_tags", "sparse"):
+    if not design.is_sparse or not _tag(model, "input_tags", "sparse"):
         return design.dense()
     matrix = design.matrix
     return sparse.csr_matrix(

@@ -276,7 +276,7 @@ class ObservationProbabilities:
         if on_cells.moments is not None:
             by_logit = (on_cells.interpolation.T @ by_present) * self.at_knots * (1 - self.at_knots)
             for sums, design, derivatives in zip(on_cells.moments, self.designs, by_logit):
-                sums[:, horizon, self.arm] += np.append(derivatives.sum(), derivatives @ design.matrix)
+                sums[:, horizon, self.arm] += np.append(derivatives.sum(), design.total(derivatives))
         return by_dying
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causurv.data.design.matrix import Design
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.recurrent import EventHistory, Intervals
 from causurv.effects.interpolation import Interpolant
@@ -52,7 +51,6 @@ class IntervalModel:
     def training(self, weights: np.ndarray) -> Training:
         """The intervals under the subjects' weights."""
         rows, design = self.intervals, self.design.observed(self.arm)
-        design = Design(design.matrix, design.names)  # Unpacked once for each subject, and not for each row.
         return Training.of(
             design.rows(rows.subject), Response(rows.count, rows.stop, rows.start), weights[rows.subject]
         )

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from causurv.data import limits
 from causurv.data.design.matrix import Design
+from causurv.data.design.packed import PackedDesign
 from causurv.data.ordering import runs
 from causurv.errors import InputError
 from causurv.input_types import Numbers, Predictors, Times
@@ -112,8 +112,8 @@ class Forest(BaseEstimator):
             usable = isinstance(value, int | float | np.integer) and low <= value <= high
             if not usable and (name, value) not in words:
                 raise InputError(f"{name}={value!r} must be between {low} and {high}.")
-        if math.prod(design.matrix.shape) > 4 * limits.DENSE_CELLS:
-            raise InputError(f"A matrix of shape {design.matrix.shape} is too wide for a forest. Use the lasso.")
+        if math.prod(shape := (len(design), len(design.names))) > 4 * limits.DENSE_CELLS:
+            raise InputError(f"A matrix of shape {shape} is too wide for a forest. Use the lasso.")
 
     def _features_per_split(self, columns: int) -> int:
         wanted = self.max_features
@@ -126,8 +126,9 @@ class Forest(BaseEstimator):
 
 
 def _columns(design: Design) -> Iterator[np.ndarray]:
-    if not sparse.issparse(design.matrix):
-        yield from design.matrix.T
+    if not design.is_sparse:
+        packed = PackedDesign.of(design)
+        yield from (packed.column(place).astype(float, copy=False) for place in range(len(design.names)))
         return
     by_column = design.matrix.tocsc()
     for first in range(0, by_column.shape[1], 64):
