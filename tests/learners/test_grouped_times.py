@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import COHORT, COLUMNS, ROTTERDAM, assert_influence_is_derivative, estimates, numbers, tied_cohort
 
 import causurv as cs
-from causurv.learners.lasso.losses import Loss, evaluate
+from causurv.learners.lasso.losses import Loss, Outcome, Work, evaluate
 from causurv.learners.linear.grouped_times import GroupedCox
 
 METHODS = ["aipw", "g_formula", "ipw"]
@@ -66,14 +66,17 @@ def test_the_penalised_loss_has_its_gradient():
     rng = np.random.default_rng(0)
     time, y = np.sort(rng.integers(1, 6, 60)) * 1.0, rng.integers(-1, 2, 60) * 1.0
     y[time == 5] = 1
-    weights, eta, (slope, unused) = rng.integers(0, 3, 60) / 60, rng.normal(size=60), np.empty((2, 60))
+    outcome = Outcome.of(Loss.GROUPED, y, time)
+    work = Work.of(outcome)
+    work.weights[:], eta = rng.integers(0, 3, 60) / 60, rng.normal(size=60)
 
     def loss(at):
-        return evaluate(int(Loss.GROUPED), y, time, weights, at, slope, unused)
+        work.eta[:] = at
+        return evaluate(outcome, work)
 
     numerical = [(loss(eta + step) - loss(eta - step)) / 2e-5 for step in 1e-5 * np.eye(60)]
     loss(eta)
-    assert_allclose(slope, numerical, atol=1e-8)
+    assert_allclose(work.grad, numerical, atol=1e-8)
 
 
 @pytest.mark.parametrize("causes", [1, 2])
