@@ -183,11 +183,11 @@ def _cox(outcome: Outcome, work: Work) -> float:
     at_risk, events_from, log_at_risk, hazard = work.by_slot[0], work.by_slot[1], work.by_slot[2], work.by_slot[3]
     risk = events = value = 0.0
     for back in range(len(y)):
-        i = np.uint64(len(y) - 1 - back)
-        risk += w[i] * relative[i]
-        events += w[i] * y[i]
-        value -= w[i] * y[i] * eta[i]
-        at_risk[slot[i]], events_from[slot[i]] = risk, events  # The slot's first row writes last.
+        row = np.uint64(len(y) - 1 - back)
+        risk += w[row] * relative[row]
+        events += w[row] * y[row]
+        value -= w[row] * y[row] * eta[row]
+        at_risk[slot[row]], events_from[slot[row]] = risk, events  # The slot's first row writes last.
     for k in range(1, len(at_risk) - 1):
         log_at_risk[k] = log(max(at_risk[k], _TINY))
     for k in range(1, len(at_risk) - 1):

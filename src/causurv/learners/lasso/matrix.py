@@ -190,11 +190,12 @@ def _squares(place: np.ndarray, numbers: np.ndarray, by_column: Compressed, w: n
 @kernel
 def products(x: Matrix, columns: np.ndarray, vector: np.ndarray, found: np.ndarray) -> float:
     """Set `found[j]` to the inner product of `vector` with column j, for j in `columns`. Return the vector's sum."""
+    places, numbers = x.place, x.numbers
     usual, step, start, row = x.indicators
     first_entry, entry_row, value = x.by_column
     for column in columns:
         total = 0.0
-        if not len(x.place):
+        if not len(places):
             for entry in range(first_entry[column], first_entry[column + 1]):
                 total += value[entry] * vector[entry_row[entry]]
         found[column] = total
@@ -205,10 +206,10 @@ def products(x: Matrix, columns: np.ndarray, vector: np.ndarray, found: np.ndarr
         for i in range(len(part)):
             part_sum += part[i]
         whole += part_sum
-        for a in range(len(columns) if len(x.place) else 0):
-            place, total = x.place[columns[a]], 0.0
+        for a in range(len(columns) if len(places) else 0):
+            place, total = places[columns[a]], 0.0
             if place >= 0:
-                values = x.numbers[place][first:]
+                values = numbers[place, first:]
                 for i in range(len(part)):
                     total += values[i] * part[i]
             else:
@@ -239,21 +240,22 @@ def _sum_at(vector: np.ndarray, rows: np.ndarray, entry: np.uint64, end: np.uint
 @kernel
 def combine(x: Matrix, columns: np.ndarray, coef: np.ndarray, constant: float, vector: np.ndarray) -> None:
     """Set `vector` to `constant` plus the sum of each of `columns` times its `coef`."""
+    places, numbers = x.place, x.numbers
     usual, step, start, row = x.indicators
     first_entry, entry_row, value = x.by_column
-    dense = len(columns) if len(x.place) else 0
+    dense = len(columns) if len(places) else 0
     for a in range(dense):
-        if x.place[columns[a]] < 0:
-            constant += coef[a] * usual[~x.place[columns[a]]]
+        if places[columns[a]] < 0:
+            constant += coef[a] * usual[~places[columns[a]]]
     for tile in range(len(start)):
         first = tile * _TILE_ROWS
         part = vector[first : first + _TILE_ROWS]
         for i in range(len(part)):
             part[i] = constant
         for a in range(dense):
-            place, factor = x.place[columns[a]], coef[a]
+            place, factor = places[columns[a]], coef[a]
             if factor and place >= 0:
-                values = x.numbers[place][first:]
+                values = numbers[place, first:]
                 for i in range(len(part)):
                     part[i] += factor * values[i]
             elif factor:
