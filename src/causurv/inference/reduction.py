@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from causurv.data.risk_sets import group_sum, ratio
 from causurv.inference.estimate import Scores, arm_contrasts, dominant_units
+from causurv.runtime.kernels import floats, kernel
 from causurv.runtime.progress import track
 from causurv.runtime.threads import blocks
 
@@ -51,6 +52,42 @@ def centred_root(products: np.ndarray, mean: np.ndarray) -> np.ndarray:
     covariance = raw - mixed - mixed.T + products[-1, -1] * np.outer(mean, mean)
     varies = np.diag(covariance) > 1e-13 * np.diag(raw)  # Anything less is what rounding has left.
     return root_of(covariance * varies * varies[:, None])
+
+
+def products_by_time(terms: np.ndarray, times: int) -> np.ndarray:
+    """The parts of the cross-product for `centred_root` that lie within a time, as times by columns by columns.
+
+    The columns of `terms` are curves by times, and then m. Each time has its curves, and then m.
+    """
+    curves = (terms.shape[1] - 1) // times
+    lower = np.zeros((curves + 1, curves + 1, times))
+    _add_products(floats(terms), lower)
+    lower[-1, -1] = terms[:, -1] @ terms[:, -1]
+    return np.asarray(lower.T + np.triu(lower.T, 1).swapaxes(1, 2))
+
+
+@kernel
+def _add_products(terms: np.ndarray, lower: np.ndarray) -> None:
+    curves, times = len(lower) - 1, lower.shape[2]
+    for i in range(len(terms)):
+        for b in range(curves):
+            second, member = terms[i, b * times :], terms[i, curves * times]
+            for a in range(b, curves):
+                first = terms[i, a * times :]
+                for t in range(times):
+                    lower[a, b, t] += first[t] * second[t]
+            for t in range(times):
+                lower[curves, b, t] += member * second[t]
+
+
+def root_by_time(products: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """`centred_root` of each time's `products_by_time`, side by side. Its products between times mean nothing."""
+    by_time = mean.reshape(-1, len(products))
+    root = np.zeros((len(by_time), *by_time.shape))
+    for time, own in enumerate(products):
+        found = centred_root(own, by_time[:, time])
+        root[: len(found), :, time] = found
+    return root.reshape(len(root), -1)
 
 
 def by_chunks(

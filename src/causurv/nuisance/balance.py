@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse, special
 
 from causurv.data.design.matrix import Design
-from causurv.data.risk_sets import ratio
+from causurv.data.design.packed import PackedDesign
+from causurv.data.risk_sets import group_sum, ratio
 from causurv.errors import listing
 from causurv.input_types import Matrix
 from causurv.remarks import warn
@@ -19,21 +20,46 @@ from causurv.runtime.threads import slices
 
 NOTICEABLE = 0.1  # The conventional limit of a standardised difference.
 FALSE_ALARM_RATE = 0.01
-_BLOCK_ROWS = 2048
+_BLOCK_CELLS = 2**18
 _ENOUGH_IN_ARM = 250_000
 
 
-def moments(values: Matrix, weightings: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def moments(values: Matrix | Design, weightings: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each column under each weighting of the rows, as weightings by columns.
 
     A column that is constant has a variance of exactly 0. A weighting with no weight gives NaN.
     """
-    origin = 0.0 if sparse.issparse(values) else np.median(values[:: 1 + len(values) // 100], axis=0)
-    centred = values if sparse.issparse(values) else values - origin  # Large means would cancel in the variance.
     shares = np.array([weights / (weights.sum() or np.nan) for weights in weightings])
-    mean, square = shares @ centred, shares @ (centred * centred)
+    if not isinstance(values, PackedDesign):
+        return _of_numbers(values.matrix if isinstance(values, Design) else values, shares)
+    (mean, variance), (zeros, ones) = _of_numbers(values.numbers, shares), _of_bits(values.bits, shares)
+    places = values.places - 1  # A stored row starts with the intercept.
+    stored, flipped = (np.hstack([mean, share])[:, places] for share in (ones, zeros))
+    return np.where(values.flipped, flipped, stored), np.hstack([variance, zeros * ones])[:, places]
+
+
+def _of_numbers(values: Matrix, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if sparse.issparse(values):
+        origin, mean, square = np.zeros(1), shares @ values, shares @ (values * values)
+    else:
+        origin = np.median(values[:: 1 + len(values) // 100], axis=0)  # Large means would cancel in the variance.
+        mean, square = np.zeros((2, len(shares), values.shape[1]))
+        for rows in slices(len(values), _BLOCK_CELLS // max(values.shape[1], 1)):
+            centred = values[rows] - origin
+            mean += shares[:, rows] @ centred
+            square += shares[:, rows] @ (centred * centred)
     variance = square - mean**2
     return origin + mean, np.where(variance <= 1e-12 * square, 0.0, variance)
+
+
+def _of_bits(bits: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of the zeros and of the ones in each bit, from those of every value of each byte."""
+    by_row, digits = np.ascontiguousarray(shares.T), np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+    by_value = np.zeros((len(shares), bits.shape[1], 256))
+    for place, byte in enumerate(bits.T):
+        by_value[:, place] = group_sum(byte, by_row, 256).T
+    zeros, ones = ((by_value @ own).reshape(len(shares), -1) for own in (1.0 - digits, 1.0 * digits))
+    return zeros / (zeros + ones), ones / (zeros + ones)
 
 
 def pooled_deviation(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -51,17 +77,17 @@ def standardised(difference: np.ndarray, deviation: np.ndarray) -> np.ndarray:
 
 
 def standardised_differences(
-    matrix: Matrix, group: np.ndarray, before: np.ndarray, after: np.ndarray
+    values: Matrix | Design, group: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Group 1's means less group 0's under two weightings, over the pooled deviation under the first."""
-    mean, variance = moments(matrix, [weights * (group == g) for weights in (before, after) for g in (0, 1)])
+    mean, variance = moments(values, [weights * (group == g) for weights in (before, after) for g in (0, 1)])
     deviation = pooled_deviation(mean[:2], variance[:2])[0]
     return standardised(mean[1] - mean[0], deviation), standardised(mean[3] - mean[2], deviation)
 
 
 def in_standard_units(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each column less its weighted mean, over its deviation, so that a difference in means is standardised."""
-    (mean,), (variance,) = moments(values, [weights])
+    (mean,), (variance,) = moments(values.reshape(len(values), -1), [weights])
     return np.asarray((values - mean) * ratio(1.0, np.sqrt(variance) * (variance > 1e-18 * mean**2)))
 
 
@@ -87,7 +113,7 @@ def review_balance(
     contrasts = {other: shares[other] - shares[0] for other in range(1, len(shares))}
     threshold = -special.ndtri(FALSE_ALARM_RATE / (4 * len(contrasts) * max(len(covariates.names), 1)))
     found: dict[str, tuple[float, str]] = {}
-    for name, aspect, values in _aspects(covariates, average, list(contrasts.values())):
+    for name, aspect, values in _aspects(covariates, average, shares):
         for other, contrast in contrasts.items():
             gap = contrast @ values
             if abs(gap) < NOTICEABLE or name in found:
@@ -110,26 +136,28 @@ def review_balance(
 
 
 def _aspects(
-    covariates: Design, average: np.ndarray, contrasts: list[np.ndarray]
+    covariates: Design, average: np.ndarray, shares: list[np.ndarray]
 ) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each column in standard units, and then its square, unless it has only two values."""
-    head, close = covariates.rows(slice(1000)).dense(), _close(covariates, average, contrasts)
-    for place, name in enumerate(covariates.names):
-        has_spread = len(np.unique(head[:, place])) > 2
-        if close[place] and not has_spread:
-            continue
-        values = in_standard_units(covariates.columns([place]).dense()[:, 0], average)
-        yield name, "mean", values
-        if has_spread:
-            yield name, "spread", in_standard_units(values**2, average)
+    """Each column in standard units, and then its square, unless it has only two values.
+
+    A mean is passed over if the arms' `shares` leave it well short of a noticeable gap, and there is no square.
+    """
+    head, (mean, variance) = covariates.rows(slice(1000)).dense(), moments(covariates, [average, *shares])
+    is_close = ((mean[2:] - mean[1]) ** 2).max(axis=0) <= (0.9 * NOTICEABLE) ** 2 * variance[0]
+    has_spread = ((head > head.min(axis=0)) & (head < head.max(axis=0))).any(axis=0)
+    for place in np.flatnonzero(has_spread | ~is_close).tolist():
+        values = in_standard_units(_column(covariates, place), average)
+        yield covariates.names[place], "mean", values
+        if has_spread[place]:
+            yield covariates.names[place], "spread", in_standard_units(values**2, average)
 
 
-def _close(covariates: Design, average: np.ndarray, contrasts: list[np.ndarray]) -> np.ndarray:
-    """Which columns' means are well short of a noticeable gap, from one pass over the rows."""
-    origin = covariates.rows(slice(1)).dense().astype(float)
-    sums, squares = np.zeros((1 + len(contrasts), origin.size)), np.zeros(origin.size)
-    for rows in slices(len(average), _BLOCK_ROWS):
-        block = covariates.rows(rows).dense() - origin
-        sums += np.array([share[rows] for share in (average, *contrasts)]) @ block
-        squares += average[rows] @ np.square(block, out=block)
-    return np.asarray((sums[1:] ** 2).max(axis=0) < (0.9 * NOTICEABLE) ** 2 * (squares - sums[0] ** 2))
+def _column(design: Design, place: int) -> np.ndarray:
+    """One column, without building the others."""
+    if not isinstance(design, PackedDesign):
+        return design.columns([place]).dense()[:, 0]
+    stored = design.places[place] - 1
+    if stored < design.numbers.shape[1]:
+        return design.numbers[:, stored].copy()
+    byte, bit = divmod(int(stored) - design.numbers.shape[1], 8)
+    return np.asarray(1.0 * ((design.bits[:, byte] & (128 >> bit) > 0) != design.flipped[place]))

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from causurv.data.columns.coding import Arms
 from causurv.data.design.matrix import Design
+from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.sample import Sample
 from causurv.display.labels import in_reading_order
 from causurv.inference.support import effective_size
@@ -158,30 +160,74 @@ def covariates(each: Sequence[Characteristics], gaps: Gaps | None) -> Iterator[C
 
     `gaps` has the positions of the imputed values, which are then left out before weighting.
     """
-    first = each[0]
+    first, weighings = each[0], [_Weighing.of(one.before, one.weighted) for one in each]
     for name in first.frame:
         levels, is_indicator = _levels([one.frame[name] for one in each], name in first.categorical)
         values = [_coded(one.frame[name], levels) for one in each]
-        imputed = [np.isin(one.position, (gaps or {}).get(name, [])) for one in each]
-        completed = _mean([_moments(own, levels, one.before) for one, own in zip(each, values)])
-        # The members of a strategy can differ between the tables, so the observed values are averaged too.
-        observed = [[weights * ~blank for weights in one.before] for one, blank in zip(each, imputed)]
-        before = completed
-        if imputed[0].any():
-            before = _mean([_moments(own, levels, weights) for own, weights in zip(values, observed)])
-        counts = np.mean([_counts(own, levels, weights) for own, weights in zip(values, observed)], axis=0)
+        found = [weighing.describe(own, levels) for weighing, own in zip(weighings, values)]
+        observed, known, missing = found, values[0], np.zeros(first.arms.count)
+        if gaps and name in gaps:
+            # The members of a strategy can differ between the tables, so the observed values are averaged too.
+            imputed = [np.isin(one.position, gaps[name]) for one in each]
+            left = [_Weighing.of([weights * ~blank for weights in one.before]) for one, blank in zip(each, imputed)]
+            observed, known = (
+                [weighing.describe(own, levels) for weighing, own in zip(left, values)],
+                known[~imputed[0]],
+            )
+            missing = np.mean([whole.members - part.members for whole, part in zip(weighings, left)], axis=0)
+        completed = _mean([one.before for one in found])
+        before = _mean([one.before for one in observed]) if len(known) < len(values[0]) else completed
+        counts = np.mean([one.counts for one in observed], axis=0)
         difference = standardised(before.mean[1:] - before.mean[0], pooled_deviation(before.mean, before.variance))
         after, remaining = None, np.full_like(difference, np.nan)
         if first.after is not None:
-            after = _mean([_moments(own, levels, one.weighted) for one, own in zip(each, values)])
+            after = _mean([one.after for one in found])
             deviation = pooled_deviation(completed.mean, completed.variance)
             remaining = standardised(after.mean[1::2] - after.mean[::2], deviation)
         difference = np.where(np.isnan(before.mean[1:] - before.mean[0]), np.nan, difference)
-        missing = np.mean(
-            [(np.array(one.before)[:, blank] > 0).sum(axis=1) for one, blank in zip(each, imputed)], axis=0
-        )
-        is_skewed = levels is None and _is_skewed(values[0][~imputed[0]])
+        is_skewed = levels is None and _is_skewed(known)
         yield Covariate(name, levels, is_indicator, counts, missing, before, after, difference, remaining, is_skewed)
+
+
+class _Figures(NamedTuple):
+    """Those of one covariate in one table. `counts` is arms by levels."""
+
+    counts: np.ndarray
+    before: Moments
+    after: Moments
+
+
+@dataclass(frozen=True)
+class _Weighing:
+    """Weightings of one table's rows, ready for all its covariates: first each arm's own, then any others.
+
+    `members` counts each arm's rows, and `size` is each weighting's effective number. For each row, `by_row` has
+    whether it is in each arm, and then its share of each weighting.
+    """
+
+    weightings: Sequence[np.ndarray]
+    members: np.ndarray
+    size: np.ndarray
+    by_row: np.ndarray
+
+    @classmethod
+    def of(cls, before: Sequence[np.ndarray], after: Sequence[np.ndarray] = ()) -> "_Weighing":
+        weightings, belongs = [*before, *after], [weights > 0 for weights in before]
+        shares = [weights / (weights.sum() or np.nan) for weights in weightings]
+        size = np.array([1 / (share @ share) for share in shares])
+        return cls(weightings, np.count_nonzero(belongs, axis=1), size, np.column_stack([*belongs, *shares]))
+
+    def describe(self, values: np.ndarray, levels: list[Label] | None) -> _Figures:
+        """A number, or the codes of these `levels`."""
+        arms = len(self.members)
+        if levels is None:
+            counts, (mean, variance) = self.members[:, None], moments(values[:, None], self.weightings)
+        else:
+            counts, mean = np.vsplit(group_sum(values, self.by_row, len(levels)).T, [arms])
+            mean = mean.clip(0, 1)
+            variance = mean * (1 - mean)
+        parts = (Moments(mean[own], variance[own], self.size[own]) for own in (slice(arms), slice(arms, None)))
+        return _Figures(counts, *parts)
 
 
 def quartiles(each: Sequence[Characteristics], name: Column, gaps: Gaps | None) -> list[np.ndarray]:
@@ -252,7 +298,7 @@ def _levels(columns: Sequence[pd.Series], categorical: bool) -> tuple[list[Label
     if isinstance(columns[0].dtype, pd.CategoricalDtype):
         given = list(dict.fromkeys(level for column in columns for level in column.cat.categories))
         return given if columns[0].cat.ordered else in_reading_order(given), False
-    found = pd.unique(np.concatenate([column.unique() for column in columns])).tolist()
+    found = pd.unique(np.concatenate([distinct(column) for column in columns])).tolist()
     if not pd.api.types.is_numeric_dtype(columns[0]):
         return in_reading_order(sorted(found, key=str)), False
     if set(found) <= {0, 1}:
@@ -262,26 +308,25 @@ def _levels(columns: Sequence[pd.Series], categorical: bool) -> tuple[list[Label
     return None, False
 
 
+def distinct(column: pd.Series) -> np.ndarray:
+    """A column's values in the order in which they first appear. Zeros and ones are found without hashing."""
+    if _is_zero_or_one(column):
+        values = column.to_numpy()
+        return np.asarray(pd.unique(values[[0, (values != values[0]).argmax()]]))
+    return np.asarray(column.dropna().unique())
+
+
+def _is_zero_or_one(column: pd.Series) -> bool:
+    return bool(column.dtype == np.int8 and len(column) and column.to_numpy().view(np.uint8).max() <= 1)
+
+
 def _coded(column: pd.Series, levels: list[Label] | None) -> np.ndarray:
     if levels is None:
         return np.asarray(column, dtype=float)
+    if levels == [0, 1] and _is_zero_or_one(column):
+        return np.asarray(column)
     codes, found = pd.factorize(column)
     return np.asarray(np.array([levels.index(level) for level in found])[codes])
-
-
-def _counts(values: np.ndarray, levels: list[Label] | None, weightings: Sequence[np.ndarray]) -> np.ndarray:
-    if levels is None:
-        return np.array([[np.count_nonzero(weights)] for weights in weightings])
-    return np.array([np.bincount(values[weights > 0], minlength=len(levels)) for weights in weightings])
-
-
-def _moments(values: np.ndarray, levels: list[Label] | None, weightings: Sequence[np.ndarray]) -> Moments:
-    shares = [weights / (weights.sum() or np.nan) for weights in weightings]
-    size = np.array([1 / (share @ share) for share in shares])
-    if levels is None:
-        return Moments(*moments(values[:, None], weightings), size)
-    mean = np.array([np.bincount(values, share, len(levels)).clip(0, 1) for share in shares])
-    return Moments(mean, mean * (1 - mean), size)
 
 
 def _mean(parts: Sequence[Moments]) -> Moments:

@@ -14,6 +14,7 @@ from causurv.display.labels import Labels, LabelsLike, in_use, spelling, using
 from causurv.errors import InputError, listing
 from causurv.input_types import Column, Label
 from causurv.remarks import warn
+from causurv.results.balance import distinct
 
 _LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]", re.DOTALL)
 _NAME = re.compile(r"`[^`]+`|(?<![\w.'\"])[^\W\d][\w.]*(?![\w.(=])")
@@ -156,8 +157,8 @@ class Names:
 
 def levels_of(frame: pd.DataFrame) -> dict[Column, tuple[Label, ...]]:
     """Each column's values, unless it has more than a category may."""
-    distinct = {name: frame[name].dropna().unique() for name in frame.columns}
-    return {name: tuple(own) if len(own) <= limits.CATEGORY_LEVELS else () for name, own in distinct.items()}
+    found = {name: distinct(frame[name]) for name in frame.columns}
+    return {name: tuple(own) if len(own) <= limits.CATEGORY_LEVELS else () for name, own in found.items()}
 
 
 class Named(Protocol):

@@ -70,8 +70,8 @@ class Weighting:
             }
             overlap = chances[arms.labels[0]]
             tables["overlap"] = _stacked({label: spread(groups) for label, groups in chances.items()})
-        if (design := baseline.adjustment()).names:
-            balance = {arms.labels[a]: self._balance(design, a, sample.weights, weights) for a in range(1, arms.count)}
+        if designs := [one for one in (baseline.covariates, baseline.features) if one is not None and one.names]:
+            balance = {arms.labels[a]: self._balance(designs, a, sample.weights, weights) for a in range(1, arms.count)}
             tables["balance"] = balance[arms.labels[1]] if arms.count == 2 else _stacked(balance)
         by_weight = by_arm("Weight", weights)
         tables["weights"] = weight_table(by_weight)
@@ -93,13 +93,14 @@ class Weighting:
         tables["at_risk"] = pd.DataFrame({"time": moments, **at_risk})
         return Diagnostics(tables, overlap, None if overlap is None else by_weight, chances)
 
-    def _balance(self, design: Design, other: int, plain: np.ndarray, weighted: np.ndarray) -> pd.DataFrame:
+    def _balance(self, designs: list[Design], other: int, plain: np.ndarray, weighted: np.ndarray) -> pd.DataFrame:
         """One arm against the reference."""
         arm = self.baseline.arm
         group = np.select([arm == 0, arm == other], [0, 1], -1)
-        before, after = standardised_differences(design.matrix, group, plain, weighted)
+        before, after = np.hstack([standardised_differences(design, group, plain, weighted) for design in designs])
         adjusted = after if self.propensity is not None else np.nan
-        return pd.DataFrame({"covariate": design.names, "before": before, "after": adjusted})
+        names = [name for design in designs for name in design.names]
+        return pd.DataFrame({"covariate": names, "before": before, "after": adjusted})
 
 
 def _stacked(by_arm: dict[Label, pd.DataFrame]) -> pd.DataFrame:

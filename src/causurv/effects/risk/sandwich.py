@@ -65,10 +65,10 @@ def _by_adjoint(recursion: Recursion, propensity: Propensity | None, weights: np
     def differentiate(work: tuple[Block, int]) -> list[_Gradient]:
         """A block's part of the derivatives in each model that its values under this arm depend on."""
         block, arm = work
-        outcome, censoring, (weight, *follow_up) = recursion.inputs(block, arm)
+        outcome, censoring, (weight, exit, cause, floor) = recursion.inputs(block, arm)
         rows, is_weighted = block.rows, inverse is not None and arm == block.arm
         by_jump, by_row, by_weight = adjoint.derivatives(
-            outcome, censoring, axis, share[rows] * members[rows], share[rows] * weight, *follow_up
+            outcome, censoring, axis, share[rows] * members[rows], share[rows] * weight, exit, cause, floor
         )
         if is_weighted:
             by_log_weight[rows, :, arm] = by_weight

@@ -67,7 +67,8 @@ class Recursion:
         values, uncensored = np.zeros((len(self.members), *self.shape)), np.ones(len(self.members))
 
         def fill(block: Block) -> None:
-            values[block.rows], uncensored[block.rows] = self.block_values(block)
+            by_arm, uncensored[block.rows] = self.block_values(block)
+            values[block.rows] = np.stack(by_arm, axis=-1)
 
         size = block_size(self.models, self.timeline.axis)
         work = list(self.blocks(np.argsort(self.timeline.exit, kind="stable"), size))
@@ -77,25 +78,29 @@ class Recursion:
 
     def blocks(self, order: np.ndarray, size: int) -> Iterator[Block]:
         """Divide the subjects in `order` into blocks of at most `size`."""
+        folds, arms = self.split.fold[order], self.cohort.baseline.arm[order]
         for fold in range(self.split.count):
             for arm in range(self.cohort.baseline.arms.count):
-                own = order[((self.split.fold == fold) & (self.cohort.baseline.arm == arm))[order]]
+                own = order[(folds == fold) & (arms == arm)]
                 yield from (Block(fold, arm, rows) for rows in blocks(own, size))
 
-    def block_values(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """`values` for one block. Under the arms that it did not have, only the outcome models count."""
-        axis, rows = self.timeline.axis, block.rows
-        values, uncensored = np.zeros((len(rows), *self.shape)), np.ones(len(rows))
-        belongs = self.members[rows] > 0
-        for arm in range(values.shape[-1]):
+    def block_values(self, block: Block) -> tuple[list[np.ndarray], np.ndarray]:
+        """`values` for one block, arm by arm. Under the arms that it did not have, only the outcome models count."""
+        axis, rows, (*shape, arms) = self.timeline.axis, block.rows, self.shape
+        members, by_arm, uncensored = floats(self.members[rows]), [], np.ones(len(rows))
+        belongs = members > 0
+        for arm in range(arms):
             if self.inverse is not None and arm == block.arm:
                 outcome, censoring, follow_up = self.inputs(block, arm)
-                members = floats(self.members[rows])
-                values[..., arm], uncensored = uncentred_values(outcome, censoring, axis, members, *follow_up)
-            elif self.outcomes and belongs.any():
-                expected = plug_in(self.outcomes, axis, block.fold, arm, rows[belongs])
-                values[belongs, ..., arm] = self.members[rows[belongs], None, None] * expected
-        return values, uncensored
+                values, uncensored = uncentred_values(outcome, censoring, axis, members, *follow_up)
+            elif self.outcomes and belongs.all():
+                values = plug_in(self.outcomes, axis, block.fold, arm, rows, members)
+            else:
+                values = np.zeros((len(rows), *shape))
+                if self.outcomes and belongs.any():
+                    values[belongs] = plug_in(self.outcomes, axis, block.fold, arm, rows[belongs], members[belongs])
+            by_arm.append(values)
+        return by_arm, uncensored
 
     def inputs(self, block: Block, arm: int) -> tuple[Hazards, Hazards, _FollowUp]:
         """What a kernel needs of a block under `arm`: the hazards of the causes and of censoring, and its follow-up."""
@@ -111,10 +116,21 @@ class Recursion:
         return outcome, hazards([censoring], block.fold, arm, rows, times), (floats(weight[rows]), exit, cause, floor)
 
 
-def plug_in(outcomes: Sequence[FittedHazard], axis: TimeAxis, fold: int, arm: int, rows: np.ndarray) -> np.ndarray:
-    """V(0-), which the outcome models expect of these rows under `arm`, as rows by causes by horizons."""
+def plug_in(
+    outcomes: Sequence[FittedHazard],
+    axis: TimeAxis,
+    fold: int,
+    arm: int,
+    rows: np.ndarray,
+    members: np.ndarray | None = None,
+) -> np.ndarray:
+    """V(0-), which the outcome models expect of these rows under `arm`, as rows by causes by horizons.
+
+    With `members`, it is multiplied by each row's membership of the population.
+    """
+    members = np.ones(len(rows)) if members is None else members
     outcome, censoring = hazards(outcomes, fold, arm, rows, axis.times), no_hazards(1, len(rows), len(axis.times))
-    return np.asarray(uncentred_values(outcome, censoring, axis, np.ones(len(rows)), *_no_follow_up(len(rows)))[0])
+    return np.asarray(uncentred_values(outcome, censoring, axis, members, *_no_follow_up(len(rows)))[0])
 
 
 def block_size(models: Sequence[FittedHazard], axis: TimeAxis) -> int:

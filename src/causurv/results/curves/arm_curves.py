@@ -61,10 +61,26 @@ class ArmCurves:
         low, high = limits(terms, estimate.values, estimate.std_error, multiplier, self.support)
         return self._monotone_limits(low[self.columns]), self._monotone_limits(high[self.columns])
 
-    def table(self, method: str, keys: pd.DataFrame, level: float, seed: int) -> pd.DataFrame:
-        """The rows of `keys` in the columns of `bands()`, less the ratios that `tabulate` leaves out."""
+    def table(self, method: str, keys: pd.DataFrame, level: float, seed: int | None) -> pd.DataFrame:
+        """The rows of `keys`, less the ratios that `tabulate` leaves out. A `seed` adds the columns of the bands."""
         table, kept = tabulate(keys, {method: self._projected()}, level, {method: self.support})
-        estimate, terms = kept[method], table["term"].to_numpy()
+        if seed is not None:
+            table["band_low"], table["band_high"] = self._bands(table, kept[method], level, seed)
+        is_arm = table["term"].isin(["control", "treated"]).to_numpy()
+        for name in table.columns.intersection(["conf_low", "conf_high", "band_low", "band_high"]):
+            by_arm = table.loc[is_arm, name].to_numpy().reshape(len(self.times), -1)
+            table.loc[is_arm, name] = self._monotone_limits(by_arm).ravel()
+        if seed is None:
+            return table
+        # With few events an interval is made otherwise than its band, which must still hold it.
+        return table.assign(
+            band_low=np.minimum(table["band_low"], table["conf_low"]),
+            band_high=np.maximum(table["band_high"], table["conf_high"]),
+        )
+
+    def _bands(self, table: pd.DataFrame, estimate: Estimate, level: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The simultaneous limits of the rows of `table`, whose values `estimate` has."""
+        terms = table["term"].to_numpy()
         is_arm = np.isin(terms, ["control", "treated"])
         treated_so_far = np.cumsum(terms == "treated") - 1
         arm = np.where(terms == "control", 0, 1 + treated_so_far % max(self.columns.shape[1] - 1, 1))
@@ -81,16 +97,7 @@ class ArmCurves:
             early = np.asarray(rows)[has_few[rows] & (terms[rows] != "ratio")]
             clusters[early], df[early] = clusters[rows].max(), df[rows].max()
         multiplier = t_multiplier(multiplier, clusters, df)
-        low, high = limits(terms, estimate.values, estimate.std_error, multiplier, BandSupport(**vars(self.support)))
-        table = table.assign(band_low=low, band_high=high)
-        for name in ("conf_low", "conf_high", "band_low", "band_high"):
-            by_arm = table.loc[is_arm, name].to_numpy().reshape(len(self.times), -1)
-            table.loc[is_arm, name] = self._monotone_limits(by_arm).ravel()
-        # With few events an interval is made otherwise than its band, which must still hold it.
-        return table.assign(
-            band_low=np.minimum(table["band_low"], table["conf_low"]),
-            band_high=np.maximum(table["band_high"], table["conf_high"]),
-        )
+        return limits(terms, estimate.values, estimate.std_error, multiplier, BandSupport(**vars(self.support)))
 
     def _monotone(self, by_arm: np.ndarray) -> np.ndarray:
         return monotone(by_arm, float(self.support.ceiling[0]), falling=self.support.falling)

@@ -81,6 +81,6 @@ class Coarsening:
         estimate = whole["estimate"].to_numpy(copy=True)
         for arm in range(values.shape[1]):
             estimate[kept & is_arm & (arms == arm)] = self.held(values, arm)
-        limits = {name: np.minimum(whole[name], estimate) for name in ("conf_low", "band_low")}
-        limits |= {name: np.maximum(whole[name], estimate) for name in ("conf_high", "band_high")}
+        limits = {name: np.minimum(whole[name], estimate) for name in ("conf_low", "band_low") if name in whole}
+        limits |= {name: np.maximum(whole[name], estimate) for name in ("conf_high", "band_high") if name in whole}
         return whole.assign(time=self.times[place], estimate=estimate, **limits)[kept]

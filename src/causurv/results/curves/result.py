@@ -26,7 +26,7 @@ from causurv.results import imputed
 from causurv.results.curves import arm_curves
 from causurv.results.curves.arm_curves import ArmCurves
 from causurv.results.curves.coarsening import Coarsening, regular_times
-from causurv.results.curves.traces import Curves, Trace, Tracer, trace_times
+from causurv.results.curves.traces import Curves, Detail, Trace, Tracer, trace_times
 from causurv.results.horizons import HorizonResult
 from causurv.results.naming import labelled
 from causurv.results.report import phrases
@@ -63,7 +63,9 @@ class CurveResult(HorizonResult):
         """
         causes, disclosure = self._asked_causes(cause, event_free), self._disclosure(suppress, round_counts)
         coarse = {one: self._coarsening(one, disclosure) for one in causes}
-        tables = [self._curve(method, one, coarse[one]) for method in self._estimates for one in causes]
+        tables = [
+            self._curve(method, one, coarse[one], with_bands=True) for method in self._estimates for one in causes
+        ]
         return pd.concat(tables, ignore_index=True)
 
     def at_risk(
@@ -128,11 +130,11 @@ class CurveResult(HorizonResult):
         steps: list[drawing.Steps] = []
         for one in causes:
             coarse = self._coarsening(one, disclosure)
-            table = self._curve(method, one, coarse)
+            table = self._curve(method, one, coarse, with_bands=band)
             table = table[table["term"].isin(["control", "treated"])]
             plain = None
             if unadjusted and method != "unadjusted":
-                plain = self._arm_curves("unadjusted", one, coarse).values
+                plain = self._arm_curves("unadjusted", one, coarse, Detail.VALUES).values
             for arm, name in enumerate(arms):
                 rows = table.loc[arm_places(table, self._arms) == arm, ["time", "estimate", *shaded]]
                 times, values, low, high = rows.to_numpy(dtype=float).T
@@ -325,21 +327,23 @@ class CurveResult(HorizonResult):
     def _kept_traces(self) -> dict[tuple[str, bool], list[Trace]]:
         return {}
 
-    def _trace(self, method: str, times: np.ndarray) -> Trace:
+    def _trace(self, method: str, times: np.ndarray, detail: Detail = Detail.JOINT) -> Trace:
         """One method's curves at `times`, in a result that is not pooled."""
         with self._record.running("curve()"):
-            return self._tracer.trace(self._curves(np.array(times, dtype=float)), method)
+            return self._tracer.trace(self._curves(np.array(times, dtype=float)), method, detail)
 
-    def _traces(self, method: str, times: np.ndarray) -> list[Trace]:
+    def _traces(self, method: str, times: np.ndarray, detail: Detail = Detail.JOINT) -> list[Trace]:
         """Each imputation's trace."""
-        return imputed.ask(self._each, lambda part: part._trace(method, times))
+        return imputed.ask(self._each, lambda part: part._trace(method, times, detail))
 
-    def _usual_traces(self, method: str, coarse: Coarsening | None = None) -> list[Trace]:
+    def _usual_traces(
+        self, method: str, coarse: Coarsening | None = None, detail: Detail = Detail.JOINT
+    ) -> list[Trace]:
         """The traces at the times of `curve()`, or at those of the coarsened curves."""
         known, key = self._kept_traces, (method, coarse is not None)
-        if key not in known:
+        if key not in known or min(trace.detail for trace in known[key]) < detail:
             times = np.union1d(0.0, self._each[0]._trace_times()) if coarse is None else coarse.read
-            known[key] = self._traces(method, times)
+            known[key] = self._traces(method, times, detail)
         return known[key]
 
     def _coarsening(self, place: int | None, disclosure: Disclosure) -> Coarsening | None:
@@ -359,14 +363,17 @@ class CurveResult(HorizonResult):
             only_at_tables=is_secondary,
         )
 
-    def _arm_curves(self, method: str, place: int | None, coarse: Coarsening | None = None) -> ArmCurves:
+    def _arm_curves(
+        self, method: str, place: int | None, coarse: Coarsening | None = None, detail: Detail = Detail.JOINT
+    ) -> ArmCurves:
         causes = range(len(self._traced_causes)) if place is None else [place]
-        return ArmCurves.of(self._usual_traces(method, coarse), causes, falling=place is None)
+        return ArmCurves.of(self._usual_traces(method, coarse, detail), causes, falling=place is None)
 
-    def _curve(self, method: str, place: int | None, coarse: Coarsening | None) -> pd.DataFrame:
-        curves, cause = self._arm_curves(method, place, coarse), None if place is None else self._traced_causes[place]
+    def _curve(self, method: str, place: int | None, coarse: Coarsening | None, *, with_bands: bool) -> pd.DataFrame:
+        curves = self._arm_curves(method, place, coarse, Detail.JOINT if with_bands else Detail.POINTWISE)
+        cause = None if place is None else self._traced_causes[place]
         keys = comparison_keys((cause,), curves.times, self._arms, named="arm" in self._table)
-        table = curves.table(method, keys, self._level, self._record.seed)
+        table = curves.table(method, keys, self._level, self._record.seed if with_bands else None)
         return table if coarse is None else coarse.table(table, arm_places(table, self._arms), curves.values)
 
     def _refined(self, method: str, causes: list[int], p: float) -> ArmCurves:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -22,6 +23,12 @@ _MOST_TIMES, _FEWEST_TIMES = 200, 20
 _MOST_VALUES = 3000
 
 
+class Detail(IntEnum):
+    """How much is known of a trace: its values, their covariance within each time too, or all of their covariance."""
+
+    VALUES, POINTWISE, JOINT = range(3)
+
+
 @dataclass(frozen=True)
 class Trace:
     """One method of one unpooled fit at `times`.
@@ -36,6 +43,7 @@ class Trace:
     estimate: Estimate
     support: Support
     compared: Estimate | None = None
+    detail: Detail = Detail.JOINT
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,10 @@ class Curves(ABC, Generic[Fitted]):
     @abstractmethod
     def score(self, method: str, fits: Fitted, weights: np.ndarray, with_deviations: bool) -> Reduced:
         """A method's curves, as causes by times by arms, with a root of their covariance if asked."""
+
+    def score_pointwise(self, method: str, fits: Fitted, weights: np.ndarray) -> Reduced | None:
+        """`score` with a root that is right only within each time, if the question has a quicker way to that."""
+        return None
 
     @abstractmethod
     def support(self, method: str) -> Support:
@@ -93,34 +105,43 @@ class Tracer:
         self._traces: dict[str, Trace] = {}
         self._resampled: dict[str, np.ndarray] = {}
 
-    def trace(self, curves: Curves[Any], method: str) -> Trace:
-        """One of the plan's methods, or "unadjusted", at the increasing times of `curves`."""
+    def trace(self, curves: Curves[Any], method: str, detail: Detail) -> Trace:
+        """One of the plan's methods, or "unadjusted", at the increasing times of `curves`, in at least this detail."""
         choose("method", method, list(dict.fromkeys([*self._plan.variances, "unadjusted"])))
         if not np.array_equal(self._times, curves.times):
             self._times, self._traces, self._resampled = curves.times, {}, {}
         traces, resampled = self._traces, self._resampled
-        if method not in traces:
+        if method not in traces or traces[method].detail < detail:
             with collect():  # The fit has raised the warnings of its models and resamples.
-                traces[method] = self._work_out(curves, method, resampled)
+                traces[method] = self._work_out(curves, method, detail, resampled)
         return traces[method]
 
-    def _work_out(self, curves: Curves[Any], method: str, resampled: dict[str, np.ndarray]) -> Trace:
+    def _work_out(self, curves: Curves[Any], method: str, detail: Detail, resampled: dict[str, np.ndarray]) -> Trace:
         plan, weights = self._plan, self._sample.weights
         variance = plan.variances.get(method, "influence")
-        if variance == "bootstrap" and not resampled:
+        if variance == "bootstrap" and detail > Detail.VALUES and not resampled:
             # All together, as in the fit, where a resample that fails for one method is left out for all.
             methods = [one for one, kind in plan.variances.items() if kind == "bootstrap"]
             resampled |= bootstrap(curves, self._sample, methods, plan)
         found = []
         for repeat in range(1 if method == "unadjusted" else plan.repeats):
             fits = curves.fit(weights, [method], repeat) if repeat else curves.fits
-            found.append(curves.score(method, fits, weights, variance != "bootstrap"))
+            with_deviations = variance != "bootstrap" and detail > Detail.VALUES
+            if (
+                detail == Detail.POINTWISE
+                and with_deviations
+                and (own := curves.score_pointwise(method, fits, weights))
+            ):
+                found.append(own)
+            else:
+                found.append(curves.score(method, fits, weights, with_deviations))
+                detail = Detail.JOINT if detail > Detail.VALUES else detail
         scores = [Scores(one.values, resampled.get(method, one.root)) for one in found]
         support = curves.support(method)
         compared = _median([arm_contrasts(one, support.events.shape[1]) for one in scores], variance, plan.clusters)
         if np.ndim(found[0].units):
             compared = allow_for_large_weights(compared, support.lopsided, np.asarray(found[0].units))
-        return Trace(curves.times, _median(scores, variance, plan.clusters), support, compared)
+        return Trace(curves.times, _median(scores, variance, plan.clusters), support, compared, detail)
 
 
 def _median(repeats: Sequence[Scores], variance: str, clusters: float) -> Estimate:
