@@ -4,6 +4,7 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import COHORT, COLUMNS, EVENTS, load, tied_cohort, tied_events
 
@@ -11,6 +12,7 @@ import causurv as cs
 from causurv.effects.risk import curves
 from causurv.inference import reduction
 from causurv.learners.regressions import Neighbours
+from causurv.results.curves.traces import Detail
 
 pytestmark = pytest.mark.filterwarnings("ignore::causurv.FitWarning")
 METHODS = ["aipw", "g_formula", "ipw", "unadjusted"]
@@ -55,6 +57,30 @@ def test_risk_curves_pass_through_the_estimates(options, monkeypatch):
     fit = cs.risk(data, **COHORT, horizon=[2, 6], **{"method": METHODS} | options)
     assert_agrees(fit)
     assert_agrees(replace(fit, _plan=None))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "w", "population": "treated", "missing": "impute", "imputations": 2},
+        {"cluster": "site", "folds": 2, "repeats": 2},
+        {"variance": "bootstrap", "resamples": 3},
+    ],
+)
+def test_a_plot_works_out_less_and_shows_the_same_curves(options, monkeypatch):
+    monkeypatch.setattr(curves, "_BLOCK_CELLS", 1000)
+    data = cohort()
+    if "missing" in options:
+        data.loc[:9, "x"] = np.nan
+    fit, whole = (cs.risk(data, **COHORT, horizon=6, method=["aipw", "unadjusted"], **options) for _ in range(2))
+    for method in ("aipw", "unadjusted"):
+        for place in (1, None):
+            values = fit._arm_curves(method, place, None, Detail.VALUES).values
+            np.testing.assert_allclose(values, whole._arm_curves(method, place).values, atol=1e-12)
+        for place in (1, None):
+            expected = whole._curve(method, place, None, with_bands=True).drop(columns=["band_low", "band_high"])
+            pd.testing.assert_frame_equal(fit._curve(method, place, None, with_bands=False), expected, rtol=1e-9)
+    pd.testing.assert_frame_equal(fit.curve(), whole.curve())
 
 
 def test_any_estimand_traces_the_risks_with_their_covariance():

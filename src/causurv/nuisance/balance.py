@@ -20,7 +20,7 @@ from causurv.runtime.threads import slices
 
 NOTICEABLE = 0.1  # The conventional limit of a standardised difference.
 FALSE_ALARM_RATE = 0.01
-_BLOCK_CELLS = 2**18
+_BLOCK_ROWS, _BLOCK_CELLS = 2**13, 2**18
 _ENOUGH_IN_ARM = 250_000
 
 
@@ -56,8 +56,9 @@ def _of_bits(bits: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The shares of the zeros and of the ones in each bit, from those of every value of each byte."""
     by_row, digits = np.ascontiguousarray(shares.T), np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
     by_value = np.zeros((len(shares), bits.shape[1], 256))
-    for place, byte in enumerate(bits.T):
-        by_value[:, place] = group_sum(byte, by_row, 256).T
+    for rows in slices(len(bits), _BLOCK_ROWS):
+        for place, byte in enumerate(bits[rows].T):
+            by_value[:, place] += group_sum(byte, by_row[rows], 256).T
     zeros, ones = ((by_value @ own).reshape(len(shares), -1) for own in (1.0 - digits, 1.0 * digits))
     return zeros / (zeros + ones), ones / (zeros + ones)
 

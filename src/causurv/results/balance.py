@@ -298,8 +298,11 @@ def _levels(columns: Sequence[pd.Series], categorical: bool) -> tuple[list[Label
     if isinstance(columns[0].dtype, pd.CategoricalDtype):
         given = list(dict.fromkeys(level for column in columns for level in column.cat.categories))
         return given if columns[0].cat.ordered else in_reading_order(given), False
+    is_number = pd.api.types.is_numeric_dtype(columns[0])
+    if is_number and not categorical and len(distinct(columns[0].head(100))) > 2:
+        return None, False
     found = pd.unique(np.concatenate([distinct(column) for column in columns])).tolist()
-    if not pd.api.types.is_numeric_dtype(columns[0]):
+    if not is_number:
         return in_reading_order(sorted(found, key=str)), False
     if set(found) <= {0, 1}:
         return [0, 1], True

@@ -8,8 +8,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from causurv.effects.risk.recursion import TILE, Hazards, set_hazards, set_inverse_weights, update_uncensored
+from causurv.effects.risk import spans
+from causurv.effects.risk.recursion import Hazards
 from causurv.effects.risk.scores import Block, Recursion, block_size
+from causurv.effects.risk.spans import (
+    CAUSE,
+    CELLS,
+    DROPOUT,
+    EXPOSED,
+    FAILING,
+    INVERSE,
+    SHRINK,
+    SPAN,
+    TILE,
+    TOTAL,
+    aligned,
+)
 from causurv.runtime.kernels import floats, kernel
 from causurv.runtime.progress import track
 from causurv.runtime.threads import thread_map
@@ -54,7 +68,6 @@ def _by_blocks(recursion: Recursion, arm: int, share: np.ndarray, gradients: np.
     yield from track(thread_map(sums, work), "Scoring subjects", len(work))
 
 
-@kernel
 def _sums_of_steps(
     outcome: Hazards,
     censoring: Hazards,
@@ -71,41 +84,91 @@ def _sums_of_steps(
     Returns their sum over the rows by `share`, as times by causes; each row's sum over time by `gradients`, which are
     times by causes by any number of columns; and G just before each row's last time at risk.
     """
-    times, causes, columns = gradients.shape
-    steps, over_time, uncensored = np.zeros((times, causes)), np.empty((len(exit), columns)), np.ones(len(exit))
-    for first in range(0, len(exit), TILE):
-        size = min(TILE, len(exit) - first)
-        g, w, part = uncensored[first : first + size], weight[first : first + size], share[first : first + size]
-        q = member[first : first + size].copy()
-        factor, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
-        step, running = np.empty((causes, size)), np.zeros((columns, size))
-        exited = 0
-        for k in range(times):
-            if exited < size:
-                set_inverse_weights(w, g, floor, exited, inverse)
-            set_hazards(outcome, k, first, q, inverse, step, factor)
+    (times, causes, columns), rows = gradients.shape, len(exit)
+    start, by_time = spans.starts(member, weight, exit, cause), np.pad(gradients, ((0, -times % SPAN), (0, 0), (0, 0)))
+    scales = spans.tiled(np.vstack([outcome.scale, censoring.scale, share]))
+    steps, over_time = np.zeros((len(by_time), causes)), aligned(len(start), columns, TILE)
+    models = outcome.table, bool(outcome.grouped), censoring.table, bool(censoring.grouped), float(floor)
+    _add_steps(start, scales, *models, floats(by_time), aligned(spans.STATE), aligned(causes, CELLS), steps, over_time)
+    uncensored = start[:, spans.G : spans.G + TILE].ravel()
+    return steps[:times], np.hstack(list(over_time)).T[:rows], uncensored[:rows]
+
+
+@kernel
+def _add_steps(
+    start: np.ndarray,
+    scales: np.ndarray,
+    table: np.ndarray,
+    grouped: bool,
+    censoring: np.ndarray,
+    grouped_censoring: bool,
+    floor: float,
+    gradients: np.ndarray,
+    state: np.ndarray,
+    step: np.ndarray,
+    steps: np.ndarray,
+    over_time: np.ndarray,
+) -> None:
+    """Add to `steps` and `over_time`, and leave each tile's last G in `start`.
+
+    `scales` has the tiles' relative hazards of the causes and of censoring, and then their shares. `step` holds each
+    cause's increments in a span, and then its steps.
+    """
+    causes, dropout, limit = len(table), state[DROPOUT:], 0.0 if grouped else 1.0
+    for tile in range(len(start)):
+        scale, share, followed = scales[tile], scales[tile, causes + 1], spans.begin(state, start[tile])
+        running, exited = over_time[tile], 0
+        for k in range(0, len(gradients), SPAN):
+            above = 0
             for j in range(causes):
-                for i in range(size):
-                    step[j, i] *= factor[i]
-            while exited < size and exit[first + exited] <= k + 1:
-                if cause[first + exited] >= 0:
-                    step[cause[first + exited], exited] += inverse[exited]
-                inverse[exited] = 0.0
+                _set_increments(table[j], scale[j], k, tile * TILE, step[j])
+                for cell in range(CELLS):
+                    state[TOTAL + cell] = total = step[j, cell] + (state[TOTAL + cell] if j else 0.0)
+                    above += total > limit
+            if above:
+                spans.rescale(state, grouped)
+            if k < followed:
+                _set_increments(censoring[0], scale[causes], k, tile * TILE, dropout)
+                spans.carry_at_risk(state, k, grouped_censoring, floor)
+            else:
+                spans.carry(state)
+            if above:
+                for cell in range(CELLS):
+                    state[EXPOSED + cell] *= state[SHRINK + cell]
+            for j in range(causes):
+                for t in range(SPAN):
+                    summed = 0.0
+                    for i in range(TILE):
+                        step[j, t * TILE + i] *= state[EXPOSED + t * TILE + i]
+                        summed += share[i] * step[j, t * TILE + i]
+                    steps[k + t, j] += summed
+            while exited < TILE and state[spans.LAST + exited] < k + SPAN:  # Add c(s) dN_j(s) for those who exit.
+                t, j = int(state[FAILING + exited]) - k, int(state[CAUSE + exited])
+                if t >= 0:
+                    step[j, t * TILE + exited] += state[INVERSE + t * TILE + exited]
+                    steps[k + t, j] += share[exited] * state[INVERSE + t * TILE + exited]
                 exited += 1
             for j in range(causes):
-                summed = 0.0
-                for i in range(size):
-                    q[i] -= step[j, i]
-                    summed += part[i] * step[j, i]
-                steps[k, j] += summed
-                for column in range(columns):
-                    gradient = gradients[k, j, column]
-                    if gradient != 0:
-                        for i in range(size):
-                            running[column, i] += gradient * step[j, i]
-            if exited < size:
-                update_uncensored(censoring, k, first, exited, g, dropout)
-        for i in range(size):
-            for column in range(columns):
-                over_time[first + i, column] = running[column, i]
-    return steps, over_time, uncensored
+                for column in range(len(running)):
+                    a, b = gradients[k, j, column], gradients[k + 1, j, column]
+                    c, d = gradients[k + 2, j, column], gradients[k + 3, j, column]
+                    if a != 0 or b != 0 or c != 0 or d != 0:
+                        for i in range(TILE):
+                            earlier = a * step[j, i] + b * step[j, TILE + i]
+                            running[column, i] += earlier + c * step[j, 2 * TILE + i] + d * step[j, 3 * TILE + i]
+        for i in range(TILE):
+            start[tile, spans.G + i] = state[spans.G + i]
+
+
+@kernel
+def _set_increments(table: np.ndarray, scale: np.ndarray, k: int, first: int, out: np.ndarray) -> None:
+    """Those of one model of `Hazards` in the span from time k and the tile from row `first`, or 0 past its ends."""
+    times, rows = table.shape
+    for t in range(SPAN):
+        jump = table[k + t, 0] if k + t < times and rows == 1 else 0.0
+        for i in range(TILE):
+            out[t * TILE + i] = jump * scale[i]
+        if k + t < times and rows > 1:
+            own = table[k + t, first:]
+            for i in range(min(TILE, len(own))):
+                out[t * TILE + i] = own[i]

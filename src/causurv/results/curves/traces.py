@@ -150,5 +150,7 @@ def _median(repeats: Sequence[Scores], variance: str, clusters: float) -> Estima
     if len(each) == 1:
         return each[0]
     median = median_rule([replace(one, deviations=one.std_error[None]) for one in each])
+    if each[0].deviations is None:
+        return replace(median, deviations=None)
     root = compressed(np.vstack([one.deviations for one in each if one.deviations is not None]))
     return replace(median, deviations=root * ratio(median.std_error, np.linalg.norm(root, axis=0)))
