@@ -21,8 +21,9 @@ from causurv.simulation.designs import ziersen
 
 @pytest.mark.parametrize("causes", [1, 2, 3])
 @pytest.mark.parametrize("integrated", [False, True])
-def test_leaps_equal_single_steps(causes, integrated):
-    rng, rows, times = np.random.default_rng(0), 700, 90
+@pytest.mark.parametrize("rows", [0, 5, 256, 700])
+def test_leaps_equal_single_steps(causes, integrated, rows):
+    rng, times = np.random.default_rng(0), 90
     table, scale = rng.random((causes + 1, times, 1)) / 40, rng.lognormal(size=(causes + 1, rows))
     table[:, 50] = 0.4  # Chances that sum to more than 1.
     axis = TimeAxis(np.arange(1.0, times + 1), np.array([0.5, 21.0, 90.0]), np.array([0, 21, 90]), integrated)

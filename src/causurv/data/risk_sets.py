@@ -26,8 +26,9 @@ class RiskSets:
         """For each time, the sum over rows at risk of `weights`, or of `weights` times `values`."""
         columns = np.ones((len(weights), 1)) if values is None else values.reshape(len(weights), -1)
         entry = self.exit[:0] if self.entry is None else self.entry
-        sums = _total(self.exit, entry, floats(weights), floats(columns), self.size)
-        return np.asarray(sums if values is not None and values.ndim == 2 else sums[:, 0])
+        sums, rows = np.zeros((self.size + 1, columns.shape[1])), np.zeros(self.size + 1, np.int64)
+        _total(self.exit, entry, floats(weights), floats(columns), sums, rows)
+        return sums[1:] if values is not None and values.ndim == 2 else sums[1:, 0]
 
     def mean(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each time, the weighted mean of `values` among rows at risk, or 0 if there are none."""
@@ -50,14 +51,17 @@ def group_sum(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """Add up the rows of `values` within each of `size` groups."""
     if values.ndim == 1:
         return np.bincount(group, values, size).astype(float, copy=False)
-    return np.asarray(_group_sum(integers(group), floats(values), size))
+    sums = np.zeros((size, values.shape[1]))
+    _group_sum(integers(group), floats(values), sums)
+    return sums
 
 
 @kernel
-def _total(exit: np.ndarray, entry: np.ndarray, weights: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+def _total(
+    exit: np.ndarray, entry: np.ndarray, weights: np.ndarray, values: np.ndarray, sums: np.ndarray, rows: np.ndarray
+) -> None:
+    """From zeros, put the sum and the number of rows at risk at the k-th time in `sums` and `rows` at k + 1."""
     columns = values.shape[1]
-    sums = np.zeros((size + 1, columns))
-    rows = np.zeros(size + 1, np.int64)
     for i in range(len(exit)):
         first = entry[i] if len(entry) else 0
         if exit[i] > first and weights[i] != 0:
@@ -68,19 +72,15 @@ def _total(exit: np.ndarray, entry: np.ndarray, weights: np.ndarray, values: np.
             if first > 0:
                 for c in range(columns):
                     sums[first, c] -= weights[i] * values[i, c]
-    for k in range(size, 0, -1):
-        if k < size:
-            rows[k] += rows[k + 1]
-            for c in range(columns):
-                # Counting the rows keeps an empty risk set at exactly zero, free of rounding residue.
-                sums[k, c] = sums[k, c] + sums[k + 1, c] if rows[k] else 0.0
-    return sums[1:]
+    for k in range(len(rows) - 2, 0, -1):
+        rows[k] += rows[k + 1]
+        for c in range(columns):
+            # Counting the rows keeps an empty risk set at exactly zero, free of rounding residue.
+            sums[k, c] = sums[k, c] + sums[k + 1, c] if rows[k] else 0.0
 
 
 @kernel
-def _group_sum(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    sums = np.zeros((size, values.shape[1]))
+def _group_sum(group: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
     for i in range(len(group)):
         for c in range(values.shape[1]):
             sums[group[i], c] += values[i, c]
-    return sums

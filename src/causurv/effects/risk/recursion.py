@@ -24,7 +24,7 @@ population other than everyone, Q starts at the subject's membership of it, and 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,11 +32,13 @@ from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import Cohort
 from causurv.runtime.kernels import floats, inlined, integers, kernel
 
-_Four = tuple[float, float, float, float]
 TILE = 128  # Subjects go through the times in tiles of this many, whose state stays in the processor's cache.
-# Where each quantity starts in a tile's state, with at most two causes, a and b. Fixed places let loops vectorise.
-# A scale is a relative hazard, of censoring or of a cause. A risk is F_j, and a moment is sum_s s dF_j(s).
-_Q, _G, _WEIGHT, _SCALE_C, _SCALE_A, _SCALE_B, _RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B = range(0, 10 * TILE, TILE)
+# Where each quantity starts in the state of a tile with proportional hazards of at most two causes, a and b. Fixed
+# places in one array let loops vectorise. A scale is a relative hazard, of a cause or of censoring. A risk is F_j, and
+# a moment is sum_s s dF_j(s). The last time at risk is given again for a subject's own cause, and is -1 for the other.
+_Q, _G, _WEIGHT, _SCALE_A, _SCALE_B, _SCALE_C, _LAST, _LAST_A, _LAST_B = range(0, 9 * TILE, TILE)
+_RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B, _STATE = range(9 * TILE, 14 * TILE, TILE)
+_ZERO: Any = np.int64(0)  # A kernel that is called with a literal 0 is compiled a second time, for that value.
 
 
 class Hazards(NamedTuple):
@@ -85,7 +87,6 @@ class Timeline:
         return replace(self, axis=TimeAxis(self.axis.times, floats(times), covered, False))
 
 
-@kernel
 def uncentred_values(
     outcome: Hazards,
     censoring: Hazards,
@@ -101,39 +102,149 @@ def uncentred_values(
     A row is a subject, with Q(0-) in `member` and w in `weight`. `exit` and `cause` are as in `Timeline`, and rows are
     sorted by `exit`. G is raised to at least `floor` where it is divided by.
     """
+    rows, causes = len(exit), len(outcome.scale)
+    values = np.empty((rows, causes, len(axis.horizons)))
+    if causes > 2 or any(model.table.shape[2] != 1 or model.grouped for model in (outcome, censoring)):
+        uncensored = np.empty(rows)
+        _with_any_hazards(outcome, censoring, axis, member, weight, exit, cause, floor, values, uncensored)
+        return values, uncensored
+    jumps = np.zeros((len(axis.times), 4))
+    jumps[:, :causes], jumps[:, 2], jumps[:, 3] = outcome.table[:, :, 0].T, censoring.table[0, :, 0], axis.times
+    last = np.maximum(exit - 1, 0)
+    states = _tiles(
+        {_Q: member, _G: np.ones(rows), _WEIGHT: weight, _SCALE_C: censoring.scale[0], _LAST: last}
+        | dict(zip((_SCALE_A, _SCALE_B), outcome.scale))
+        | {_LAST_A: np.where(cause == 0, last, -1), _LAST_B: np.where(cause == 1, last, -1)}
+    )
+    largest = states[:, _SCALE_A:_SCALE_C].reshape(-1, 2, TILE).max(axis=2)
+    lost_by = axis.horizons if axis.integrated else None
+    _with_proportional_hazards(states, largest, jumps, axis.covered, lost_by, floor, values)
+    return values, states[:, _G : _G + TILE].ravel()[:rows]
+
+
+def _tiles(quantities: dict[int, np.ndarray]) -> np.ndarray:
+    """A state for each tile, with each quantity from its place on and 0 elsewhere. The last row fills the last tile."""
+    rows = len(quantities[_Q])
+    whole, tiles = rows // TILE, -(-rows // TILE)
+    room = np.zeros(tiles * _STATE + 8)
+    skipped = -room.ctypes.data % 64 // 8  # Vectors are read fastest if they do not straddle lines of the cache.
+    states = room[skipped : skipped + tiles * _STATE].reshape(tiles, _STATE)
+    for place, by_row in quantities.items():
+        states[:whole, place : place + TILE] = by_row[: whole * TILE].reshape(whole, TILE)
+        if tiles > whole:
+            states[whole, place : place + TILE] = by_row[-1]
+            states[whole, place : place + rows % TILE] = by_row[whole * TILE :]
+    return states
+
+
+@kernel
+def _with_proportional_hazards(
+    states: np.ndarray,
+    largest: np.ndarray,
+    jumps: np.ndarray,
+    covered: np.ndarray,
+    lost_by: np.ndarray | None,
+    floor: float,
+    values: np.ndarray,
+) -> None:
+    """Fill `values`. `jumps` has the baseline increments of causes a and b and of censoring, and the time.
+
+    `lost_by` has the horizons of time lost. For risks it is None, and the kernel is compiled without the moments.
+    A tile takes four times at once, so that their sums stay in registers, if nobody in it exits at them and its
+    `largest` relative hazards cannot make the chances sum to more than 1.
+    """
+    for tile in range(len(states)):
+        state, k = states[tile], 0
+        for horizon in range(len(covered)):
+            while k < covered[horizon]:
+                at_risk = k + 4 <= state[_LAST]
+                is_plain = (k + 4 <= covered[horizon]) & (at_risk | (k > state[_LAST + TILE - 1]))
+                if is_plain:
+                    for m in range(4):
+                        is_plain &= jumps[k + m, 0] * largest[tile, 0] + jumps[k + m, 1] * largest[tile, 1] <= 1
+                if not is_plain:
+                    _one_time(state, jumps, k, floor)
+                elif at_risk:
+                    _four_times(state, jumps, k, floor, True, lost_by is not None)
+                else:
+                    _four_times(state, jumps, k, floor, False, lost_by is not None)
+                k += 4 if is_plain else 1
+            for j in range(values.shape[1]):
+                for i in range(min(TILE, len(values) - tile * TILE)):
+                    value = state[_RISK_A + j * TILE + i]
+                    if lost_by is not None:
+                        value = lost_by[horizon] * value - state[_MOMENT_A + j * TILE + i]
+                    values[tile * TILE + i, j, horizon] = value
+
+
+@inlined
+def _one_time(state: np.ndarray, jumps: np.ndarray, k: int, floor: float) -> None:
+    """Carry a tile past time k. `inverse` is c(s), and the steps are dF_j(s)."""
+    a, b, c, s = jumps[k, 0], jumps[k, 1], jumps[k, 2], jumps[k, 3]
+    for i in range(TILE):
+        g, last = state[_G + i], state[_LAST + i]
+        inverse = state[_WEIGHT + i] / max(g, floor) if k <= last else 0.0
+        hazard_a, hazard_b = a * state[_SCALE_A + i], b * state[_SCALE_B + i]
+        factor = (state[_Q + i] - inverse) / max(hazard_a + hazard_b, 1.0)
+        step_a = hazard_a * factor + (inverse if k == state[_LAST_A + i] else 0.0)
+        step_b = hazard_b * factor + (inverse if k == state[_LAST_B + i] else 0.0)
+        state[_Q + i] -= step_a + step_b
+        state[_RISK_A + i] += step_a
+        state[_RISK_B + i] += step_b
+        state[_MOMENT_A + i] += s * step_a
+        state[_MOMENT_B + i] += s * step_b
+        state[_G + i] = g * max(1 - c * state[_SCALE_C + i], 0.0) if k < last else g
+
+
+@inlined
+def _four_times(state: np.ndarray, jumps: np.ndarray, k: int, floor: float, at_risk: bool, integrated: bool) -> None:
+    """Carry a tile past the four times from k. `u` is Q(s-) - c(s), and the sums lack the relative hazards."""
+    for i in range(TILE):
+        q, g, scale_a, scale_b = state[_Q + i], state[_G + i], state[_SCALE_A + i], state[_SCALE_B + i]
+        risk_a = risk_b = moment_a = moment_b = 0.0
+        for m in range(4):
+            a, b, u = jumps[k + m, 0], jumps[k + m, 1], q
+            if at_risk:
+                u -= state[_WEIGHT + i] / max(g, floor)
+                g *= max(1 - jumps[k + m, 2] * state[_SCALE_C + i], 0.0)
+            q -= (a * scale_a + b * scale_b) * u
+            risk_a, risk_b = risk_a + a * u, risk_b + b * u
+            moment_a, moment_b = moment_a + a * jumps[k + m, 3] * u, moment_b + b * jumps[k + m, 3] * u
+        state[_Q + i], state[_G + i] = q, g
+        state[_RISK_A + i] += scale_a * risk_a
+        state[_RISK_B + i] += scale_b * risk_b
+        if integrated:
+            state[_MOMENT_A + i] += scale_a * moment_a
+            state[_MOMENT_B + i] += scale_b * moment_b
+
+
+@kernel
+def _with_any_hazards(
+    outcome: Hazards,
+    censoring: Hazards,
+    axis: TimeAxis,
+    member: np.ndarray,
+    weight: np.ndarray,
+    exit: np.ndarray,
+    cause: np.ndarray,
+    floor: float,
+    values: np.ndarray,
+    uncensored: np.ndarray,
+) -> None:
+    """Fill `values` and `uncensored`, one time after another. `q`, `g` and `w` are Q, G and w."""
     causes = len(outcome.scale)
-    values, uncensored = np.empty((len(exit), causes, len(axis.horizons))), np.ones(len(exit))
-    factored = outcome.table.shape[2] == 1 and censoring.table.shape[2] == 1
-    can_unroll = factored and causes <= 2 and not (outcome.grouped or censoring.grouped)
-    jumps = np.zeros((len(axis.times) if can_unroll else 0, 4))
-    for k in range(len(jumps)):
-        jumps[k, 2], jumps[k, 3] = censoring.table[0, k, 0], axis.times[k]
-        for j in range(causes):
-            jumps[k, j] = outcome.table[j, k, 0]
-    slots = max(causes, 2)
-    state = np.empty((6 + 2 * slots, TILE))
-    flat, risk, moment = state.reshape(-1), state[6 : 6 + slots], state[6 + slots :]
+    state = np.empty((3 + 2 * causes, TILE))
+    q, g, w, risk, moment = state[0], state[1], state[2], state[3 : 3 + causes], state[3 + causes :]
     for first in range(0, len(exit), TILE):
         size = min(TILE, len(exit) - first)
-        flat[:] = 0.0
-        q, g, w = state[0], state[1], state[2]  # Q, G and w.
+        state[:] = 0.0
         for i in range(size):
             q[i], g[i], w[i] = member[first + i], 1.0, weight[first + i]
-            if can_unroll:
-                state[3, i] = censoring.scale[0, first + i]
-                for j in range(causes):
-                    state[4 + j, i] = outcome.scale[j, first + i]
-        largest = state[4].max(), state[5].max()
         factor, inverse, dropout = np.empty(size), np.zeros(size), np.empty(size)
         hazard = np.empty((causes, size))
-        k = exited = 0
+        k, exited = _ZERO, 0
         for horizon in range(len(axis.horizons)):
             while k < axis.covered[horizon]:
-                if can_unroll and (exited == 0 or exited == size):
-                    stop = axis.covered[horizon] if exited else min(axis.covered[horizon], exit[first] - 1)
-                    k = _four_times_at_once(flat, jumps, k, stop, largest, exited == 0, axis.integrated, floor)
-                    if k == axis.covered[horizon]:
-                        break
                 s = axis.times[k]
                 if exited < size:
                     set_inverse_weights(w, g, floor, exited, inverse)
@@ -161,70 +272,6 @@ def uncentred_values(
                     values[first + i, j, horizon] = lost if axis.integrated else risk[j, i]
         for i in range(size):
             uncensored[first + i] = g[i]
-    return values, uncensored
-
-
-@kernel
-def _four_times_at_once(
-    state: np.ndarray,
-    jumps: np.ndarray,
-    k: int,
-    stop: int,
-    largest: tuple[float, float],
-    at_risk: bool,
-    integrated: bool,
-    floor: float,
-) -> int:
-    """A faster path for proportional hazards, from time `k` towards `stop`, while nobody in the tile exits.
-
-    It takes four times at once, so that their sums stay in registers, and returns the time that it reached. `jumps`
-    has the baseline increments of causes a and b and of censoring, and the time. It stops early where the `largest`
-    relative hazards could make the chances sum to more than 1.
-    """
-    while k + 4 <= stop:
-        a = jumps[k, 0], jumps[k + 1, 0], jumps[k + 2, 0], jumps[k + 3, 0]
-        b = jumps[k, 1], jumps[k + 1, 1], jumps[k + 2, 1], jumps[k + 3, 1]
-        c = jumps[k, 2], jumps[k + 1, 2], jumps[k + 2, 2], jumps[k + 3, 2]
-        s = jumps[k, 3], jumps[k + 1, 3], jumps[k + 2, 3], jumps[k + 3, 3]
-        if not max(a) * largest[0] + max(b) * largest[1] <= 1:
-            break
-        if at_risk:
-            for i in range(TILE):
-                w, scale, g0 = state[_WEIGHT + i], state[_SCALE_C + i], state[_G + i]
-                g1 = g0 * max(1 - c[0] * scale, 0.0)
-                g2 = g1 * max(1 - c[1] * scale, 0.0)
-                g3 = g2 * max(1 - c[2] * scale, 0.0)
-                state[_G + i] = g3 * max(1 - c[3] * scale, 0.0)
-                inverse = w / max(g0, floor), w / max(g1, floor), w / max(g2, floor), w / max(g3, floor)
-                _four_steps(state, i, a, b, s, inverse, integrated)
-        elif integrated:
-            for i in range(TILE):
-                _four_steps(state, i, a, b, s, (0.0, 0.0, 0.0, 0.0), True)
-        else:
-            for i in range(TILE):
-                _four_steps(state, i, a, b, s, (0.0, 0.0, 0.0, 0.0), False)
-        k += 4
-    return k
-
-
-@inlined
-def _four_steps(state: np.ndarray, i: int, a: _Four, b: _Four, s: _Four, inverse: _Four, integrated: bool) -> None:
-    """Carry row i over four times. `inverse` has c(s) at each, and u0 to u3 are Q(s-) - c(s)."""
-    q, scale_a, scale_b = state[_Q + i], state[_SCALE_A + i], state[_SCALE_B + i]
-    u0 = q - inverse[0]
-    q -= (a[0] * scale_a + b[0] * scale_b) * u0
-    u1 = q - inverse[1]
-    q -= (a[1] * scale_a + b[1] * scale_b) * u1
-    u2 = q - inverse[2]
-    q -= (a[2] * scale_a + b[2] * scale_b) * u2
-    u3 = q - inverse[3]
-    state[_Q + i] = q - (a[3] * scale_a + b[3] * scale_b) * u3
-    state[_RISK_A + i] += scale_a * (a[0] * u0 + a[1] * u1 + a[2] * u2 + a[3] * u3)
-    state[_RISK_B + i] += scale_b * (b[0] * u0 + b[1] * u1 + b[2] * u2 + b[3] * u3)
-    if integrated:
-        u0, u1, u2, u3 = s[0] * u0, s[1] * u1, s[2] * u2, s[3] * u3
-        state[_MOMENT_A + i] += scale_a * (a[0] * u0 + a[1] * u1 + a[2] * u2 + a[3] * u3)
-        state[_MOMENT_B + i] += scale_b * (b[0] * u0 + b[1] * u1 + b[2] * u2 + b[3] * u3)
 
 
 @inlined
@@ -255,7 +302,7 @@ def set_hazards(
 @inlined
 def update_uncensored(censoring: Hazards, k: int, first: int, exited: int, g: np.ndarray, dropout: np.ndarray) -> None:
     """Carry G past time k for the rows of a tile that are still at risk. `dropout` is scratch space."""
-    _set_increments(censoring, 0, k, first, dropout)
+    _set_increments(censoring, _ZERO, k, first, dropout)
     if censoring.grouped:
         for i in range(exited, len(dropout)):
             dropout[i] = -np.expm1(-dropout[i])
