@@ -16,6 +16,7 @@ nav:
       - arms-and-populations.md
       - curves.md
   - Using it:
+      - first-run.md
       - input.md
       - long-tables.md
       - conditions.md

@@ -1,11 +1,15 @@
 """Compiled code is reused until something that it was compiled from changes."""
 
 import importlib
+import os
 import re
 import subprocess
 import sys
 
+import pytest
 from support import ROOT
+
+from causurv.runtime.kernel_folders import cache_setting
 
 HEAD = "from causurv.runtime.kernels import kernel\n"
 TOY = {
@@ -65,3 +69,73 @@ print(kernel(double)(21))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout == "42\n", done.stderr
+
+
+posix_only = pytest.mark.skipif(os.name == "nt", reason="Owners and permissions are POSIX's.")
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Sources, a home and a temporary folder under which nothing can be made. Files block even root."""
+    (tmp_path / "install").mkdir()
+    (tmp_path / "install" / "__pycache__").touch()
+    (tmp_path / "blocked").touch()
+    for name in ("HOME", "TMPDIR"):
+        monkeypatch.setenv(name, str(tmp_path / "blocked" / name))
+    for name in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    return tmp_path / "install"
+
+
+def setting(sources, chosen=""):
+    return cache_setting.__wrapped__(sources, str(chosen))
+
+
+@posix_only
+def test_the_first_folder_that_can_be_written_is_taken(install, tmp_path, monkeypatch):
+    assert setting(install) is None
+    for name, folder in [
+        ("TMPDIR", f"causurv-{os.geteuid()}"),
+        ("HOME", ".cache/causurv"),
+        ("XDG_CACHE_HOME", "causurv"),
+    ]:
+        (tmp_path / name).mkdir(mode=0o700)
+        monkeypatch.setenv(name, str(tmp_path / name))
+        assert setting(install) == setting(install, tmp_path / "blocked") == str(tmp_path / name / folder)
+        assert (tmp_path / name / folder).stat().st_mode & 0o777 == 0o700
+    (install / "__pycache__").unlink()
+    assert setting(install) == ""
+    assert setting(install, tmp_path / "chosen") == str(tmp_path / "chosen")
+
+
+@posix_only
+@pytest.mark.parametrize("fault", [None, "open", "link", "another's", "movable", "relative"])
+def test_a_folder_that_is_not_private_is_not_taken(install, tmp_path, monkeypatch, fault):
+    user = os.geteuid() + (fault == "another's")
+    monkeypatch.setattr(os, "geteuid", lambda: user)
+    monkeypatch.chdir(tmp_path)
+    shared, folder = tmp_path / "shared", tmp_path / "shared" / f"causurv-{user}"
+    folder.mkdir(parents=True)
+    folder.chmod(0o777 if fault == "open" else 0o700)
+    shared.chmod(0o777 if fault == "movable" else 0o1777)
+    if fault == "link":
+        folder.symlink_to(folder.rename(tmp_path / "elsewhere"))
+    monkeypatch.setenv("TMPDIR", "shared" if fault == "relative" else str(shared))
+    assert setting(install) == (None if fault else str(folder))
+
+
+@posix_only
+def test_a_read_only_install_compiles_once_or_says_that_it_cannot(install, tmp_path, monkeypatch):
+    (install / "toy.py").write_text('__name__ = "causurv.toy"\n' + TOY["toy_apart"])
+    code = "import sys, numba, toy; sys.modules['causurv.toy'] = toy; print(toy.f(3), repr(numba.config.CACHE_DIR))"
+
+    def said():
+        done = subprocess.run([sys.executable, "-c", code], cwd=install, capture_output=True, text=True)
+        assert done.stdout == "3 ''\n", done.stderr
+        return done.stderr
+
+    message = said()
+    assert "every run will wait" in message and "NUMBA_CACHE_DIR" in message and "only the first" not in message
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    assert "only the first run waits" in said()
+    assert said() == ""

@@ -10,7 +10,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,10 +20,18 @@ import numpy as np
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
+from causurv.runtime.kernel_folders import cache_setting
+
 Kernel = Callable[..., Any]
 
 _FAST_MATH = ("reassoc", "contract", "nsz")
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+# No kernel is called from C, and the wrapper for that is a fifth of a small kernel's time to compile.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_KEPT = "causurv: compiling numerical code; only the first run waits for this."
+_NOT_KEPT = (
+    "causurv: compiling numerical code. It cannot be kept, so every run will wait for this. To keep it, set the "
+    "environment variable NUMBA_CACHE_DIR to a folder that you can write to and others cannot."
+)
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -48,11 +56,17 @@ def integers(values: ArrayLike) -> np.ndarray:
 
 def _compiled(function: Kernel, inline: str) -> Kernel:
     options = {"inline": inline, "fastmath": set(_FAST_MATH), **_OPTIONS}
+    chosen = numba.config.CACHE_DIR
     try:
         function.__qualname__ += f"_{_digest(function)}"
-        return numba.njit(cache=True, **options)(function)
-    except (RuntimeError, OSError):  # No folder can be written, or there is no source file.
-        return numba.njit(**options)(function)
+        if (setting := cache_setting(Path(inspect.getfile(function)).parent, chosen)) is not None:
+            numba.config.CACHE_DIR = setting  # Numba reads it once, as a kernel is declared.
+            return numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # Numba refuses the folder, or there is no source file.
+        pass
+    finally:
+        numba.config.CACHE_DIR = chosen
+    return numba.njit(**options)(function)
 
 
 def _digest(function: Kernel) -> str:
@@ -76,6 +90,7 @@ def _named(scope: Mapping[str, object], names: list[str], within: tuple[ModuleTy
             yield from _named(vars(value), names, (*within, value))
 
 
+@cache
 def _has_kernels(module: ModuleType) -> bool:
     return any(map(is_jitted, list(vars(module).values())))
 
@@ -104,9 +119,10 @@ def _explain_the_wait() -> None:
 
         def on_start(self, occasion: Any) -> None:
             with suppress(AttributeError, KeyError):
-                if not self.said and occasion.data["dispatcher"].py_func.__module__.startswith("causurv."):
+                compiling = occasion.data["dispatcher"]
+                if not self.said and compiling.py_func.__module__.startswith("causurv."):
                     self.said = True
-                    print("causurv: compiling numerical code; only the first run waits for this.", file=sys.stderr)
+                    print(_NOT_KEPT if compiling.stats.cache_path is None else _KEPT, file=sys.stderr)
 
         def on_end(self, occasion: Any) -> None:
             """Stay silent: the result follows."""
