@@ -5,6 +5,7 @@ interface. Everything else may change.
 """
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from causurv.errors import InputError
@@ -105,8 +106,9 @@ def _load(name: str) -> object:
         raise AttributeError(f"module 'causurv' has no attribute {name!r}")
     from causurv.runtime.signatures import check_methods
 
-    # A function can return any of the classes, so they all get their checks now.
-    wanted = {name, *(one for one in _HOMES if one[0].isupper())}
+    _importlib.import_module(_HOMES[name])
+    # A function can return any of the classes that were imported with it, so they all get their checks now.
+    wanted = {name, *(one for one, home in _HOMES.items() if one[0].isupper() and home in _sys.modules)}
     loaded = {one: getattr(_importlib.import_module(_HOMES[one]), one) for one in sorted(wanted)}
     check_methods(loaded.values())
     globals().update(loaded)

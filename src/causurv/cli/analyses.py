@@ -10,6 +10,7 @@ import causurv as cs
 from causurv.cli import options, writing
 from causurv.cli.declarations import Keyword, declaration
 from causurv.cli.options import Extra, option
+from causurv.runtime.process import importing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,21 +96,22 @@ _TIMING: dict[str, Extra] = {
         lambda fit, span: fit.sensitivity(tuple(options.numbers(span, "--sensitivity"))),
     ),
 }
+_EXTRAS: dict[str, dict[str, Extra]] = {
+    "risk": _INCIDENCE | _NUMBER_NEEDED,
+    "time-lost": _INCIDENCE,
+    "restricted-mean": _INCIDENCE,
+    "hazard-ratio": _CONTRAST | _OVER_TIME,
+    "hazard-difference": _TEST,
+    "mean-count": _CONTRAST | _CURVE | _TEST,
+    "strategy-risk": _CONTRAST | _CURVE | _TEST | _QUANTILE | _NUMBER_NEEDED,
+    "treatment-timing": _TIMING,
+}
+NAMES = tuple(_EXTRAS)
 
 
-def commands() -> dict[str, Callable[..., None]]:
-    """The subcommands by name."""
-    extras: dict[str, dict[str, Extra]] = {
-        "risk": _INCIDENCE | _NUMBER_NEEDED,
-        "time_lost": _INCIDENCE,
-        "restricted_mean": _INCIDENCE,
-        "hazard_ratio": _CONTRAST | _OVER_TIME,
-        "hazard_difference": _TEST,
-        "mean_count": _CONTRAST | _CURVE | _TEST,
-        "strategy_risk": _CONTRAST | _CURVE | _TEST | _QUANTILE | _NUMBER_NEEDED,
-        "treatment_timing": _TIMING,
-    }
-    return {function.replace("_", "-"): _command(function, own | _BASELINE) for function, own in extras.items()}
+def subcommand(name: str) -> Callable[..., None]:
+    """The subcommand with one of the `NAMES`."""
+    return _command(name.replace("-", "_"), _EXTRAS[name] | _BASELINE)
 
 
 def keyword_flag(name: str, annotation: object, default: object = None) -> inspect.Parameter:
@@ -149,9 +151,11 @@ def _flag(keyword: Keyword) -> inspect.Parameter:
 
 def _command(function: str, extras: dict[str, Extra]) -> Callable[..., None]:
     def command(**flags: object) -> None:
-        from causurv.cli.analysing import analyse
+        with importing():
+            from causurv.cli.analysing import analyse
 
-        analyse(getattr(cs, function), extras, flags)
+            estimator = getattr(cs, function)
+        analyse(estimator, extras, flags)
 
     summary, keywords = declaration(function)
     file = Annotated[str, typer.Argument(metavar="FILE", help="The data file, or - for standard input.")]

@@ -11,6 +11,7 @@ import causurv as cs
 from causurv.cli import options, writing
 from causurv.cli.writing import Format
 from causurv.data.columns import coding
+from causurv.data.files import read
 from causurv.data.table import Table
 from causurv.display import terminal, text
 from causurv.display.disclosure import Rule
@@ -51,7 +52,7 @@ def analyse(function: Callable[..., cs.Result], extras: Mapping[str, options.Ext
         raise InputError(f"--cause orders the printed table, --report and --plot, but not {form}. Leave it out.")
     with on_cluster(scheduler):
         with showing(False if file == writing.STANDARD else flags.get("progress"), "Reading the file"):
-            data = cs.read(file, **reading)
+            data = read(file, **reading)
         numbering = flags.pop("imputation_column", None)
         keywords = _keywords(flags, Table.of(data))
         fit = function(data if numbering is None else unstacked(data, numbering), **keywords)

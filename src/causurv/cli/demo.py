@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-import causurv as cs
 from causurv.cli.writing import STANDARD, check_outputs, emit, say_written
 from causurv.errors import InputError
 from causurv.remarks import collect
 from causurv.runtime.output import write_atomically
+from causurv.runtime.process import importing
 
 _INTRODUCTION = (
     "Does hormonal therapy lower the five-year risk of recurrence in node-positive breast cancer? Doctors chose "
@@ -40,8 +40,10 @@ def demo(
     ] = "causurv-demo",
 ) -> None:
     """Analyse a real cohort, unadjusted beside adjusted, and write its curves and its report."""
-    from causurv.display import terminal
-    from causurv.display.plots import image
+    with importing():
+        from causurv import datasets, risk
+        from causurv.display import terminal
+        from causurv.display.plots import image
 
     folder = Path(output).expanduser()
     try:
@@ -51,8 +53,8 @@ def demo(
     check_outputs([STANDARD, *(str(folder / name) for name in ("curves.png", *_REPORTS))], [])
     emit(terminal.paragraphs(_INTRODUCTION) + "\n\n")
     with collect():  # The result prints its own warnings.
-        fit = cs.risk(
-            cs.datasets.rotterdam(),
+        fit = risk(
+            datasets.rotterdam(),
             time="days",
             event="event",
             censored="censored",

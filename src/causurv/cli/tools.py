@@ -14,6 +14,7 @@ from causurv.cli.writing import STANDARD, Format
 from causurv.errors import InputError
 from causurv.remarks import warn
 from causurv.runtime.output import named_format
+from causurv.runtime.process import importing
 
 DesignArgument = Annotated[str | None, typer.Argument(metavar="DESIGN", help="Leave it out to list the designs.")]
 SizeFlag = Annotated[int | None, typer.Option("--n", help="The number of subjects. Default: the design's own.")]
@@ -33,17 +34,19 @@ def codes(
     **flags: object,
 ) -> None:
     """Turn a long table of (subject, code) into a sparse matrix for --features."""
-    from causurv.data.table import Table, fold
+    with importing():
+        from causurv import code_matrix, read
+        from causurv.data.table import Table, fold
 
     writing.check_outputs([output], [file, subjects])
     _check_features_name(output)
     reading, everyone = options.reading(flags), None
     if subjects is not None:
-        cohort = Table.of(cs.read(subjects, text=[name for name in reading["text"] if fold(name) == fold(id)]))
+        cohort = Table.of(read(subjects, text=[name for name in reading["text"] if fold(name) == fold(id)]))
         everyone = cohort.frame[cohort.resolve(id, "id, in --subjects")]
     reading["text"] = [*reading["text"], code]
-    table = cs.read(file, **reading)
-    features = cs.code_matrix(table, id=id, code=code, subjects=everyone, min_subjects=min_subjects)
+    table = read(file, **reading)
+    features = code_matrix(table, id=id, code=code, subjects=everyone, min_subjects=min_subjects)
     features.save(output)
     writing.say_written(f"{output}: {features.matrix.shape[0]:,} subjects by {features.matrix.shape[1]:,} codes")
 
@@ -66,7 +69,9 @@ def simulate(
     ] = None,
 ) -> None:
     """Write a data set from one of the papers' designs: as CSV, unless the name of --output says otherwise."""
-    from causurv.display import text
+    with importing():
+        from causurv import simulation
+        from causurv.display import text
 
     if design is None:
         _list_designs()
@@ -75,7 +80,7 @@ def simulate(
     form = writing.chosen_format(None, output, Format.csv)
     if features is not None:
         _check_features_name(features)
-    data = cs.simulation.simulate(design, n, seed=seed)
+    data = simulation.simulate(design, n, seed=seed)
     if isinstance(data, tuple) != (features is not None):
         raise InputError("The claims design, and no other, needs --features FILE.npz for its matrix of codes.")
     if features is not None:
