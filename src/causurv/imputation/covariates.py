@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from causurv.data.design.encoding import encode
 from causurv.data.formulas.spelling import alias, restore
@@ -120,6 +120,8 @@ def scaled(column: Column, values: np.ndarray, forms: Sequence[Terms | None]) ->
     named.setdefault(name, values)
     if abs(_skewness(named[name])) > MOST_SKEWNESS:
         name = "normal scores"
+        from scipy import stats
+
         named[name] = special.ndtri((stats.rankdata(values) - 0.5) / len(values))
     return Scaled(name, named[name], np.column_stack(list(named.values())))
 

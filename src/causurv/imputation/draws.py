@@ -3,7 +3,7 @@
 from itertools import count
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from causurv.learners.linear.multinomial import MultinomialLikelihood, class_probabilities
 from causurv.learners.linear.newton import Point, maximise
@@ -90,6 +90,8 @@ class Logistic:
 
 def _quasi_newton(likelihood: MultinomialLikelihood, start: np.ndarray) -> np.ndarray:
     """Maximise over so many coefficients that their information would cost too much."""
+
+    from scipy import optimize
 
     def loss(coef: np.ndarray) -> tuple[float, np.ndarray]:
         point = likelihood.at(coef, with_information=False)

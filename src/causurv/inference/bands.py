@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from causurv.data.risk_sets import ratio
 from causurv.inference.estimate import band_multiplier, correlation_root
@@ -49,6 +49,8 @@ def monotone(values: np.ndarray, top: float, *, falling: bool) -> np.ndarray:
     found = np.full(values.shape, np.nan)
     for place, column in enumerate(np.clip(values, 0, top).T):
         if not np.isnan(column).any():
+            from scipy import optimize
+
             found[:, place] = optimize.isotonic_regression(column, increasing=not falling).x
     return found
 
@@ -70,6 +72,8 @@ def _normals(seed: int, rows: int) -> np.ndarray:
 
 def squares_tail(total: float, variances: np.ndarray) -> float:
     """P(sum of Z_k^2 > `total`) for independent Z_k ~ N(0, `variances`), by Kuonen's saddlepoint approximation."""
+    from scipy import optimize
+
     total, variances = total / variances.max(), np.maximum(variances / variances.max(), 0)
     if total < 1e-12:
         return 1.0

@@ -9,15 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn import config_context
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
-from sklearn.utils import get_tags
-from sklearn.utils.validation import has_fit_parameter
 
 from causurv.data.design.matrix import Design
 from causurv.errors import InputError, listing
 from causurv.input_types import Classifier, CurveLearner, HazardLearner, Learner, Numbers, Predictors, Regressor
+from causurv.learners.sklearn_api import Pipeline, clone, has_fit_parameter
 from causurv.learners.training import Response
 
 Selection: TypeAlias = str | Callable[[pd.DataFrame], object]
@@ -103,6 +99,8 @@ def fit(learner: L, design: Design, response: Response, weights: np.ndarray, clu
         raise InputError(f"{type(model).__name__} needs at least one covariate. Add one, or leave the model out.")
     rows, options = _weighted_rows(model, weights)
     design, target = design.rows(rows), _target(model, response.rows(rows))
+    from sklearn import config_context
+
     with config_context(enable_metadata_routing=False):
         if not _selections(model):
             try:
@@ -195,6 +193,8 @@ def _is_ours(model: Learner) -> bool:
 
 
 def _tag(model: Learner, group: str, name: str) -> bool:
+    from sklearn.utils import get_tags
+
     try:
         return bool(getattr(getattr(get_tags(model), group), name))
     except AttributeError:

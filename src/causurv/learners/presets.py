@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from sklearn.pipeline import Pipeline
-
 from causurv.errors import choose
 from causurv.input_types import Learner
 from causurv.learners.adapters import parts
@@ -13,6 +11,7 @@ from causurv.learners.linear.base import LinearLearner
 from causurv.learners.linear.cox import Cox
 from causurv.learners.linear.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares
+from causurv.learners.sklearn_api import Pipeline
 from causurv.learners.stack import Stack
 
 

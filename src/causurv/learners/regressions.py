@@ -3,7 +3,6 @@
 from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from causurv.data.design.matrix import Design
 from causurv.data.limits import check_size
@@ -13,6 +12,7 @@ from causurv.learners.lasso.losses import Loss
 from causurv.learners.linear.base import LinearLearner
 from causurv.learners.linear.newton import invert, weighted_gram
 from causurv.learners.linear.standardised import Scaling
+from causurv.learners.sklearn_api import BaseEstimator, MultiOutputMixin, RegressorMixin
 from causurv.learners.training import Response, Target, Training, numeric_response
 
 

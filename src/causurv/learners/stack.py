@@ -5,10 +5,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
-from sklearn.base import BaseEstimator
-from sklearn.utils import ClassifierTags, Tags
-from sklearn.utils.metaestimators import available_if
+from scipy import sparse
 
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import cell_edges
@@ -21,6 +18,7 @@ from causurv.learners.hazard import HazardPredictions, increasing
 from causurv.learners.linear.cox import Cox, NelsonAalen
 from causurv.learners.linear.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares, Mean
+from causurv.learners.sklearn_api import BaseEstimator, Tags, available_if
 from causurv.learners.training import (
     Response,
     Target,
@@ -148,6 +146,8 @@ class Stack(HazardPredictions, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         if getattr(self, "kind_", None) == "probability":  # Scorers ask a classifier only for probabilities.
+            from sklearn.utils import ClassifierTags
+
             tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
         return tags
 
@@ -212,6 +212,8 @@ def _default_learners(kind: str, training: Training) -> dict[str, Learner]:
 
 
 def _weights_by_least_squares(training: Training, predictions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import optimize
+
     root = np.sqrt(training.weights / training.weights.sum())
     matrix = (predictions.T * root).T.reshape(-1, predictions.shape[-1])
     target = (training.response.values.T * root).T.ravel()
@@ -240,6 +242,8 @@ class _HazardTerms:
 
 def _weights_by_likelihood(training: Training, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Minimise the held-out sum of cumulative hazards minus the log increment around each event."""
+    from scipy import optimize
+
     failed, size = training.response.values > 0, terms.shape[-1]
     if not failed.any():
         return np.eye(size)[0], np.zeros(size)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.base import clone
 
 from causurv.data.design.matrix import Design
 from causurv.inference.cross_fitting import Split, fit_folds
@@ -14,6 +13,7 @@ from causurv.learners.linear.base import LinearLearner
 from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
 from causurv.learners.linear.grouped_times import RIVAL, GroupedCox, fit_baselines, fit_together, grouped_deviations
 from causurv.learners.presets import is_parametric
+from causurv.learners.sklearn_api import clone
 from causurv.learners.training import Response, Training
 from causurv.nuisance.arm_design import ArmDesign
 from causurv.nuisance.choices import per_fold, require_every_arm

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import special
-from sklearn.base import RegressorMixin
 
 from causurv.counts import Sensitive, Words, joined
 from causurv.data.columns.coding import Arms
@@ -19,6 +18,7 @@ from causurv.learners import adapters
 from causurv.learners.linear.logistic import Logistic, logistic_deviations
 from causurv.learners.linear.multinomial import Multinomial
 from causurv.learners.presets import describe, is_parametric, preset
+from causurv.learners.sklearn_api import RegressorMixin
 from causurv.learners.training import Response, Training
 from causurv.nuisance.bounds import arm_bounds, least_probability
 from causurv.nuisance.choices import chosen_learner, note_unused_features, per_fold, require_every_arm

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from causurv.counts import Count, Sensitive, Words
 from causurv.data.columns import clock
@@ -223,6 +223,8 @@ def _margin(log_tail: float, error: float, exposure: float) -> float:
 
 def _p_value(distance: float, error: float, exposure: float) -> float:
     """Twice the tail at which the margin is `distance`."""
+    from scipy import optimize
+
     half = np.log(0.5)
     if _margin(half, error, exposure) >= distance:
         return 1.0

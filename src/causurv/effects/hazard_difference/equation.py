@@ -13,7 +13,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from causurv.data.risk_sets import RiskSets, group_sum, ratio
 from causurv.effects.hazard_difference.risk_set_sums import BlockSums, CumulativeSums
@@ -191,6 +191,8 @@ def martingale(folds: Sequence[Fold], method: str, beta: np.ndarray, subjects: i
 
 def _root(score: Callable[[float], float], start: float, slope: float, span: float) -> float | None:
     """The root nearest to `start`, by widening a bracket on both sides, the likelier side first."""
+    from scipy import optimize
+
     bound = _REACH / span
     start = float(np.clip(start, -bound, bound))
     if not np.isfinite(first := score(start)):

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 NO_ROOT = 10.0
 """The size of the log ratio that stands for an equation with no root."""
@@ -67,6 +67,8 @@ class CoxEquation:
 
     def root(self) -> float:
         """The log ratio, or NO_ROOT with the sign of the side on which it lies."""
+        from scipy import optimize
+
         total, treated = self._events.sum(axis=0), self.steps[1].sum()
 
         def score(log_ratio: float) -> float:

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from sklearn.base import is_classifier
 
 from causurv.counts import Count, Sensitive
 from causurv.data.risk_sets import RiskSets, ratio
@@ -21,6 +19,7 @@ from causurv.errors import InputError
 from causurv.inference.estimate import contrast_terms
 from causurv.inference.support import Support, events_by, followed_to, warn_of_no_events
 from causurv.learners import adapters
+from causurv.learners.sklearn_api import is_classifier
 from causurv.learners.stack import Stack
 from causurv.nuisance.bounds import review_censoring
 from causurv.nuisance.censoring_checks import (
@@ -157,6 +156,8 @@ def _check_independence(estimator: MeanCountEstimator, propensity: np.ndarray | 
     # The second test gets a tenth of the first's level, so that it adds few false alarms.
     p_values = {"Censoring depends": min(overall, 10 * interaction_p_value(sample, baseline, dropout, propensity))}
     if (late := int((history.entered > history.entered.min()).sum())) >= FEWEST_TO_TEST:
+        from scipy import stats
+
         p_values["Late entry depends"] = score_test_p_value(
             sample, baseline, stats.rankdata(history.entered), late, propensity
         )

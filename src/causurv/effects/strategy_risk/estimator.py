@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import RegressorMixin
 
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.data.shapes.panel.terms import EVER_TREATED
@@ -24,6 +23,7 @@ from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear.logistic import Logistic
 from causurv.learners.presets import describe, is_parametric, overfits, preset
+from causurv.learners.sklearn_api import RegressorMixin
 from causurv.nuisance.choices import chosen_learner, fold_count
 from causurv.options import Models
 from causurv.remarks import note

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from causurv.data import limits
 from causurv.data.design.matrix import Design
@@ -17,6 +16,7 @@ from causurv.errors import InputError
 from causurv.input_types import Numbers, Predictors, Times
 from causurv.learners.forest.tree import grow
 from causurv.learners.hazard import HazardPredictions, increasing
+from causurv.learners.sklearn_api import BaseEstimator, MultiOutputMixin, RegressorMixin
 from causurv.learners.training import (
     Target,
     Training,

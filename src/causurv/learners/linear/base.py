@@ -6,8 +6,6 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.base import BaseEstimator, clone
-from sklearn.utils import Tags
 
 from causurv.data.design.matrix import Design
 from causurv.errors import InputError, listing
@@ -15,6 +13,7 @@ from causurv.input_types import Labels, Numbers, Predictors
 from causurv.learners.lasso.losses import Loss
 from causurv.learners.lasso.path import Problem, Solution, cross_fit, solve
 from causurv.learners.linear.standardised import Scaling
+from causurv.learners.sklearn_api import BaseEstimator, Tags, clone
 from causurv.learners.training import Response, Target, Training, prediction_matrix
 from causurv.remarks import warn
 

@@ -5,7 +5,6 @@ from typing import Self, cast
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
 
 from causurv.counts import Count
 from causurv.data.design.matrix import Design
@@ -18,6 +17,7 @@ from causurv.learners.linear.base import ColumnChoice, LinearLearner
 from causurv.learners.linear.newton import independent, invert, maximise_in_few_passes, warn_diverging
 from causurv.learners.linear.partial_likelihood import LINKS, LOG_RANGE, Fitted, PartialLikelihood, log_link
 from causurv.learners.linear.standardised import Blocks, Scaling
+from causurv.learners.sklearn_api import BaseEstimator, clone
 from causurv.learners.training import Response, Target, Training, prediction_matrix, right_censored, survival_response
 from causurv.remarks import warn
 

@@ -6,9 +6,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
-from sklearn.utils.validation import column_or_1d
 
 from causurv.data.design.matrix import Design
 from causurv.errors import InputError, listing
@@ -25,6 +22,7 @@ from causurv.learners.linear.newton import (
 )
 from causurv.learners.linear.scores import squared_scores
 from causurv.learners.linear.standardised import Blocks, Scaling
+from causurv.learners.sklearn_api import ClassifierMixin, Tags
 from causurv.learners.training import Response, Target, Training
 from causurv.runtime.threads import thread_map
 
@@ -82,6 +80,8 @@ class Logistic(ClassifierMixin, LinearLearner):
             return y
         labels = np.asarray(y)
         if labels.shape[1:] == (1,):
+            from sklearn.utils.validation import column_or_1d
+
             labels = column_or_1d(labels, warn=True)
         if labels.ndim != 1:
             raise InputError(f"y should be a 1d array, one column with two classes, but its shape is {labels.shape}.")

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.base import BaseEstimator
 
 from causurv.data.design.matrix import Design
 from causurv.input_types import Label, Labels, Numbers, Predictors
@@ -21,6 +20,7 @@ from causurv.learners.linear.newton import (
 )
 from causurv.learners.linear.scores import squared_scores
 from causurv.learners.linear.standardised import Blocks, Scaling, in_terms
+from causurv.learners.sklearn_api import BaseEstimator
 from causurv.learners.training import Response, Training, prediction_matrix
 from causurv.runtime.threads import thread_map
 
