@@ -50,12 +50,27 @@ def grid_error(data):
     return f"the grid moves an estimate by at most {max(shifts):.1%} of its SE"
 
 
+def run_command(line, folder, emptied):
+    """Run causurv in `folder`, which is also where the environment variables in `emptied` put their caches."""
+    environment = os.environ | dict.fromkeys(emptied, folder)
+    command = [sys.executable, "-m", "causurv", *line.split()]
+    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+    return "memory is not the command's"
+
+
 def demo(_, compiled):
     with tempfile.TemporaryDirectory() as folder:
-        fresh = {} if compiled else {"NUMBA_CACHE_DIR": folder, "MPLCONFIGDIR": folder, "PYTHONPYCACHEPREFIX": folder}
-        command = [sys.executable, "-m", "causurv", "demo"]
-        subprocess.run(command, cwd=folder, env=os.environ | fresh, check=True, capture_output=True)
-    return "memory is not the demo's"
+        return run_command(
+            "demo", folder, [] if compiled else ["NUMBA_CACHE_DIR", "MPLCONFIGDIR", "PYTHONPYCACHEPREFIX"]
+        )
+
+
+def small_analysis(data, compiled):
+    """From starting Python to its exit. pip compiles Python's bytecode, so a first run lacks only the kernels."""
+    line = "risk cohort.csv --time time --event event --treatment a --covariates x1,x2,x3,x4 --horizon 30"
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "cohort.csv", index=False)
+        return run_command(line, folder, [] if compiled else ["NUMBA_CACHE_DIR"])
 
 
 def show_help(_):
@@ -195,6 +210,8 @@ designs = cs.simulation.designs()
 
 CASES = {
     "help": Case(300, weibull, show_help, "0.3 s", scales=False),
+    "first-command": Case(1000, weibull, partial(small_analysis, compiled=False), "6 s", scales=False, warm_up=False),
+    "later-command": Case(1000, weibull, partial(small_analysis, compiled=True), "2 s", scales=False),
     "first-demo": Case(1546, weibull, partial(demo, compiled=False), "30 s", scales=False, warm_up=False),
     "later-demo": Case(1546, weibull, partial(demo, compiled=True), "a few seconds", scales=False),
     "risk": Case(4000, weibull, partial(cs.risk, **WEIBULL), "30x", "riskRegression"),
