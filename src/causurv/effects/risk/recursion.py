@@ -35,9 +35,9 @@ from causurv.runtime.kernels import floats, inlined, integers, kernel
 TILE = 128  # Subjects go through the times in tiles of this many, whose state stays in the processor's cache.
 # Where each quantity starts in the state of a tile with proportional hazards of at most two causes, a and b. Fixed
 # places in one array let loops vectorise. A scale is a relative hazard, of a cause or of censoring. A risk is F_j, and
-# a moment is sum_s s dF_j(s). The last time at risk is given again for a subject's own cause, and is -1 for the other.
-_Q, _G, _WEIGHT, _SCALE_A, _SCALE_B, _SCALE_C, _LAST, _LAST_A, _LAST_B = range(0, 9 * TILE, TILE)
-_RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B, _STATE = range(9 * TILE, 14 * TILE, TILE)
+# a moment is sum_s s dF_j(s). `_LAST` numbers a subject's last time at risk.
+_Q, _G, _WEIGHT, _SCALE_A, _SCALE_B, _SCALE_C, _LAST, _CAUSE = range(0, 8 * TILE, TILE)
+_RISK_A, _RISK_B, _MOMENT_A, _MOMENT_B, _STATE = range(8 * TILE, 13 * TILE, TILE)
 _ZERO: Any = np.int64(0)  # A kernel that is called with a literal 0 is compiled a second time, for that value.
 
 
@@ -103,78 +103,75 @@ def uncentred_values(
     sorted by `exit`. G is raised to at least `floor` where it is divided by.
     """
     rows, causes = len(exit), len(outcome.scale)
-    values = np.empty((rows, causes, len(axis.horizons)))
+    values, uncensored = np.empty((rows, causes, len(axis.horizons))), np.ones(rows)
     if causes > 2 or any(model.table.shape[2] != 1 or model.grouped for model in (outcome, censoring)):
-        uncensored = np.empty(rows)
         _with_any_hazards(outcome, censoring, axis, member, weight, exit, cause, floor, values, uncensored)
         return values, uncensored
     jumps = np.zeros((len(axis.times), 4))
     jumps[:, :causes], jumps[:, 2], jumps[:, 3] = outcome.table[:, :, 0].T, censoring.table[0, :, 0], axis.times
-    last = np.maximum(exit - 1, 0)
-    states = _tiles(
-        {_Q: member, _G: np.ones(rows), _WEIGHT: weight, _SCALE_C: censoring.scale[0], _LAST: last}
-        | dict(zip((_SCALE_A, _SCALE_B), outcome.scale))
-        | {_LAST_A: np.where(cause == 0, last, -1), _LAST_B: np.where(cause == 1, last, -1)}
-    )
-    largest = states[:, _SCALE_A:_SCALE_C].reshape(-1, 2, TILE).max(axis=2)
+    peaks = np.maximum(np.maximum(jumps[:-3], jumps[1:-2]), np.maximum(jumps[2:-1], jumps[3:]))
+    room = np.empty(_STATE + 8)
+    state = room[-room.ctypes.data % 64 // 8 :]  # Vectors are read fastest if they start with a line of the cache.
     lost_by = axis.horizons if axis.integrated else None
-    _with_proportional_hazards(states, largest, jumps, axis.covered, lost_by, floor, values)
-    return values, states[:, _G : _G + TILE].ravel()[:rows]
-
-
-def _tiles(quantities: dict[int, np.ndarray]) -> np.ndarray:
-    """A state for each tile, with each quantity from its place on and 0 elsewhere. The last row fills the last tile."""
-    rows = len(quantities[_Q])
-    whole, tiles = rows // TILE, -(-rows // TILE)
-    room = np.zeros(tiles * _STATE + 8)
-    skipped = -room.ctypes.data % 64 // 8  # Vectors are read fastest if they do not straddle lines of the cache.
-    states = room[skipped : skipped + tiles * _STATE].reshape(tiles, _STATE)
-    for place, by_row in quantities.items():
-        states[:whole, place : place + TILE] = by_row[: whole * TILE].reshape(whole, TILE)
-        if tiles > whole:
-            states[whole, place : place + TILE] = by_row[-1]
-            states[whole, place : place + rows % TILE] = by_row[whole * TILE :]
-    return states
+    subjects = outcome.scale[0], outcome.scale[-1], censoring.scale[0], member, weight, exit, cause
+    _with_proportional_hazards(*subjects, jumps, peaks, axis.covered, lost_by, floor, state, values, uncensored)
+    return values, uncensored
 
 
 @kernel
 def _with_proportional_hazards(
-    states: np.ndarray,
-    largest: np.ndarray,
+    scale_a: np.ndarray,
+    scale_b: np.ndarray,
+    scale_c: np.ndarray,
+    member: np.ndarray,
+    weight: np.ndarray,
+    exit: np.ndarray,
+    cause: np.ndarray,
     jumps: np.ndarray,
+    peaks: np.ndarray,
     covered: np.ndarray,
     lost_by: np.ndarray | None,
     floor: float,
+    state: np.ndarray,
     values: np.ndarray,
+    uncensored: np.ndarray,
 ) -> None:
-    """Fill `values`. `jumps` has the baseline increments of causes a and b and of censoring, and the time.
+    """Fill `values` and `uncensored`. `jumps` has the baseline increments of a, of b and of censoring, and the time.
 
     `lost_by` has the horizons of time lost. For risks it is None, and the kernel is compiled without the moments.
     A tile takes four times at once, so that their sums stay in registers, if nobody in it exits at them and its
-    `largest` relative hazards cannot make the chances sum to more than 1.
+    largest relative hazards, with the `peaks` of the four increments, cannot make the chances sum to more than 1.
     """
-    for tile in range(len(states)):
-        state, k = states[tile], 0
+    for first in range(0, len(exit), TILE):
+        size, k, largest_a, largest_b = min(TILE, len(exit) - first), 0, 0.0, 0.0
+        for i in range(TILE):
+            row = first + min(i, size - 1)  # The last row fills the last tile.
+            last = max(exit[row] - 1.0, 0.0)
+            state[_Q + i], state[_G + i], state[_WEIGHT + i], state[_LAST + i] = member[row], 1.0, weight[row], last
+            state[_SCALE_A + i], state[_SCALE_B + i], state[_SCALE_C + i] = scale_a[row], scale_b[row], scale_c[row]
+            state[_CAUSE + i] = cause[row]
+            largest_a, largest_b = max(largest_a, state[_SCALE_A + i]), max(largest_b, state[_SCALE_B + i])
+        for i in range(_RISK_A, _STATE):
+            state[i] = 0.0
         for horizon in range(len(covered)):
             while k < covered[horizon]:
-                at_risk = k + 4 <= state[_LAST]
-                is_plain = (k + 4 <= covered[horizon]) & (at_risk | (k > state[_LAST + TILE - 1]))
-                if is_plain:
-                    for m in range(4):
-                        is_plain &= jumps[k + m, 0] * largest[tile, 0] + jumps[k + m, 1] * largest[tile, 1] <= 1
-                if not is_plain:
+                at_risk = k <= state[_LAST + TILE - 1]
+                stop = min(covered[horizon], exit[first] - 1) if at_risk else covered[horizon]
+                while k + 4 <= stop and peaks[k, 0] * largest_a + peaks[k, 1] * largest_b <= 1:
+                    if at_risk:
+                        _four_times(state, jumps, k, floor, True, lost_by is not None)
+                    else:
+                        _four_times(state, jumps, k, floor, False, lost_by is not None)
+                    k += 4
+                if k < covered[horizon]:
                     _one_time(state, jumps, k, floor)
-                elif at_risk:
-                    _four_times(state, jumps, k, floor, True, lost_by is not None)
-                else:
-                    _four_times(state, jumps, k, floor, False, lost_by is not None)
-                k += 4 if is_plain else 1
+                    k += 1
             for j in range(values.shape[1]):
-                for i in range(min(TILE, len(values) - tile * TILE)):
+                for i in range(size):
                     value = state[_RISK_A + j * TILE + i]
                     if lost_by is not None:
                         value = lost_by[horizon] * value - state[_MOMENT_A + j * TILE + i]
-                    values[tile * TILE + i, j, horizon] = value
+                    values[first + i, j, horizon], uncensored[first + i] = value, state[_G + i]
 
 
 @inlined
@@ -186,8 +183,9 @@ def _one_time(state: np.ndarray, jumps: np.ndarray, k: int, floor: float) -> Non
         inverse = state[_WEIGHT + i] / max(g, floor) if k <= last else 0.0
         hazard_a, hazard_b = a * state[_SCALE_A + i], b * state[_SCALE_B + i]
         factor = (state[_Q + i] - inverse) / max(hazard_a + hazard_b, 1.0)
-        step_a = hazard_a * factor + (inverse if k == state[_LAST_A + i] else 0.0)
-        step_b = hazard_b * factor + (inverse if k == state[_LAST_B + i] else 0.0)
+        event = state[_CAUSE + i] if k == last else -1.0
+        step_a = hazard_a * factor + (inverse if event == 0 else 0.0)
+        step_b = hazard_b * factor + (inverse if event == 1 else 0.0)
         state[_Q + i] -= step_a + step_b
         state[_RISK_A + i] += step_a
         state[_RISK_B + i] += step_b
@@ -209,7 +207,8 @@ def _four_times(state: np.ndarray, jumps: np.ndarray, k: int, floor: float, at_r
                 g *= max(1 - jumps[k + m, 2] * state[_SCALE_C + i], 0.0)
             q -= (a * scale_a + b * scale_b) * u
             risk_a, risk_b = risk_a + a * u, risk_b + b * u
-            moment_a, moment_b = moment_a + a * jumps[k + m, 3] * u, moment_b + b * jumps[k + m, 3] * u
+            u *= jumps[k + m, 3]
+            moment_a, moment_b = moment_a + a * u, moment_b + b * u
         state[_Q + i], state[_G + i] = q, g
         state[_RISK_A + i] += scale_a * risk_a
         state[_RISK_B + i] += scale_b * risk_b
