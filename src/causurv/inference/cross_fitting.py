@@ -13,6 +13,7 @@ from causurv.learners.folds import assign_folds
 from causurv.learners.linear.base import LinearLearner
 from causurv.learners.linear.cox import NelsonAalen
 from causurv.learners.presets import overfits
+from causurv.learners.stack import Stack
 from causurv.learners.training import Response
 from causurv.remarks import about_model
 from causurv.runtime.progress import stage
@@ -58,22 +59,35 @@ def fit_folds(
     cluster: np.ndarray | None,
     name: str,
 ) -> list[L | NelsonAalen]:
-    """One fitted copy of `learner` for each fold. `name` heads its warnings and its progress bar.
+    """`fit_without_each_fold`, with `name` at the head of its warnings and errors."""
+    assert learner is not None, "A model that is known has nothing to fit."
+    with about_model(name):
+        return fit_without_each_fold(learner, design, response, weights, split, cluster, name)
+
+
+def fit_without_each_fold(
+    learner: L,
+    design: Design,
+    response: Response,
+    weights: np.ndarray,
+    split: Split,
+    cluster: np.ndarray | None,
+    name: str,
+) -> list[L | NelsonAalen]:
+    """One fitted copy of `learner` for each fold. `name` heads its progress bar.
 
     A hazard is fitted by `NelsonAalen` instead where the training rows have no events.
     """
-    assert learner is not None, "A model that is known has nothing to fit."
-    with about_model(name):
-        if isinstance(learner, LinearLearner):
-            shared = learner._fit_each_fold(design, response, weights, split.fold)
-            if shared:
-                return list(shared)
-        task = partial(_fit_one, learner, design, response, weights, split, cluster)
-        if split.count == 1 and not overfits(learner):
-            with stage(name):
-                return [task(0)]
-        prefer = "threads" if overfits(learner) or len(design) > 5000 else None
-        return list(run_tasks(task, range(split.count), name, prefer=prefer))
+    if isinstance(learner, LinearLearner | Stack):  # These can tune themselves on the folds that are given.
+        shared = learner._fit_each_fold(design, response, weights, split.fold)
+        if shared:
+            return list(shared)
+    task = partial(_fit_one, learner, design, response, weights, split, cluster)
+    if split.count == 1 and not overfits(learner):
+        with stage(name):
+            return [task(0)]
+    prefer = "threads" if overfits(learner) or len(design) > 5000 else None
+    return list(run_tasks(task, range(split.count), name, prefer=prefer))
 
 
 def _fit_one(

@@ -1,7 +1,8 @@
 """A cross-validated convex combination of learners."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeAlias
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,11 +31,18 @@ from causurv.learners.training import (
     survival_response,
 )
 from causurv.remarks import collect, warn
+from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import budget, thread_map
 
 _FINE_CELLS, _COARSE_CELLS = 100, 10
+_FEWEST_FOLDS_TO_SHARE = 5  # With fewer, one fold is too much of what the other folds' learners are fitted to.
 
 Members: TypeAlias = Mapping[str, Learner] | Sequence[Learner | tuple[str, Learner]]
+
+
+class _Fit(NamedTuple):
+    model: Learner
+    converged: bool
 
 
 class Stack(HazardPredictions, BaseEstimator):
@@ -50,7 +58,7 @@ class Stack(HazardPredictions, BaseEstimator):
         By default: no covariates, a linear model, one with all squares and products of two covariates, and
         a forest. On wide data the lasso replaces the linear models.
     folds : int
-        Folds of the cross-validation.
+        Folds of the cross-validation. An estimator that cross-fits in as many, and in five or more, lends its own.
     random_state : int, optional
         Inside an estimator it defaults to the estimator's seed, and otherwise to 0.
 
@@ -73,53 +81,87 @@ class Stack(HazardPredictions, BaseEstimator):
         self, X: Predictors, y: Target, sample_weight: Numbers | None = None, *, cluster: Labels | None = None
     ) -> Self:
         """Cross-validate the learners, weight them, and refit those with weight on all rows."""
-        response = right_censored(survival_response(y), "Stack") if is_survival(y) else numeric_response(y)
-        training = Training.of(X, response, sample_weight)
-        values, design = training.response.values, training.design
-        binary = values.ndim == 1 and np.isin(values, (0, 1)).all()
-        if response.time is not None:
-            self.kind_ = "hazard"
-        else:
-            self.kind_ = "probability" if binary else "mean"
-        self.feature_names_in_, self.n_features_in_ = design.names, len(design.names)
-        self.__dict__.pop("event_times_", None)
-        if response.time is not None:
-            self.event_times_ = np.unique(training.response.stop[values > 0])
-        seed = self.random_state or 0
-        learners = {name: adapters.fresh(learner, seed) for name, learner in self._named(training).items()}
-        strata = values if binary else np.zeros(len(values))
-        fold = tuning_folds(strata, training.codes(cluster, "cluster"), self.folds, np.random.default_rng(seed))
-        scorer = _HazardTerms(training) if self.kind_ == "hazard" else None
+        training = _training(X, y, sample_weight)
+        self._describe(training)
+        values, rng = training.response.values, np.random.default_rng(self.random_state or 0)
+        strata = np.zeros(len(values)) if self.kind_ == "mean" else values
+        fold = tuning_folds(strata, training.codes(cluster, "cluster"), self.folds, rng)
+        learners = self._candidates(training)
+        with budget(None):
+            task = partial(self._held_out, learners, training, fold)
+            predictions = np.concatenate(list(thread_map(lambda k: task(k)[1], range(fold.max() + 1))))
+            self._weigh(list(learners), training.subset(np.argsort(fold, kind="stable")), predictions)
+            used = (name for name in learners if self.weights_[name])
+            self._keep({name: _fitted(learners[name], training, training.weights) for name in used})
+        return self
 
-        def fit(learner: Learner, weights: np.ndarray, name: str | None = None) -> Learner:
-            with collect() as messages:  # A member that fits badly is mostly judged by its loss.
-                model = adapters.fit(learner, design, training.response, weights)
-            if name is not None and self.weights_[name] > 0.5 and any(one.code == "no_convergence" for one in messages):
+    def _fit_each_fold(self, X: Design, y: Response, weights: np.ndarray, fold: np.ndarray) -> list[Self] | None:
+        """One stack without each fold, from one fit of each learner without that fold. None if the folds will not do.
+
+        A stack's weights are those that do best on the other folds, each predicted by the fits that left it out. So
+        the rows that a stack will predict are neither fitted by its learners nor scored for its weights.
+        """
+        mass = np.bincount(fold, weights)
+        if len(mass) < _FEWEST_FOLDS_TO_SHARE or not 2 <= self.folds <= len(mass) or not mass.all():
+            return None
+        if y.time is not None and np.count_nonzero(np.bincount(fold, weights * y.values)) < 2:
+            return None
+        training = _training(X, y, weights)
+        fold, stacks = fold[training.rows], [clone(self) for _ in mass]
+        for k, stack in enumerate(stacks):
+            stack._describe(training, fold != k)
+        learners = stacks[0]._candidates(training.subset(np.flatnonzero(fold != 0)))
+        task = partial(stacks[0]._held_out, learners, training, fold)
+        fits, by_fold = zip(*run_tasks(task, range(len(stacks)), "The stack's learners"))
+        order, predictions = np.argsort(fold, kind="stable"), np.concatenate(by_fold)
+        for k, stack in enumerate(stacks):
+            others = fold[order] != k
+            stack._weigh(list(learners), training.subset(order[others]), predictions[others])
+            stack._keep(fits[k])
+        return stacks
+
+    def _describe(self, training: Training, rows: np.ndarray | slice = slice(None)) -> None:
+        """Record what is learnt, and the event times among the `rows` that it is learnt from."""
+        values, names = training.response.values, training.design.names
+        self.feature_names_in_, self.n_features_in_ = names, len(names)
+        self.__dict__.pop("event_times_", None)
+        if training.response.time is not None:
+            self.kind_ = "hazard"
+            self.event_times_ = np.unique(training.response.stop[rows][values[rows] > 0])
+        else:
+            self.kind_ = "probability" if values.ndim == 1 and np.isin(values, (0, 1)).all() else "mean"
+
+    def _candidates(self, training: Training) -> dict[str, Learner]:
+        return {name: adapters.fresh(one, self.random_state or 0) for name, one in self._named(training).items()}
+
+    def _held_out(
+        self, learners: Mapping[str, Learner], training: Training, fold: np.ndarray, k: int
+    ) -> tuple[dict[str, _Fit], np.ndarray]:
+        """Each learner's fit without fold `k`, and what the loss needs of its predictions for that fold."""
+        fits = {name: _fitted(one, training, training.weights * (fold != k)) for name, one in learners.items()}
+        test = training.subset(np.flatnonzero(fold == k))
+        if self.kind_ != "hazard":
+            return fits, np.stack([self._query(fit.model, test.design, None) for fit in fits.values()], -1)
+        scorer = _HazardTerms(training)
+        increments = (self._query(fit.model, test.design, scorer.times) for fit in fits.values())
+        return fits, scorer.terms(test.response, increments)
+
+    def _weigh(self, names: list[str], scored: Training, predictions: np.ndarray) -> None:
+        weigh = _weights_by_likelihood if self.kind_ == "hazard" else _weights_by_least_squares
+        weights, losses = weigh(scored, predictions)
+        self.weights_ = pd.Series(weights, index=names, name="weight")
+        self.losses_ = pd.Series(losses, index=names, name="held_out_loss")
+
+    def _keep(self, fits: Mapping[str, _Fit]) -> None:
+        """Keep the fits that have weight. One that is bad is mostly judged by its loss, and not warned of."""
+        self.models_ = {name: fit.model for name, fit in fits.items() if self.weights_[name]}
+        for name, fit in fits.items():
+            if self.weights_[name] > 0.5 and not fit.converged:
                 warn(
                     "no_convergence",
                     f"The stack leans on its learner {name!r}, which does not converge. Use fewer covariates.",
                     learner=name,
                 )
-            return model
-
-        def held_out(k: int) -> np.ndarray:
-            test = training.subset(np.flatnonzero(fold == k))
-            models = (fit(one, training.weights * (fold != k)) for one in learners.values())
-            if scorer is None:
-                return np.stack([self._query(model, test.design, None) for model in models], -1)
-            return scorer.terms(test.response, (self._query(model, test.design, scorer.times) for model in models))
-
-        with budget(None):
-            predictions = np.concatenate(list(thread_map(held_out, range(fold.max() + 1))))
-            ordered = training.subset(np.argsort(fold, kind="stable"))
-            weigh = _weights_by_least_squares if scorer is None else _weights_by_likelihood
-            weights, losses = weigh(ordered, predictions)
-            self.weights_ = pd.Series(weights, index=list(learners), name="weight")
-            self.losses_ = pd.Series(losses, index=list(learners), name="held_out_loss")
-            self.models_ = {
-                name: fit(learners[name], training.weights, name) for name in learners if self.weights_[name]
-            }
-        return self
 
     def coefficients(self) -> pd.DataFrame:
         """Each learner's weight, and its own held-out loss."""
@@ -188,6 +230,17 @@ class Stack(HazardPredictions, BaseEstimator):
         if not named:
             raise InputError("A stack needs at least one learner. Leave out learners= for the defaults.")
         return named
+
+
+def _training(X: Predictors, y: Target, sample_weight: Numbers | None) -> Training:
+    response = right_censored(survival_response(y), "Stack") if is_survival(y) else numeric_response(y)
+    return Training.of(X, response, sample_weight)
+
+
+def _fitted(learner: Learner, training: Training, weights: np.ndarray) -> _Fit:
+    with collect() as messages:
+        model = adapters.fit(learner, training.design, training.response, weights)
+    return _Fit(model, all(one.code != "no_convergence" for one in messages))
 
 
 def _default_learners(kind: str, training: Training) -> dict[str, Learner]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from causurv.data.design.matrix import Design
 from causurv.effects.strategy_risk.history import History, as_design
-from causurv.inference.cross_fitting import Split
+from causurv.inference.cross_fitting import Split, fit_without_each_fold
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear import fractional
@@ -16,6 +16,7 @@ from causurv.learners.stack import Stack
 from causurv.learners.training import Response
 from causurv.runtime.tasks import run_tasks
 
+_NAME = "The outcome model"
 _NO_EVENTS = 1e-7
 _FEWEST_TO_LEARN = 10
 _MANY_ROWS = 5000
@@ -117,11 +118,25 @@ class Regressions:
             return _negated_logits(coef, at), coef
         found, enough = np.empty_like(values), self._has_enough_events(values)
         found[~enough] = _negated_logits(self.whole.fit(values[~enough]), at)
-        if enough.any():
+        if isinstance(self.model.learner, Stack):
+            for place in np.flatnonzero(enough):
+                found[place] = self._by_stack(values[place], at)
+        elif enough.any():
             task = partial(_held_out, self, values[enough], at)
-            for fold, part in enumerate(run_tasks(task, range(self.split.count), "The outcome model")):
+            for fold, part in enumerate(run_tasks(task, range(self.split.count), _NAME)):
                 found[np.ix_(enough, self.split.rows(fold))] = part
         return found, None
+
+    def _by_stack(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """One response's negated logits. A stack takes fractions as they are, and its folds share their fits."""
+        split, weights, names = self.split, self.whole.weights, self.model.history.names
+        design, found = as_design(self.matrix, names), np.empty(len(values))
+        fits = fit_without_each_fold(self.model.learner, design, Response(values), weights, split, self.units, _NAME)
+        for fold, fitted in enumerate(fits):
+            if len(own := split.rows(fold)):
+                mean = np.average(values, weights=split.training(fold, weights))
+                found[own] = _learnt_logits(fitted, as_design(at[:, own], names), mean)
+        return found
 
     def _has_enough_events(self, values: np.ndarray) -> np.ndarray:
         enough = np.full(len(values), len(self.whole.basis.kept) > 0)
@@ -139,18 +154,21 @@ def _held_out(step: Regressions, values: np.ndarray, at: np.ndarray, fold: int) 
     found = np.empty((len(values), len(own)))
     for place, response in enumerate(values):
         fitted = _fit_learner(model.learner, design, response, weights, step.units)
-        mean = np.average(response, weights=weights)
-        # A learner may say 0 or 1, from which no shift of the logit leads away.
-        chance = np.clip(adapters.probability(fitted, wanted), mean / 50, 1 - (1 - mean) / 50)
-        found[place] = np.log((1 - chance) / chance)
+        found[place] = _learnt_logits(fitted, wanted, np.average(response, weights=weights))
     return found
+
+
+def _learnt_logits(fitted: Learner, design: Design, mean: float) -> np.ndarray:
+    """Negated, and kept finite: a learner may say 0 or 1, from which no shift of the logit leads away."""
+    chance = np.clip(adapters.probability(fitted, design), mean / 50, 1 - (1 - mean) / 50)
+    return np.asarray(np.log((1 - chance) / chance))
 
 
 def _fit_learner(
     learner: Learner, design: Design, values: np.ndarray, weights: np.ndarray, units: np.ndarray
 ) -> Learner:
     """A classifier sees a fraction as a 1 and a 0 that share the row's weight."""
-    if isinstance(learner, Stack) or not adapters.is_classifier(learner):
+    if not adapters.is_classifier(learner):
         return adapters.fit(learner, design, Response(values), weights, units)
     shares = np.concatenate([weights * values, weights * (1 - values)])
     used = np.flatnonzero(shares)
