@@ -1,20 +1,21 @@
 """Multiple imputation by chained equations: each incomplete covariate's model, and the rounds of draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from causurv.counts import Count
-from causurv.errors import InputError, listing
+from causurv.errors import InputError, count, listing
 from causurv.imputation import predictors
 from causurv.imputation.draws import Logistic, Matching
-from causurv.imputation.subjects import Covariate, Subjects
+from causurv.imputation.matrix import ModelMatrix
+from causurv.imputation.subjects import MOST_LEVELS, Covariate, Subjects
 from causurv.input_types import Column
 from causurv.remarks import note, warn
+from causurv.runtime.memory import require_bytes
 
-MOST_LEVELS = 50
 MOST_PREDICTORS = 1_000
 MOST_CLUSTER_INDICATORS = 30
 _FEWEST_KNOWN = 20
@@ -49,9 +50,11 @@ class Target:
         return "predictive mean matching" + (f" on {scale}" if scale else "")
 
 
-def _equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
+def _equations(subjects: Subjects) -> tuple[ModelMatrix, tuple[Target, ...]]:
     """The predictors, with zero for what is unknown, and the covariates to impute, the least incomplete first."""
     _check_levels(subjects)
+    by_columns = [one for one in subjects.covariates if one.levels <= MOST_LEVELS]
+    _check_memory(len(subjects.arm), sum(one.encoding.shape[1] for one in by_columns))
     parts: list[np.ndarray] = []
 
     def added(block: np.ndarray) -> np.ndarray:
@@ -59,13 +62,13 @@ def _equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
         parts.append(block)
         return sum(one.shape[1] for one in parts[:-1]) + np.arange(block.shape[1])
 
-    places = [added(covariate.columns) for covariate in subjects.covariates]
+    places = [added(covariate.columns()) for covariate in by_columns]
     common = np.concatenate([*places, added(np.ones((len(subjects.arm), 1))), added(_context(subjects))])
     arms = predictors.indicators(subjects.arm, subjects.arms.count)
     outcomes = predictors.standardised(subjects.outcomes)
     between_arms = added(np.hstack([arms - arms.mean(axis=0), *(outcomes * arm[:, None] for arm in arms.T)]))
     targets = []
-    for covariate, place in zip(subjects.covariates, places):
+    for covariate, place in zip(by_columns, places):
         if (known := covariate.known).all():
             continue
         columns = np.setdiff1d(common, place)
@@ -81,8 +84,10 @@ def _equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
             ]
         found = [one for group in groups for one in _by_arm(covariate.name, subjects, *group, between_arms)]
         targets.append(Target(covariate, place, tuple(found)))
-        _review(covariate, subjects, len(columns))
-    return np.hstack(parts), tuple(sorted(targets, key=lambda one: -one.covariate.known.sum()))
+        _review(covariate, subjects, _width(columns, subjects))
+    codes = tuple(one.codes for one in _wide(subjects))
+    matrix = ModelMatrix(np.hstack(parts), codes, tuple(np.bincount(own) / len(own) for own in codes))
+    return matrix, tuple(sorted(targets, key=lambda one: -one.covariate.known.sum()))
 
 
 def _by_arm(
@@ -96,11 +101,11 @@ def _by_arm(
 
     `choices` are whom to fit it to and with which columns, the best first. The first with enough subjects is used.
     """
-    known, columns = next((one for one in choices if one[0].sum() >= _needed(one[1])), choices[-1])
+    known, columns = next((one for one in choices if one[0].sum() >= _needed(one[1], subjects)), choices[-1])
     for arm in range(subjects.arms.count):
         own = subjects.arm == arm
         wanting, observed = np.flatnonzero(own & unknown), np.flatnonzero(own & known)
-        if len(wanting) and len(observed) >= _needed(columns):
+        if len(wanting) and len(observed) >= _needed(columns, subjects):
             yield Equation(observed, wanting, columns)
         elif len(wanting):
             yield Equation(np.flatnonzero(known), wanting, np.append(columns, between_arms))
@@ -109,8 +114,8 @@ def _by_arm(
                 f"{name!r} is known for "
                 + Count(len(observed), "subject", of=own.sum())
                 + f" with {subjects.arms.describe(arm)}{alike}, and a model within that arm needs "
-                f"{_needed(columns):,}. It was imputed there from all arms, assuming that it relates to the other "
-                "covariates alike in each."
+                f"{_needed(columns, subjects):,}. It was imputed there from all arms, assuming that it relates to "
+                "the other covariates alike in each."
             )
             fields = {"column": name, "arm": subjects.arms.labels[arm], "subjects": len(observed)}
             if (own & choices[-1][0]).sum() >= 10:
@@ -119,8 +124,27 @@ def _by_arm(
                 warn("unknown_in_arm", said, **fields)
 
 
-def _needed(columns: np.ndarray) -> int:
-    return max(_FEWEST_KNOWN, _KNOWN_PER_PREDICTOR * len(columns))
+def _needed(columns: np.ndarray, subjects: Subjects) -> int:
+    return max(_FEWEST_KNOWN, _KNOWN_PER_PREDICTOR * _width(columns, subjects))
+
+
+def _width(columns: np.ndarray, subjects: Subjects) -> int:
+    """The number of terms in a model that has these `columns` of the numbers."""
+    return len(columns) + sum(one.levels for one in _wide(subjects))
+
+
+def _wide(subjects: Subjects) -> list[Covariate]:
+    """The categories with too many levels to be imputed. They are complete, and all models have them as codes."""
+    return [one for one in subjects.covariates if one.levels > MOST_LEVELS]
+
+
+def _check_memory(subjects: int, columns: int) -> None:
+    """The predictors are held twice: as they are at first, and as they are while a table is drawn."""
+    require_bytes(
+        2 * 8 * subjects * columns,
+        f"Imputing {count(subjects, 'subject')} from {columns:,} covariates and levels",
+        "Use fewer covariates, or impute elsewhere and give the completed tables as data",
+    )
 
 
 def _context(subjects: Subjects) -> np.ndarray:
@@ -132,16 +156,16 @@ def _context(subjects: Subjects) -> np.ndarray:
         else:
             parts.append(predictors.cluster_means(subjects.outcomes, np.ones(len(cluster), dtype=bool), cluster))
             parts += [
-                predictors.cluster_means(one.columns, one.known, cluster)
+                predictors.cluster_means(one.columns(), one.known, cluster)
                 for one in subjects.covariates
-                if one.columns.shape[1] and not one.known.all()
+                if one.encoding.shape[1] and not one.known.all()
             ]
     return predictors.standardised(np.hstack(parts))
 
 
 def _check_levels(subjects: Subjects) -> None:
     elsewhere = "or impute elsewhere and give the completed tables as data."
-    if wide := [one.name for one in subjects.covariates if one.levels > MOST_LEVELS and not one.known.all()]:
+    if wide := [one.name for one in _wide(subjects) if not one.known.all()]:
         raise InputError(
             f"missing='impute' draws from at most {MOST_LEVELS} categories, and there are more in {listing(wide)}. "
             f"Group the levels, {elsewhere}"
@@ -186,7 +210,7 @@ class Chain:
 
     data: pd.DataFrame
     subjects: Subjects
-    predictors: np.ndarray
+    predictors: ModelMatrix
     targets: tuple[Target, ...]
     seed: int
 
@@ -223,21 +247,19 @@ class Chain:
 
     def _donors(self, random: np.random.Generator) -> list[np.ndarray]:
         """For each target, the subject whose value each subject takes."""
-        weights, current = self._weights(random), self.predictors.copy()
+        weights, current = self._weights(random), replace(self.predictors, numbers=self.predictors.numbers.copy())
         donors = [np.arange(len(current)) for _ in self.targets]
         steps = []
         for target, donor in zip(self.targets, donors):
             for equation in target.equations:
                 chosen = random.choice(equation.known, len(equation.unknown))
-                current[np.ix_(equation.unknown, target.place)] = target.covariate.columns[chosen]
+                current.numbers[np.ix_(equation.unknown, target.place)] = target.covariate.columns(chosen)
                 steps.append((target, donor, equation, _model(target, equation, weights)))
         for _ in range(CYCLES if len(self.targets) > 1 else 1):
             for target, donor, equation, model in steps:
-                known, unknown = (
-                    current.take(rows, 0).take(equation.columns, 1) for rows in (equation.known, equation.unknown)
-                )
+                known, unknown = (current.take(rows, equation.columns) for rows in (equation.known, equation.unknown))
                 donor[equation.unknown] = chosen = equation.known[model.donors(known, unknown, random)]
-                current[np.ix_(equation.unknown, target.place)] = target.covariate.columns[chosen]
+                current.numbers[np.ix_(equation.unknown, target.place)] = target.covariate.columns(chosen)
         return donors
 
     def _weights(self, random: np.random.Generator) -> np.ndarray:

@@ -3,11 +3,11 @@
 from itertools import count
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize, special
 
-from causurv.learners.linear.multinomial import MultinomialLikelihood, class_probabilities
+from causurv.imputation.matrix import ModelMatrix
+from causurv.learners.linear.multinomial import MultinomialLikelihood
 from causurv.learners.linear.newton import Point, maximise
-from causurv.learners.linear.standardised import Blocks
 
 DONORS = 10
 _RIDGE = 1.0
@@ -23,13 +23,12 @@ class Matching:
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         self.target, self.weights = (values - values.mean()) / (values.std() or 1), weights
 
-    def donors(self, known: np.ndarray, unknown: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def donors(self, known: ModelMatrix, unknown: ModelMatrix, random: np.random.Generator) -> np.ndarray:
         """A row of `known` for each row of `unknown`."""
-        rooted = known * np.sqrt(self.weights)[:, None]
-        gram = rooted.T @ rooted + _RIDGE * np.eye(known.shape[1])
-        coefficients = np.linalg.solve(gram, (self.weights * self.target) @ known)
+        gram = known.gram(self.weights) + _RIDGE * np.eye(known.width)
+        coefficients = np.linalg.solve(gram, known.totals(self.weights * self.target))
         # Rounding keeps equal subjects tied whatever the order of the sums.
-        offered, wanted = (known @ coefficients).round(9), (unknown @ coefficients).round(9)
+        offered, wanted = known.times(coefficients).round(9), unknown.times(coefficients).round(9)
         order = np.argsort(offered, kind="stable")
         asking = np.argsort(wanted, kind="stable")  # Searches in order are several times faster.
         low, high = _nearest(offered[order], wanted[asking])
@@ -59,22 +58,20 @@ class Logistic:
         self.coefficients: np.ndarray | None = None
         self.cholesky: tuple[np.ndarray, bool] | None = None
 
-    def donors(self, known: np.ndarray, unknown: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def donors(self, known: ModelMatrix, unknown: ModelMatrix, random: np.random.Generator) -> np.ndarray:
         """A row of `known` that has the drawn category, for each row of `unknown`."""
-        likelihood = MultinomialLikelihood(
-            Blocks.plain(known), self.codes, len(self.examples), self.weights, _PRIOR_PRECISION
-        )
-        size = (len(self.examples) - 1) * known.shape[1]
+        size = (len(self.examples) - 1) * known.width
         start = np.zeros(size) if self.coefficients is None else self.coefficients
         if size > _MOST_NEWTON_COEFFICIENTS:
-            self.coefficients = _quasi_newton(likelihood, start)
+            self.coefficients = self._quasi_newton(known, start)
         else:
-            self.coefficients = self._newton(likelihood, start) if size else start
-        below = class_probabilities(self.coefficients, Blocks.plain(unknown)).cumsum(axis=0)[:-1]
+            self.coefficients = self._newton(known, start) if size else start
+        below = special.softmax(_logits(self.coefficients, unknown), axis=0).cumsum(axis=0)[:-1]
         return np.asarray(self.examples[(random.random(len(unknown)) > below).sum(axis=0)])
 
-    def _newton(self, likelihood: MultinomialLikelihood, start: np.ndarray) -> np.ndarray:
-        steps = count()
+    def _newton(self, known: ModelMatrix, start: np.ndarray) -> np.ndarray:
+        terms, steps = known.dense().T, count()
+        likelihood = MultinomialLikelihood(terms, self.codes, len(self.examples), self.weights, _PRIOR_PRECISION)
 
         def evaluate(change: np.ndarray) -> Point:
             return likelihood.at(start + change, with_information=False)
@@ -87,14 +84,25 @@ class Logistic:
         change, _, step, _ = maximise(evaluate, evaluate(np.zeros(len(start))), tolerance=_NEAR_ENOUGH, solve=solve)
         return np.asarray(start + change + step)
 
+    def _quasi_newton(self, known: ModelMatrix, start: np.ndarray) -> np.ndarray:
+        """Maximise over so many coefficients that their information would cost too much."""
+        own = self.codes, np.arange(len(known))
 
-def _quasi_newton(likelihood: MultinomialLikelihood, start: np.ndarray) -> np.ndarray:
-    """Maximise over so many coefficients that their information would cost too much."""
+        def loss(coef: np.ndarray) -> tuple[float, np.ndarray]:
+            logits = _logits(coef, known)
+            logits -= logits.max(axis=0)
+            odds = np.exp(logits)
+            total = odds.sum(axis=0)
+            excess = odds * (self.weights / total)  # Of the expected over the observed.
+            excess[own] -= self.weights
+            value = self.weights @ (np.log(total) - logits[own]) + _PRIOR_PRECISION * (coef @ coef) / 2
+            return value, known.totals(excess[1:].T).T.ravel() + _PRIOR_PRECISION * coef
 
-    from scipy import optimize
+        return np.asarray(optimize.minimize(loss, start, method="L-BFGS-B", jac=True).x)
 
-    def loss(coef: np.ndarray) -> tuple[float, np.ndarray]:
-        point = likelihood.at(coef, with_information=False)
-        return -point.value, -point.score
 
-    return np.asarray(optimize.minimize(loss, start, method="L-BFGS-B", jac=True).x)
+def _logits(coef: np.ndarray, matrix: ModelMatrix) -> np.ndarray:
+    """The log odds of each class against the first, as classes by rows."""
+    logits = np.zeros((1 + len(coef) // matrix.width, len(matrix)))
+    logits[1:] = matrix.times(coef.reshape(-1, matrix.width).T).T
+    return logits

@@ -128,6 +128,13 @@ def indicators(codes: np.ndarray, levels: int) -> np.ndarray:
     return (codes[:, None] == np.arange(levels <= 2, levels)).astype(float)
 
 
+def centred_indicators(codes: np.ndarray, levels: int) -> np.ndarray:
+    """The row that each level has in the `standardised` `indicators` of these codes."""
+    each = indicators(np.arange(levels), levels)
+    shares = np.bincount(codes, minlength=levels) @ each / len(codes)
+    return np.asarray((each - shares)[:, (shares > 0) & (shares < 1)])
+
+
 def standardised(columns: np.ndarray) -> np.ndarray:
     """The columns that vary, centred, with a range of one if they have two values and otherwise variance one."""
     columns = columns[:, np.ptp(columns, axis=0) > 1e-12 * np.abs(columns).max(axis=0)]

@@ -11,12 +11,13 @@ from causurv.data.ordering import runs
 from causurv.data.table import Table
 from causurv.errors import InputError, count
 from causurv.imputation import predictors
-from causurv.imputation.covariates import Scaled, Use, covariate_columns, scaled
+from causurv.imputation.covariates import Use, covariate_columns, scaled
 from causurv.imputation.follow_up import Cells, FollowUp, read_follow_up
 from causurv.input_types import Column
 from causurv.options import Request
 from causurv.remarks import collect
 
+MOST_LEVELS = 50  # Of a covariate that is imputed.
 _FEWEST_STARTERS = 20  # Fewer in an arm at time 0 can all lack a value by chance.
 
 
@@ -38,7 +39,8 @@ class Covariate:
     """A value for each subject, NaN if unknown, and a row of the user's table that holds it, or -1.
 
     A category's values are its codes, and `levels` their number. A number has no levels, and its values are on the
-    `scale` of its model. `columns` are the covariate as a predictor of the others, with 0 where it is unknown.
+    `scale` of its model. As a predictor of the others, a subject's value is the row of `encoding` at its `codes`. The
+    last row is 0, for those whose value is unknown.
     """
 
     name: Column
@@ -46,7 +48,8 @@ class Covariate:
     rows: np.ndarray
     levels: int
     scale: str | None
-    columns: np.ndarray
+    encoding: np.ndarray
+    codes: np.ndarray
     later: Later | None
 
     @property
@@ -54,10 +57,14 @@ class Covariate:
         """Who has a value."""
         return self.rows >= 0
 
+    def columns(self, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The covariate as a predictor, for some subjects or for all."""
+        return np.asarray(self.encoding[self.codes[subjects]])
+
     def take(self, order: np.ndarray) -> "Covariate":
         """Reorder the subjects."""
         later = self.later and Later(self.later.measured[order], self.later.values[order], self.later.course[order])
-        return replace(self, values=self.values[order], rows=self.rows[order], columns=self.columns[order], later=later)
+        return replace(self, values=self.values[order], rows=self.rows[order], codes=self.codes[order], later=later)
 
 
 @dataclass(frozen=True)
@@ -123,27 +130,28 @@ def _covariate(column: pd.Series, cells: Cells, use: Use, follow_up: FollowUp) -
         when = " at time 0" if len(cells.later) else ""
         raise InputError(f"Column {column.name!r} (covariate) is missing for every subject{when}. Leave it out.")
     later_rows, size = cells.later[:0] if known.all() else cells.later, int(known.sum())
-    levels, coded = _coded(column.iloc[np.append(rows[known], later_rows)], use)
-    own = predictors.standardised(coded.columns[:size])
-    values, columns = np.full(len(rows), np.nan), np.zeros((len(rows), own.shape[1]))
-    values[known], columns[known] = coded.values[:size], own
-    later = None
-    if len(later_rows):
-        later = _later(coded.columns[size:] if levels else coded.values[size:, None], cells, follow_up)
-    return Covariate(column.name, values, rows, levels, coded.name, columns, later)
-
-
-def _coded(column: pd.Series, use: Use) -> tuple[int, Scaled]:
-    """The number of levels, which is 0 for a number, and the values."""
-    coded = coding.covariate(column, categorical=use.categorical)
-    if isinstance(coded, pd.Categorical):
-        levels, codes = len(coded.categories), coded.codes
+    coded = coding.covariate(column.iloc[np.append(rows[known], later_rows)], categorical=use.categorical)
+    levels, given = _levels(coded, use)
+    if levels:
+        scale, own, encoding = None, given[:size], predictors.centred_indicators(given[:size], levels)
     else:
-        distinct, codes = np.unique(coded, return_inverse=True)
-        if not use.categorical and len(distinct) > 2:
-            return 0, scaled(column.name, coded, use.forms)
-        levels = len(distinct)
-    return levels, Scaled(None, codes, predictors.indicators(codes, levels))
+        number = scaled(column.name, given, use.forms)
+        scale, given = number.name, number.values
+        own, encoding = np.arange(size), predictors.standardised(number.columns[:size])
+    values, codes = np.full(len(rows), np.nan), np.full(len(rows), -1, np.min_scalar_type(-len(encoding) - 1))
+    values[known], codes[known] = given[:size], own
+    later = None
+    if len(later_rows) and levels <= MOST_LEVELS:
+        later = _later(predictors.indicators(given[size:], levels) if levels else given[size:, None], cells, follow_up)
+    return Covariate(column.name, values, rows, levels, scale, np.pad(encoding, ((0, 1), (0, 0))), codes, later)
+
+
+def _levels(coded: np.ndarray | pd.Categorical, use: Use) -> tuple[int, np.ndarray]:
+    """The number of levels and their codes, or 0 and the numbers."""
+    if isinstance(coded, pd.Categorical):
+        return len(coded.categories), coded.codes
+    distinct, codes = np.unique(coded, return_inverse=True)
+    return (len(distinct), codes) if use.categorical or len(distinct) <= 2 else (0, coded)
 
 
 def _later(measurements: np.ndarray, cells: Cells, follow_up: FollowUp) -> Later:

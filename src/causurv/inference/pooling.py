@@ -8,7 +8,7 @@ from scipy import special
 
 from causurv.data.risk_sets import ratio
 from causurv.inference.estimate import Estimate
-from causurv.inference.reduction import compressed, root_of
+from causurv.inference.reduction import compressed
 from causurv.runtime.threads import budget
 
 # A smaller share of the variance between imputations is rounding error.
@@ -34,13 +34,19 @@ def rubin(parts: Sequence[Estimate], logged: np.ndarray | bool = False) -> Estim
     values = np.where(logged, np.exp(np.where(logged, mean, 0)), mean)
     if first.deviations is None:
         return Estimate(values, None, None, first.variance)
-    within = sum(one.covariance() / np.outer(unit, unit) for one, unit in zip(parts, units)) / count
-    between = (scaled - mean).T @ (scaled - mean) * (1 + 1 / count) / (count - 1)
-    total = within + between
+    # W and B are the cross-products of these rows, which with many values are far less to hold than either matrix.
+    within = [compressed(one.deviations) for one in parts if one.deviations is not None]
+    between = (scaled - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+    root = np.vstack([*within, between])
+    for rows, unit in zip(np.split(root, np.cumsum([len(one) for one in within])), units):
+        rows /= unit * np.sqrt(count)
+    root = compressed(root)
+    share = ratio(np.einsum("ij,ij->j", between, between), np.einsum("ij,ij->j", root, root))
+    root *= np.where(logged, values, 1.0)
     with np.errstate(divide="ignore"):
         clusters = 1 / np.mean([np.broadcast_to(1 / one.clusters, values.shape) for one in parts], axis=0)
-    df = degrees_of_freedom(ratio(np.diag(between), np.diag(total)), count, clusters - 1)
-    return Estimate(values, root_of(total) * np.where(logged, values, 1.0), None, first.variance, clusters, df)
+    df = degrees_of_freedom(share, count, clusters - 1)
+    return Estimate(values, root, None, first.variance, clusters, df)
 
 
 def rubin_with_ratios(parts: Sequence[Estimate], is_ratio: np.ndarray) -> Estimate:

@@ -15,6 +15,7 @@ from causurv.results.horizons import HorizonResult
 from causurv.results.imputed import Imputations, matching
 from causurv.results.result import Result
 from causurv.results.table import VALUES, intervals
+from causurv.runtime.memory import own_bytes
 
 R = TypeVar("R", bound=Result)
 
@@ -29,11 +30,9 @@ def combine(
     parts: list[R] = []
     influence: dict[str, pd.DataFrame] = {}
     for result in results:
-        first = parts[0] if parts else result
-        _check_alike(first, result, len(parts) + 1)
-        for method, own in _influence(first, result).items():
-            influence[method] = influence[method] + own if method in influence else own
-        parts.append(replace(result, _estimates={name: compact(one) for name, one in result._estimates.items()}))
+        parts.append(_compacted(result))
+        _check_alike(parts[0], result, len(parts))
+        _add_influence(influence, parts[0], result)
 
     first, supports = parts[0], _supports(parts)
     estimates, tables, information = {}, [], []
@@ -45,8 +44,8 @@ def combine(
         logged = (keys["term"] == "ratio").to_numpy()
         estimate = rubin(found, logged)
         if method in influence:
-            mean = influence.pop(method)[shared].to_numpy() / len(parts)
-            estimate = replace(estimate, by_subject=mean * np.where(logged, estimate.values, 1.0))
+            unit = np.where(logged, estimate.values, 1.0) / len(parts)
+            estimate = replace(estimate, by_subject=influence.pop(method)[shared].to_numpy() * unit)
         estimates[method] = estimate
         tables.append(intervals(keys, estimate, first._level, supports.get(method)))
         df = np.nan if estimate.df is None else estimate.df
@@ -63,6 +62,21 @@ def combine(
     return whole._finish_pooling()
 
 
+def bytes_to_pool(result: Result, shared: object) -> int:
+    """The least memory that each further part like this one takes, beyond the arrays of `shared`.
+
+    It is kept, and while a method is pooled its deviations are selected and stacked, which makes two more copies.
+    """
+    kept = _compacted(result)
+    roots = [one.deviations.nbytes for one in kept._estimates.values() if one.deviations is not None]
+    return own_bytes(kept, shared) + 2 * max(roots, default=0)
+
+
+def _compacted(result: R) -> R:
+    """What a pooled result keeps of a part: all but its influence values."""
+    return replace(result, _estimates={name: compact(one) for name, one in result._estimates.items()})
+
+
 def _supports(parts: Sequence[Result]) -> dict[str, Support]:
     found = [part._supports for part in parts if isinstance(part, HorizonResult) and part._supports]
     return {method: Support.mean([one[method] for one in found]) for method in found[0]} if found else {}
@@ -76,16 +90,16 @@ def _row_names(result: Result, method: str) -> pd.Index:
     return pd.Index([", ".join(map(str, row)) for row in _keys(result, method).to_numpy(dtype=object)])
 
 
-def _influence(first: Result, part: Result) -> dict[str, pd.DataFrame]:
-    """A part's influence values by method, in the first part's order. A ratio's are those of its logarithm."""
-    rows, found = matching(first._sample, part._sample), {}
+def _add_influence(sums: dict[str, pd.DataFrame], first: Result, part: Result) -> None:
+    """Add a part's influence values to each method's, in the first part's order. A ratio's are its logarithm's."""
+    rows = matching(first._sample, part._sample)
     for method, estimate in part._estimates.items():
         if estimate.by_subject is not None:
-            unit = np.where(_keys(part, method)["term"] == "ratio", estimate.values, 1.0)
-            found[method] = pd.DataFrame(
-                estimate.influence()[rows] / unit, columns=_row_names(part, method), copy=False
-            )
-    return found
+            own, names = estimate.influence()[rows], _row_names(part, method)
+            own /= np.where(_keys(part, method)["term"] == "ratio", estimate.values, 1.0)
+            if method in sums:  # A ratio that some part lacks is not pooled, so its sum is of no use.
+                own += sums.pop(method).reindex(columns=names).to_numpy()
+            sums[method] = pd.DataFrame(own, columns=names, copy=False)
 
 
 def _check_alike(first: Result, part: Result, number: int) -> None:

@@ -1,7 +1,11 @@
 """Refuse, before it starts, work that clearly cannot fit in the memory that is left."""
 
+import gc
 import re
 from pathlib import Path
+from types import FrameType, FunctionType, ModuleType
+
+import numpy as np
 
 from causurv.errors import InputError, count
 
@@ -28,12 +32,39 @@ def require_memory(
         f"Give fewer horizons or methods at a time ({count(estimates, 'estimate')} now)": by_estimate,
         "Use learners='parametric' or 'lasso'": _FORESTS * forests,
     }
-    needed = subjects * sum(parts.values())
-    if needed > _NEGLIGIBLE and needed > (free := free_bytes()):
+    whom, remedy = count(subjects, "subject"), max(parts, key=parts.__getitem__)
+    require_bytes(subjects * sum(parts.values()), f"This analysis of {whom}", remedy)
+
+
+def require_bytes(needed: float, work: str, remedy: str, free: float | None = None) -> None:
+    """Refuse `work` that needs more than is `free`, which by default is what is free at present."""
+    if needed <= _NEGLIGIBLE:
+        return
+    free = free_bytes() if free is None else free
+    if needed > free:
         raise InputError(
-            f"This analysis of {count(subjects, 'subject')} needs at least {needed / 1e9:.2f} GB of memory, and "
-            f"{max(free, 0) / 1e9:.2f} GB is free. {max(parts, key=parts.__getitem__)}, or run it with more memory."
+            f"{work} needs at least {needed / 1e9:.2f} GB of memory, and {max(free, 0) / 1e9:.2f} GB is free. "
+            f"{remedy}, or run it with more memory."
         )
+
+
+def own_bytes(holder: object, shared: object) -> int:
+    """The size of the arrays that `holder` keeps alive and `shared` does not."""
+    others = _arrays(shared)
+    return sum(array.nbytes for key, array in _arrays(holder).items() if key not in others)
+
+
+def _arrays(holder: object) -> dict[int, np.ndarray]:
+    """The arrays that can be reached from `holder`, by their ids. A view counts as the array behind it."""
+    seen: dict[int, object] = {}
+    waiting = [holder]
+    while waiting:
+        one = waiting.pop()
+        if id(one) not in seen and not isinstance(one, type | ModuleType | FunctionType | FrameType):
+            seen[id(one)] = one
+            waiting += [one.base] if isinstance(one, np.ndarray) else gc.get_referents(one)
+    arrays = (one for one in seen.values() if isinstance(one, np.ndarray))
+    return {id(one): one for one in arrays if not isinstance(one.base, np.ndarray) and 0 not in one.strides}
 
 
 def free_bytes() -> float:

@@ -31,8 +31,10 @@ from causurv.errors import InputError
 from causurv.input_types import Column, Data, Label, Times
 from causurv.options import Adjustment, Columns
 from causurv.remarks import note
+from causurv.runtime.memory import require_bytes
 
 _OWN_COLUMNS = 8  # The arrays that a panel needs beside its frame.
+_ROW_BYTES = 80  # The least that a row takes while the panel is made, without its covariates.
 _CLEAR_Z = 4  # A mean change of this many standard errors is not due to chance.
 
 
@@ -139,7 +141,8 @@ def read_panel(
     asked = [name for place in range(len(extra)) for name in terms.terms[f"condition {place}"].columns]
     asked = list(dict.fromkeys([*(_known_columns(table, terms) if all_columns else []), *asked]))
     decisions = np.clip(np.ceil(courses.exit), 1, steps).astype(np.int64)
-    _check_size(int(decisions.sum()), len(terms.measured) + len(terms.earlier) + len(asked), step)
+    numbers = sum(coding.is_numeric(table.only([name]).frame[name]) for name in terms.measured)
+    _check_size(int(decisions.sum()), len(terms.measured) + len(terms.earlier) + len(asked), numbers, step)
     grid = _DecisionGrid.of(courses, decisions, steps)
     frame, carried, measurements = _model_frame(table, courses, grid, terms, step)
     if carried:
@@ -210,7 +213,8 @@ def _check_reach(courses: Courses, step: float, steps: int) -> None:
         )
 
 
-def _check_size(rows: int, columns: int, step: float) -> None:
+def _check_size(rows: int, columns: int, numbers: int, step: float) -> None:
+    """Refuse a panel that is too large. `numbers` of its `columns` are floats, and the others may take a byte."""
     cells = rows * (columns + _OWN_COLUMNS)
     if cells > limits.DENSE_CELLS:
         raise InputError(
@@ -218,6 +222,11 @@ def _check_size(rows: int, columns: int, step: float) -> None:
             f"{math.ceil(cells * 8 / 1e9):,} GB; the limit is {limits.DENSE_CELLS * 8 / 1e9:g} GB. Give a larger step, "
             "an earlier horizon or fewer covariates."
         )
+    require_bytes(
+        rows * (_ROW_BYTES + 8 * numbers),
+        f"With step={step:g} the subjects are at risk at {rows:,} decisions, and their table",
+        "Give a larger step or an earlier horizon",
+    )
 
 
 def _count_events_after_change(decided: np.ndarray, at_event: np.ndarray) -> int:
