@@ -170,23 +170,45 @@ def allow_for_large_weights(
     return replace(estimate, clusters=np.minimum(estimate.clusters, units))
 
 
-def median_rule(repeats: Sequence[Estimate]) -> Estimate:
-    """The median estimate, with the median of each repeat's variance plus its squared distance from it."""
-    first = repeats[0]
-    if len(repeats) == 1:
-        return first
-    values = np.median([one.values for one in repeats], axis=0)
-    error = np.sqrt(np.median([one.std_error**2 + (one.values - values) ** 2 for one in repeats], axis=0))
+class Repeats:
+    """One method's estimates from several sets of folds. Of their deviations only the sums are held."""
 
-    def mean(parts: list[np.ndarray | None]) -> np.ndarray | None:
-        return None if parts[0] is None else np.asarray(sum(parts)) / len(parts)  # type: ignore[arg-type]
+    def __init__(self) -> None:
+        self._values: list[np.ndarray] = []
+        self._errors: list[np.ndarray] = []
+        self._sum: Estimate | None = None
 
-    pooled = Estimate(values, mean([one.deviations for one in repeats]), mean([one.by_subject for one in repeats]), "")
-    stretch = ratio(error, pooled.std_error)
-    deviations, by_subject = (
-        None if part is None else part * stretch for part in (pooled.deviations, pooled.by_subject)
-    )
-    return Estimate(values, deviations, by_subject, first.variance, first.clusters)
+    def add(self, estimate: Estimate) -> None:
+        """Take in one more."""
+        self._values.append(estimate.values)
+        self._errors.append(estimate.std_error)
+        if (total := self._sum) is not None:
+            pairs = (total.deviations, estimate.deviations), (total.by_subject, estimate.by_subject)
+            deviations, by_subject = (None if old is None or new is None else old + new for old, new in pairs)
+            estimate = replace(total, deviations=deviations, by_subject=by_subject)
+        self._sum = estimate
+
+    def median(self) -> Estimate:
+        """The median estimate, with the median of each repeat's variance plus its squared distance from it."""
+        total = self._sum
+        assert total is not None
+        if len(self._values) == 1:
+            return total
+        values = np.median(self._values, axis=0)
+        error = np.sqrt(np.median(np.square(self._errors) + (np.array(self._values) - values) ** 2, axis=0))
+        stretch = ratio(error, total.std_error)
+        deviations, by_subject = (
+            None if one is None else one * stretch for one in (total.deviations, total.by_subject)
+        )
+        return Estimate(values, deviations, by_subject, total.variance, total.clusters)
+
+
+def median_rule(estimates: Sequence[Estimate]) -> Estimate:
+    """`Repeats.median` of these."""
+    repeats = Repeats()
+    for estimate in estimates:
+        repeats.add(estimate)
+    return repeats.median()
 
 
 def correlation_root(covariance: np.ndarray) -> np.ndarray:

@@ -12,10 +12,11 @@ import numpy as np
 from causurv.counts import Sensitive
 from causurv.data.shapes.sample import Sample
 from causurv.errors import InputError, count
-from causurv.inference.estimate import Estimate, Scores, effective_clusters, median_rule
+from causurv.inference.estimate import Estimate, Repeats, Scores, effective_clusters
 from causurv.inference.reduction import compressed
 from causurv.options import Uncertainty
 from causurv.remarks import collect, note, warn
+from causurv.runtime.memory import require_bytes
 from causurv.runtime.tasks import run_tasks
 from causurv.runtime.threads import blocks
 
@@ -93,8 +94,10 @@ def infer(
     """
     methods = list(plan.variances)
     scores, fits = estimator.solve(sample.weights, methods, 0, True)
-    resampled = bootstrap(estimator, sample, [m for m in methods if plan.variances[m] == "bootstrap"], plan)
-    repeats: dict[str, list[Estimate]] = {method: [] for method in methods}
+    by_bootstrap = [method for method in methods if plan.variances[method] == "bootstrap"]
+    _check_memory(plan.resamples, sum(scores[method].values.size for method in by_bootstrap))
+    resampled = bootstrap(estimator, sample, by_bootstrap, plan)
+    repeats = {method: Repeats() for method in methods}
     for repeat in range(plan.repeats):
         if repeat:
             scores, _ = estimator.solve(sample.weights, methods, repeat, True)
@@ -112,8 +115,14 @@ def infer(
                 estimate = Estimate.of(contrast(found), *settings)
             if method in resampled:
                 estimate = replace(estimate, deviations=contrast(Scores(found.values, resampled[method])).deviations)
-            repeats[method].append(estimate)
-    return {method: median_rule(found) for method, found in repeats.items()}, fits
+            repeats[method].add(estimate)
+    return {method: found.median() for method, found in repeats.items()}, fits
+
+
+def _check_memory(resamples: int, values: int) -> None:
+    """The replicates are held three times: as they come, as one matrix, and centred."""
+    work = f"A bootstrap of {values:,} values in {resamples:,} resamples"
+    require_bytes(3 * 8 * resamples * values, work, "Give fewer resamples or horizons")
 
 
 def _laid_out_later(estimate: Estimate, contrast: Callable[[Scores], Scores]) -> Estimate:
