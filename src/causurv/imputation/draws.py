@@ -1,13 +1,12 @@
 """Draw one covariate given the others. The weights hold a Bayesian bootstrap, so each fit is a posterior draw."""
 
-from itertools import count
+from itertools import combinations_with_replacement, count
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, special
 
 from causurv.imputation.matrix import ModelMatrix
-from causurv.learners.linear.multinomial import MultinomialLikelihood
-from causurv.learners.linear.newton import Point, maximise
+from causurv.learners.linear.newton import NO_INFORMATION, Point, maximise
 
 DONORS = 10
 _RIDGE = 1.0
@@ -66,19 +65,18 @@ class Logistic:
             self.coefficients = self._quasi_newton(known, start)
         else:
             self.coefficients = self._newton(known, start) if size else start
-        below = special.softmax(_logits(self.coefficients, unknown), axis=0).cumsum(axis=0)[:-1]
+        below = _probabilities(self.coefficients, unknown).cumsum(axis=0)[:-1]
         return np.asarray(self.examples[(random.random(len(unknown)) > below).sum(axis=0)])
 
     def _newton(self, known: ModelMatrix, start: np.ndarray) -> np.ndarray:
-        terms, steps = known.dense().T, count()
-        likelihood = MultinomialLikelihood(terms, self.codes, len(self.examples), self.weights, _PRIOR_PRECISION)
+        steps = count()
 
         def evaluate(change: np.ndarray) -> Point:
-            return likelihood.at(start + change, with_information=False)
+            return self._posterior(known, start + change)
 
         def solve(change: np.ndarray, point: Point) -> np.ndarray:
             if next(steps) >= _STEPS_WITH_OLD_INFORMATION or self.cholesky is None:
-                self.cholesky = linalg.cho_factor(likelihood.at(start + change).information)
+                self.cholesky = linalg.cho_factor(self._information(known, start + change))
             return np.asarray(linalg.cho_solve(self.cholesky, point.score, check_finite=False))
 
         change, _, step, _ = maximise(evaluate, evaluate(np.zeros(len(start))), tolerance=_NEAR_ENOUGH, solve=solve)
@@ -86,19 +84,39 @@ class Logistic:
 
     def _quasi_newton(self, known: ModelMatrix, start: np.ndarray) -> np.ndarray:
         """Maximise over so many coefficients that their information would cost too much."""
-        own = self.codes, np.arange(len(known))
+        from scipy import optimize
 
         def loss(coef: np.ndarray) -> tuple[float, np.ndarray]:
-            logits = _logits(coef, known)
-            logits -= logits.max(axis=0)
-            odds = np.exp(logits)
-            total = odds.sum(axis=0)
-            excess = odds * (self.weights / total)  # Of the expected over the observed.
-            excess[own] -= self.weights
-            value = self.weights @ (np.log(total) - logits[own]) + _PRIOR_PRECISION * (coef @ coef) / 2
-            return value, known.totals(excess[1:].T).T.ravel() + _PRIOR_PRECISION * coef
+            point = self._posterior(known, coef)
+            return -point.value, -point.score
 
         return np.asarray(optimize.minimize(loss, start, method="L-BFGS-B", jac=True).x)
+
+    def _posterior(self, known: ModelMatrix, coef: np.ndarray) -> Point:
+        """The weighted log likelihood plus the log prior, and its score."""
+        logits, own = _logits(coef, known), (self.codes, np.arange(len(known)))
+        logits -= logits.max(axis=0)
+        odds = np.exp(logits)
+        total = odds.sum(axis=0)
+        residuals = np.multiply(odds, -self.weights / total, out=odds)
+        residuals[own] += self.weights
+        value = self.weights @ (logits[own] - np.log(total)) - _PRIOR_PRECISION * (coef @ coef) / 2
+        return Point(value, known.totals(residuals[1:].T).T.ravel() - _PRIOR_PRECISION * coef, NO_INFORMATION)
+
+    def _information(self, known: ModelMatrix, coef: np.ndarray) -> np.ndarray:
+        """For classes a and b, the block is X'WX with W the weight times p_a (1[a = b] - p_b), plus the prior's."""
+        chances, information = _probabilities(coef, known)[1:], _PRIOR_PRECISION * np.eye(len(coef))
+        by_class = information.reshape(len(chances), known.width, len(chances), known.width)
+        for a, b in combinations_with_replacement(range(len(chances)), 2):
+            if a == b:
+                by_class[a, :, a] += known.gram(self.weights * chances[a] * (1 - chances[a]))
+            else:
+                by_class[a, :, b] = by_class[b, :, a] = -known.gram(self.weights * chances[a] * chances[b])
+        return information
+
+
+def _probabilities(coef: np.ndarray, matrix: ModelMatrix) -> np.ndarray:
+    return np.asarray(special.softmax(_logits(coef, matrix), axis=0))
 
 
 def _logits(coef: np.ndarray, matrix: ModelMatrix) -> np.ndarray:

@@ -32,11 +32,6 @@ class ModelMatrix:
         numbers = self.numbers.take(rows, 0).take(columns, 1)
         return replace(self, numbers=numbers, codes=tuple(codes[rows] for codes in self.codes))
 
-    def dense(self) -> np.ndarray:
-        """All the cells."""
-        indicators = [(np.eye(len(shares)) - shares)[codes] for codes, shares, _ in self._categories()]
-        return np.hstack([self.numbers, *indicators]) if indicators else self.numbers
-
     def times(self, coef: np.ndarray) -> np.ndarray:
         """X b, for one vector of coefficients or a column of them for each response."""
         found = self.numbers @ coef[: self.numbers.shape[1]]
