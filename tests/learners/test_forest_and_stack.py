@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.optimize import nnls
+from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -14,6 +16,9 @@ from sksurv.util import Surv
 from support import COHORT, estimates, numbers, tied_cohort
 
 import causurv as cs
+from causurv.data.design.features import as_design
+from causurv.inference.cross_fitting import Split, fit_folds
+from causurv.learners.training import Response
 
 
 def brier_data(name):
@@ -96,6 +101,32 @@ def test_the_stack_weights_the_learner_that_is_right():
         hazard.weights_[name] * model.hazard_increments(x[:3], [1, 2]) for name, model in hazard.models_.items()
     )
     assert_allclose(hazard.hazard_increments(x[:3], [1, 2]), mixed)
+
+
+def test_each_folds_stack_is_weighted_on_the_other_folds():
+    rng = np.random.default_rng(0)
+    x, fold, weights = rng.integers(3, size=(120, 2)) * 1.0, np.arange(120) % 5, rng.integers(3, size=120) * 1.0
+    y = x[:, 0] / 4 + rng.integers(3, size=120)
+    learners = [DummyRegressor(), LinearRegression()]
+    stacks = fit_folds(cs.Stack(learners), as_design(x), Response(y), weights, Split(fold, 5), None, "")
+    by_fold = [[clone(one).fit(x, y, weights * (fold != k)).predict(x) for one in learners] for k in range(5)]
+    held_out = np.array(by_fold)[fold, :, np.arange(120)]
+    for k, stack in enumerate(stacks):
+        root = np.sqrt(weights * (fold != k))
+        mix = nnls(held_out * root[:, None], y * root)[0]
+        assert_allclose(stack.weights_, mix / mix.sum())
+        assert_allclose(stack.predict(x), mix @ by_fold[k] / mix.sum())
+
+
+@pytest.mark.parametrize(("outer", "inner", "fits"), [(5, 5, 5), (4, 2, 4 * 3), (5, 6, 5 * 7)])
+def test_a_stack_cross_validates_itself_only_if_the_folds_are_few(outer, inner, fits, monkeypatch):
+    calls, fit = [], cs.Cox.fit
+    monkeypatch.setattr(cs.Cox, "fit", lambda *given: calls.append(1) or fit(*given))
+    rng = np.random.default_rng(0)
+    design, response = as_design(rng.normal(size=(100, 1))), Response(np.ones(100), rng.integers(1, 9, 100) * 1.0)
+    split = Split(np.arange(100) % outer, outer)
+    fit_folds(cs.Stack([cs.Cox()], folds=inner), design, response, np.ones(100), split, None, "")
+    assert len(calls) == fits
 
 
 @pytest.mark.parametrize("learners", ["lasso", "forest", "stack"])

@@ -1,5 +1,6 @@
 """The frame that every question runs in: its threads, its progress, its warnings and its record."""
 
+import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -98,13 +99,19 @@ def _pool(answer: Callable[[Request], R], completion: Completion) -> R:
 
 def _answers(answer: Callable[[Request], R], completion: Completion) -> Generator[R, None, None]:
     """The result of each completed table. The first two show whether there is room for all."""
-    free, task = memory.free_bytes(), partial(_answer_one, answer, completion)
-    for number, result in enumerate(run_tasks(task, range(completion.count), "Imputations"), 1):
-        if number == 1:
-            first = replace(result, _estimates={})
-        elif number == 2 < completion.count:
-            _check_room(bytes_to_pool(result, shared=(first, completion)), completion, free)
-        yield result
+    free = memory.free_bytes()
+    results = run_tasks(partial(_answer_one, answer, completion), range(completion.count), "Imputations")
+    try:
+        for number, result in enumerate(results, 1):
+            if number == 1:
+                first = replace(result, _estimates={})
+            elif number == 2 < completion.count:
+                _check_room(bytes_to_pool(result, shared=(first, completion)), completion, free)
+            yield result
+    except (InputError, GeneratorExit):
+        with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that this cancels.
+            del results
+        raise
 
 
 def _check_room(each: int, completion: Completion, free: float) -> None:

@@ -14,7 +14,7 @@ from causurv.effects.strategy_risk.pooled_models import PooledModel
 from causurv.effects.strategy_risk.strategies import Rule
 from causurv.effects.strategy_risk.tmle import SequentialRegression
 from causurv.effects.strategy_risk.weights import DecisionProbabilities, StrategyWeights
-from causurv.errors import InputError, listing
+from causurv.errors import InputError, count, listing
 from causurv.inference.cross_fitting import Split
 from causurv.inference.estimate import Scores
 from causurv.inference.support import FEW_EVENTS
@@ -27,6 +27,7 @@ from causurv.learners.sklearn_api import RegressorMixin
 from causurv.nuisance.choices import chosen_learner, fold_count
 from causurv.options import Models
 from causurv.remarks import note
+from causurv.runtime.memory import require_bytes
 
 METHODS = ("tmle", "g_formula", "ipw", "unadjusted")
 WEIGHTED = frozenset({"tmle", "ipw"})
@@ -186,6 +187,7 @@ def assemble(
                 f"Add {panel.arms.column!r} to it."
             )
     models = [model for model in (treatment, dropout, outcome) if model is not None]
+    _check_memory(panel, len(rules), outcome)
     if panel.measurements and any(model.default for model in models):
         note(
             "measurement_terms_added",
@@ -198,6 +200,17 @@ def assemble(
     return StrategyEstimator(
         panel, tuple(rules), horizons, treatment, dropout, outcome, folds, options.trim, options.random_state
     )
+
+
+def _check_memory(panel: Panel, strategies: int, outcome: OutcomeModel | None) -> None:
+    """Each strategy has a weight for every row. The regressions of a step hold three copies of its matrix."""
+    subjects, rows, terms = len(panel.sample), len(panel.arm), len(outcome.history.names) if outcome else 0
+    parts = {
+        "Give a larger step, an earlier horizon or fewer strategies": 8 * rows * strategies,
+        f"Use fewer covariates or levels ({count(terms, 'column')} now)": 3 * 8 * subjects * terms,
+    }
+    work = f"This analysis of {count(subjects, 'subject')} at {rows:,} decisions"
+    require_bytes(sum(parts.values()), work, max(parts, key=parts.__getitem__))
 
 
 def _learner(keyword: str, given: object, default: Learner, seed: int) -> Learner:

@@ -9,10 +9,12 @@ import pandas as pd
 from causurv.data.design.encoding import encode
 from causurv.data.design.matrix import Design
 from causurv.data.formulas.terms import Terms
-from causurv.data.shapes.panel.decisions import Panel
+from causurv.data.shapes.panel.decisions import Panel, narrowed
 from causurv.data.shapes.panel.terms import EVER_TREATED
+from causurv.runtime.threads import slices
 
 PREVIOUS = "previous"
+_BLOCK_CELLS = 2**20
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,9 @@ class History:
         under = []
         for arm in range(panel.arms.count if changes.any() else 0):
             given = _frame(terms, panel, {**supplied, treatment: _coded(panel, np.full(len(panel.arm), arm))})
-            under.append(encoder(given, treatment).matrix.T[changes])
+            under.append(np.array(_columns(encoder(given, treatment), changes), dtype=float))
         names = tuple(design.names[place] for place in np.argsort(changes, kind="stable"))
-        return cls(names, tuple(design.matrix.T[~changes]), tuple(np.stack(under, axis=1)) if under else ())
+        return cls(names, _columns(design, ~changes), tuple(np.stack(under, axis=1)) if under else ())
 
     @classmethod
     def _listed(cls, terms: Terms, frame: pd.DataFrame) -> "History":
@@ -87,6 +89,15 @@ class History:
 def as_design(matrix: np.ndarray, names: tuple[str, ...]) -> Design:
     """Terms by rows, as learners take them."""
     return Design(np.ascontiguousarray(matrix.T), names)
+
+
+def _columns(design: Design, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The `wanted` columns, `narrowed`, and read from a few rows at a time."""
+    pieces: list[list[np.ndarray]] = [[] for _ in range(wanted.sum())]
+    for part in slices(len(design), _BLOCK_CELLS // max(len(wanted), 1)):
+        for own, values in zip(pieces, design.rows(part).dense().T[wanted]):
+            own.append(narrowed(values.copy()))
+    return tuple(np.concatenate(pieces.pop(0)) for _ in range(len(pieces)))
 
 
 def _indicator_names(name: str, panel: Panel) -> list[str]:

@@ -60,7 +60,7 @@ class Logistics:
     def fit(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """The intercept and slopes of each response. `near` has coefficients that the first ones may start from."""
         basis, total = self.basis, self.basis.total
-        target = values @ (self.terms * self.weights).T
+        target = (values * self.weights) @ self.terms.T
         events = fractional.rarer(target, total)
         varies = events > _NO_EVENTS
         found = np.zeros((len(values), len(basis.shift) + 1))

@@ -49,6 +49,7 @@ class Panel:
         subject: whose row it is.
         arm, previous: the treatment from this decision on, and at the one before (0 at the first), as codes of `arms`.
         frame: the covariates, the decision's time and the lag(), baseline() and measured() terms, but no treatment.
+            A covariate that is 0 or 1 is int8.
         cause: the event within the step, as a position in `causes`, or -1.
         left_within: censored inside the step, so that its outcome is unknown.
         left_after: censored exactly at the end of the step, which is not the last.
@@ -141,7 +142,7 @@ def read_panel(
     asked = [name for place in range(len(extra)) for name in terms.terms[f"condition {place}"].columns]
     asked = list(dict.fromkeys([*(_known_columns(table, terms) if all_columns else []), *asked]))
     decisions = np.clip(np.ceil(courses.exit), 1, steps).astype(np.int64)
-    numbers = sum(coding.is_numeric(table.only([name]).frame[name]) for name in terms.measured)
+    numbers = sum(_takes_floats(table.only([name]).frame[name]) for name in terms.measured)
     _check_size(int(decisions.sum()), len(terms.measured) + len(terms.earlier) + len(asked), numbers, step)
     grid = _DecisionGrid.of(courses, decisions, steps)
     frame, carried, measurements = _model_frame(table, courses, grid, terms, step)
@@ -211,6 +212,10 @@ def _check_reach(courses: Courses, step: float, steps: int) -> None:
             f"horizon={steps * step:g} is beyond follow-up, which ends at {courses.followed.max():g} (column "
             f"{courses.sample.time_name!r}). {remedy}"
         )
+
+
+def _takes_floats(column: pd.Series) -> bool:
+    return coding.is_numeric(column) and bool(column.head(1000).nunique() > 2)
 
 
 def _check_size(rows: int, columns: int, numbers: int, step: float) -> None:
@@ -317,7 +322,10 @@ def _model_frame(
     total, measurements = 0, {}
     for name in terms.measured:
         column, source, carried = _last_known(table, name, courses, grid.interval, steps)
-        coded[name] = values = coding.covariate(column, categorical=name in categorical)
+        values = coding.covariate(column, categorical=name in categorical)
+        if isinstance(values, np.ndarray) and name not in categorical:
+            values = narrowed(values)
+        coded[name] = values
         measurements[name] = Measurement.of(values, source, grid.before, carried / later)
         total += carried
     coded |= {name: measurements[column].fresh.astype(float) for name, column in terms.indicators.items()}
@@ -333,6 +341,13 @@ def _model_frame(
             labels = pd.Index(courses.arms.labels, dtype=object)
             coded[name] = pd.Categorical.from_codes(grid.earlier_arm(earlier.decisions), labels)
     return pd.DataFrame(coded, copy=False), total, measurements
+
+
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """Numbers that are all 0 or 1 in a byte each, and others as they are."""
+    if not all(((some == 0) | (some == 1)).all() for some in (values[:100], values)):
+        return values
+    return values.astype(np.int8)
 
 
 def _typed_table(
@@ -419,7 +434,7 @@ def _moves_after_starts(
     """
     starts, found = changes[changes["seen_at"] >= 0].drop_duplicates("seen_at"), {}
     for name in names if len(starts) else ():
-        if frame[name].dtype.kind == "f" and coding.is_numeric(table.frame[name]):
+        if frame[name].dtype.kind in "fi" and coding.is_numeric(table.frame[name]):
             at_start = _last_known(table, name, courses, starts["interval"].to_numpy(), 0)[0].to_numpy(dtype=float)
             moves = frame[name].to_numpy()[starts["seen_at"]] - at_start
             if abs(moves.sum()) > _CLEAR_Z * np.linalg.norm(moves):
