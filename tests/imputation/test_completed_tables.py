@@ -13,7 +13,7 @@ from causurv.data.shapes.cohort import read_cohort
 from causurv.imputation import predictors
 from causurv.imputation.completion import completion_of
 from causurv.imputation.draws import Logistic
-from causurv.imputation.matrix import ModelMatrix
+from causurv.learners.linear.standardised import Blocks
 from causurv.options import Request
 from causurv.remarks import collect, noting
 
@@ -116,7 +116,7 @@ def test_the_logistic_fit_is_scikit_learns():
     rows, weights = random.normal(size=(300, 4)), random.exponential(size=300)
     values = (rows[:, 0] + random.logistic(size=300) > 0) * 1.0
     model = Logistic(values, weights)
-    model.donors(ModelMatrix(rows), ModelMatrix(rows), random)
+    model.donors(Blocks.plain(rows), Blocks.plain(rows), random)
     peer = LogisticRegression(C=2.5**2, fit_intercept=False, tol=1e-9).fit(rows, values, weights)
     np.testing.assert_allclose(model.coefficients, peer.coef_[0], atol=0.01)
 

@@ -12,7 +12,6 @@ import causurv as cs
 from causurv.effects.risk.estimator import RiskEstimator
 from causurv.imputation import chained, draws
 from causurv.imputation.completion import completion_of
-from causurv.imputation.matrix import ModelMatrix
 from causurv.inference.estimate import Estimate, Repeats
 from causurv.inference.pooling import rubin
 from causurv.runtime import memory
@@ -126,20 +125,6 @@ def test_repeats_are_not_all_held():
     assert peak(add_many) < 10 * 80_000
 
 
-def test_categories_as_codes_equal_their_indicators():
-    rng = np.random.default_rng(0)
-    codes = rng.integers(4, size=50), rng.integers(3, size=50)
-    shares = tuple(np.bincount(own) / 50 for own in codes)
-    whole, weights = ModelMatrix(rng.normal(size=(50, 3)), codes, shares), rng.random(30)
-    literal = np.hstack([whole.numbers[:, :2], *(np.eye(len(p))[own] - p for own, p in zip(codes, shares))])[:30]
-    matrix = whole.take(np.arange(30), np.arange(2))
-    assert_allclose(matrix.gram(weights), literal.T * weights @ literal, atol=1e-12)
-    for shape in [(), (2,)]:
-        coef, values = rng.normal(size=(9, *shape)), rng.normal(size=(30, *shape))
-        assert_allclose(matrix.times(coef), literal @ coef)
-        assert_allclose(matrix.totals(values), literal.T @ values)
-
-
 def drawn(data, monkeypatch):
     """The first completed table of a call that has the site as a covariate."""
     tables = []
@@ -157,9 +142,9 @@ def drawn(data, monkeypatch):
 @pytest.mark.parametrize("most_coefficients", [0, 400])
 def test_many_levels_are_imputed_from_as_if_they_were_columns(most_coefficients, monkeypatch):
     monkeypatch.setattr(draws, "_MOST_NEWTON_COEFFICIENTS", most_coefficients)
-    by_codes = drawn(cohort(600, missing=0.1), monkeypatch)
+    packed = drawn(cohort(600, missing=0.1), monkeypatch)
     monkeypatch.setattr(chained, "MOST_LEVELS", 100)
-    pd.testing.assert_frame_equal(by_codes, drawn(cohort(600, missing=0.1), monkeypatch))
+    pd.testing.assert_frame_equal(packed, drawn(cohort(600, missing=0.1), monkeypatch))
 
 
 def test_many_levels_take_no_column_each(monkeypatch, leave):

@@ -1,18 +1,19 @@
 """Multiple imputation by chained equations: each incomplete covariate's model, and the rounds of draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from causurv.counts import Count
+from causurv.data.design.packed import PackedDesign
 from causurv.errors import InputError, count, listing
 from causurv.imputation import predictors
 from causurv.imputation.draws import Logistic, Matching
-from causurv.imputation.matrix import ModelMatrix
 from causurv.imputation.subjects import MOST_LEVELS, Covariate, Subjects
 from causurv.input_types import Column
+from causurv.learners.linear.standardised import Blocks
 from causurv.remarks import note, warn
 from causurv.runtime.memory import require_bytes
 
@@ -50,8 +51,8 @@ class Target:
         return "predictive mean matching" + (f" on {scale}" if scale else "")
 
 
-def _equations(subjects: Subjects) -> tuple[ModelMatrix, tuple[Target, ...]]:
-    """The predictors, with zero for what is unknown, and the covariates to impute, the least incomplete first."""
+def _equations(subjects: Subjects) -> tuple[np.ndarray, tuple[Target, ...]]:
+    """The predictors but for `_wide` ones, with zero for what is unknown, and the targets, least incomplete first."""
     _check_levels(subjects)
     by_columns = [one for one in subjects.covariates if one.levels <= MOST_LEVELS]
     _check_memory(len(subjects.arm), sum(one.encoding.shape[1] for one in by_columns))
@@ -85,9 +86,7 @@ def _equations(subjects: Subjects) -> tuple[ModelMatrix, tuple[Target, ...]]:
         found = [one for group in groups for one in _by_arm(covariate.name, subjects, *group, between_arms)]
         targets.append(Target(covariate, place, tuple(found)))
         _review(covariate, subjects, _width(columns, subjects))
-    codes = tuple(one.codes for one in _wide(subjects))
-    matrix = ModelMatrix(np.hstack(parts), codes, tuple(np.bincount(own) / len(own) for own in codes))
-    return matrix, tuple(sorted(targets, key=lambda one: -one.covariate.known.sum()))
+    return np.hstack(parts), tuple(sorted(targets, key=lambda one: -one.covariate.known.sum()))
 
 
 def _by_arm(
@@ -134,8 +133,15 @@ def _width(columns: np.ndarray, subjects: Subjects) -> int:
 
 
 def _wide(subjects: Subjects) -> list[Covariate]:
-    """The categories with too many levels to be imputed. They are complete, and all models have them as codes."""
+    """The categories with too many levels to be imputed. They are complete, and all models have them."""
     return [one for one in subjects.covariates if one.levels > MOST_LEVELS]
+
+
+def _indicators(subjects: Subjects) -> PackedDesign:
+    """A bit for each level of the `_wide` categories."""
+    levels = [(one, level) for one in _wide(subjects) for level in range(one.levels)]
+    columns = (one.codes == level for one, level in levels)
+    return PackedDesign.of_columns(len(subjects.arm), columns, ("",) * len(levels))
 
 
 def _check_memory(subjects: int, columns: int) -> None:
@@ -210,14 +216,19 @@ class Chain:
 
     data: pd.DataFrame
     subjects: Subjects
-    predictors: ModelMatrix
+    predictors: np.ndarray
     targets: tuple[Target, ...]
+    indicators: PackedDesign
+    shares: np.ndarray
     seed: int
 
     @classmethod
     def of(cls, data: pd.DataFrame, subjects: Subjects, seed: int) -> "Chain":
         """Set up the models, and say what is doubtful about them."""
-        return cls(data, subjects, *_equations(subjects), seed)
+        numbers, targets = _equations(subjects)
+        indicators = _indicators(subjects)
+        shares = indicators.total(np.full(len(indicators), 1 / len(indicators)))
+        return cls(data, subjects, numbers, targets, indicators, shares, seed)
 
     def missing(self) -> list[tuple[object, int, float, str]]:
         """Each incomplete covariate, its number and share of subjects without a value, and its model."""
@@ -247,20 +258,26 @@ class Chain:
 
     def _donors(self, random: np.random.Generator) -> list[np.ndarray]:
         """For each target, the subject whose value each subject takes."""
-        weights, current = self._weights(random), replace(self.predictors, numbers=self.predictors.numbers.copy())
+        weights, current = self._weights(random), self.predictors.copy()
         donors = [np.arange(len(current)) for _ in self.targets]
         steps = []
         for target, donor in zip(self.targets, donors):
             for equation in target.equations:
                 chosen = random.choice(equation.known, len(equation.unknown))
-                current.numbers[np.ix_(equation.unknown, target.place)] = target.covariate.columns(chosen)
+                current[np.ix_(equation.unknown, target.place)] = target.covariate.columns(chosen)
                 steps.append((target, donor, equation, _model(target, equation, weights)))
         for _ in range(CYCLES if len(self.targets) > 1 else 1):
             for target, donor, equation, model in steps:
-                known, unknown = (current.take(rows, equation.columns) for rows in (equation.known, equation.unknown))
+                known, unknown = (
+                    self._terms(current, rows, equation.columns) for rows in (equation.known, equation.unknown)
+                )
                 donor[equation.unknown] = chosen = equation.known[model.donors(known, unknown, random)]
-                current.numbers[np.ix_(equation.unknown, target.place)] = target.covariate.columns(chosen)
+                current[np.ix_(equation.unknown, target.place)] = target.covariate.columns(chosen)
         return donors
+
+    def _terms(self, current: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Blocks:
+        """Some `columns` of the `current` predictors, and then the centred indicators."""
+        return Blocks.plain(current.take(rows, 0).take(columns, 1), self.indicators.rows(rows), self.shares)
 
     def _weights(self, random: np.random.Generator) -> np.ndarray:
         """Sampling weights times a Bayesian bootstrap of the subjects, or of whole clusters."""

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from causurv.data.design.matrix import Design
 from causurv.data.ordering import cell_edges
@@ -19,7 +18,7 @@ from causurv.learners.hazard import HazardPredictions, increasing
 from causurv.learners.linear.cox import Cox, NelsonAalen
 from causurv.learners.linear.logistic import Logistic
 from causurv.learners.regressions import Expanded, LassoRegression, LeastSquares, Mean
-from causurv.learners.sklearn_api import BaseEstimator, Tags, available_if
+from causurv.learners.sklearn_api import BaseEstimator, Tags, available_if, clone
 from causurv.learners.training import (
     Response,
     Target,
@@ -253,11 +252,7 @@ def _default_learners(kind: str, training: Training) -> dict[str, Learner]:
     else:
         linear, effective_size = LeastSquares, len(values)
     learners: dict[str, Learner] = {"constant": NelsonAalen() if kind == "hazard" else Mean(), "linear": linear()}
-    if (
-        columns > max(effective_size / 3, 20)
-        or (columns > 100 and sparse.issparse(training.design.matrix))
-        or columns > 500
-    ):
+    if columns > max(effective_size / 3, 20) or (columns > 100 and training.design.is_sparse) or columns > 500:
         learners["linear"] = LassoRegression() if kind == "mean" else linear().set_params(penalty="cv", folds=5)
     elif columns * (columns + 3) / 2 <= min(effective_size / 5, 150):
         learners["quadratic"] = Expanded(linear(), "quadratic")

@@ -196,6 +196,8 @@ class PackedDesign(Design):
             by_byte = coef[1 + len(centre) :].reshape(-1, 8) @ _BITS.T
             _products(self.numbers, self.bits, centre, floats(coef), by_byte, found)
             return found
+        if self._is_quicker_singly(coef):
+            return np.column_stack([self.stored_products(centre, column) for column in coef.T])
         for piece in self._pieces():
             np.matmul(self.rows(piece).stored_rows(centre), coef, out=found[piece])
         return found
@@ -206,6 +208,8 @@ class PackedDesign(Design):
             leading, by_byte = np.zeros(1 + len(centre)), np.zeros((self.bits.shape[1], len(_BITS)))
             _totals(self.numbers, self.bits, centre, floats(weights), leading, by_byte)
             return np.append(leading, by_byte @ _BITS)
+        if self._is_quicker_singly(weights):
+            return np.column_stack([self.stored_totals(centre, column) for column in weights.T])
         totals = np.zeros((self.width, weights.shape[1]))
         for piece in self._pieces():
             totals += self.rows(piece).stored_rows(centre).T @ weights[piece]
@@ -237,6 +241,10 @@ class PackedDesign(Design):
             else:
                 gram[1:leading, 1:leading] += (rows.T * own) @ rows
         return np.asarray(gram)
+
+    def _is_quicker_singly(self, matrix: np.ndarray) -> bool:
+        """Whether a pass over the packed rows for each column of `matrix` costs less than unpacking them."""
+        return bool(0 < matrix.shape[1] * (1 + self.numbers.shape[1] + self.bits.shape[1]) <= 2 * self.width)
 
     def _pieces(self) -> list[slice]:
         """Blocks of rows that are short enough to be held as floats."""

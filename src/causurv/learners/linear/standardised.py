@@ -82,10 +82,13 @@ class Blocks:
         return cls._on(chosen, chosen.centre(scaling.centre), scaling, intercept)
 
     @classmethod
-    def plain(cls, matrix: np.ndarray) -> Self:
-        """The columns of a matrix, as they are."""
-        size = matrix.shape[1]
-        return cls.of(Design(matrix, ("",) * size), Scaling(np.arange(size), np.zeros(size), np.ones(size)))
+    def plain(cls, matrix: np.ndarray, others: PackedDesign | None = None, means: np.ndarray | tuple[()] = ()) -> Self:
+        """The columns of a matrix as they are, and after them any `others` less their `means`."""
+        design = PackedDesign.of(Design(matrix, ("",) * matrix.shape[1]))
+        if others is not None and others.names:
+            design = design.beside(others)
+        size, origin = len(design.names), np.append(np.zeros(matrix.shape[1]), means)
+        return cls._on(design, design.centre(origin), Scaling(np.arange(size), origin, np.ones(size)), False)
 
     @classmethod
     def sharing(cls, designs: Sequence[Design], scalings: Sequence[Scaling]) -> list[Self]:
