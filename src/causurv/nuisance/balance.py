@@ -16,6 +16,7 @@ from causurv.data.risk_sets import group_sum, ratio
 from causurv.errors import listing
 from causurv.input_types import Matrix
 from causurv.remarks import warn
+from causurv.runtime.kernels import floats
 from causurv.runtime.threads import slices
 
 NOTICEABLE = 0.1  # The conventional limit of a standardised difference.
@@ -147,18 +148,7 @@ def _aspects(
     is_close = ((mean[2:] - mean[1]) ** 2).max(axis=0) <= (0.9 * NOTICEABLE) ** 2 * variance[0]
     has_spread = ((head > head.min(axis=0)) & (head < head.max(axis=0))).any(axis=0)
     for place in np.flatnonzero(has_spread | ~is_close).tolist():
-        values = in_standard_units(_column(covariates, place), average)
+        values = in_standard_units(floats(covariates.column(place)), average)
         yield covariates.names[place], "mean", values
         if has_spread[place]:
             yield covariates.names[place], "spread", in_standard_units(values**2, average)
-
-
-def _column(design: Design, place: int) -> np.ndarray:
-    """One column, without building the others."""
-    if not isinstance(design, PackedDesign):
-        return design.columns([place]).dense()[:, 0]
-    stored = design.places[place] - 1
-    if stored < design.numbers.shape[1]:
-        return design.numbers[:, stored].copy()
-    byte, bit = divmod(int(stored) - design.numbers.shape[1], 8)
-    return np.asarray(1.0 * ((design.bits[:, byte] & (128 >> bit) > 0) != design.flipped[place]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from causurv.counts import Count, Sensitive
 from causurv.data import limits
 from causurv.data.design.matrix import Design
+from causurv.data.design.packed import PackedDesign
 from causurv.data.ordering import in_order, runs
 from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.sample import Baseline, Sample
@@ -16,11 +18,14 @@ from causurv.inference.estimate import wald_test
 from causurv.learners.linear.cox import Cox
 from causurv.learners.training import Response
 from causurv.nuisance.arm_design import indicators
+from causurv.nuisance.balance import moments
 from causurv.nuisance.hazards import CENSORING_MODEL
 from causurv.remarks import collect, note, retract, warn
+from causurv.runtime.threads import slices
 
 SIGNIFICANCE = 0.01
 _MOST_COLUMNS = 100
+_BLOCK_ROWS = 2048
 FEWEST_TO_TEST = 20
 _LEAST_SHARE = 0.02
 _EXPECTED = 12  # So many of the group would have been seen, had it been censored like the others.
@@ -48,13 +53,14 @@ def interaction_p_value(sample: Sample, baseline: Baseline, dropout: Response, p
     if fewest < FEWEST_TO_TEST:
         return 1.0
     design = _terms(baseline, fewest, propensity)
-    matrix = design.dense()
-    products = (matrix[:, :arms, None] * matrix[:, None, arms:]).reshape(len(matrix), -1)
-    names = tuple(f"product {place}" for place in range(products.shape[1]))
-    if not names:
+    pairs = list(product(range(arms), range(arms, len(design.names))))
+    if not pairs:
         return 1.0
+    names = tuple(f"product {place}" for place in range(len(pairs)))
+    columns = (design.column(arm) * design.column(term) for arm, term in pairs)
+    products = PackedDesign.of_columns(len(design), columns, names)
     with collect():
-        model = Cox().fit(design.join(Design(products, names)), dropout, sample.weights, cluster=sample.cluster)
+        model = Cox().fit(design.join(products), dropout, sample.weights, cluster=sample.cluster)
     return wald_p_value(model, names, sample.weights)
 
 
@@ -72,18 +78,25 @@ def score_test_p_value(
     sample: Sample, baseline: Baseline, values: np.ndarray, affected: int, propensity: np.ndarray | None
 ) -> float:
     """The p-value of a robust score test that `values`, which set `affected` subjects apart, depend on no term."""
-    columns = np.column_stack([values, _terms(baseline, affected, propensity).dense()])
-    columns = columns - columns[0]
-    columns -= np.average(columns, axis=0, weights=sample.weights)
-    scores = columns[:, 1:] * (sample.weights * columns[:, 0])[:, None]
-    if sample.cluster is not None:
-        scores = group_sum(sample.cluster, scores, int(sample.cluster.max()) + 1)
-    return wald_test(scores.sum(axis=0), scores.T @ scores)[2]
+    design, cluster, centred = _terms(baseline, affected, propensity), sample.cluster, values - values[0]
+    weighted = sample.weights * (centred - np.average(centred, weights=sample.weights))
+    mean, width = moments(design, [sample.weights])[0], len(design.names)
+    total, squares = np.zeros(width), np.zeros((width, width))
+    by_cluster = np.zeros((0 if cluster is None else int(cluster.max()) + 1, width))
+    for rows in slices(len(design), _BLOCK_ROWS):
+        scores = (design.rows(rows).dense() - mean) * weighted[rows, None]
+        total += scores.sum(axis=0)
+        if cluster is None:
+            squares += scores.T @ scores
+        else:
+            present, place = np.unique(cluster[rows], return_inverse=True)
+            by_cluster[present] += group_sum(place, scores, len(present))
+    return wald_test(total, squares if cluster is None else by_cluster.T @ by_cluster)[2]
 
 
 def _terms(baseline: Baseline, cases: float, propensity: np.ndarray | None) -> Design:
     """The treatment and the covariates. Those too many to fit are summarised by the propensity score."""
-    design = indicators(baseline.arms, baseline.arm)
+    design: Design = PackedDesign.of(indicators(baseline.arms, baseline.arm))
     few = len(baseline.covariates.names) <= min(_MOST_COLUMNS, cases / 5)
     if few:
         design = design.join(baseline.covariates)

@@ -43,6 +43,10 @@ class Design:
         chosen = np.array(list(columns), dtype=np.int64)
         return Design(self.matrix[:, chosen], tuple(self.names[column] for column in chosen))
 
+    def column(self, column: int) -> np.ndarray:
+        """One column in full."""
+        return np.asarray(self.columns([column]).dense()[:, 0])
+
     def times(self, coef: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
         """The matrix, with `origin` taken from each row, times a vector."""
         if origin is None:
