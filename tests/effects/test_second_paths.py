@@ -19,6 +19,7 @@ from causurv.data import limits
 from causurv.effects import interpolation
 from causurv.effects.hazard_difference import risk_set_sums as sums
 from causurv.effects.risk import estimator as incidence
+from causurv.effects.risk import scores
 from causurv.effects.strategy_risk import outcome as regression
 from causurv.effects.strategy_risk import pooled_logistic, tmle
 from causurv.imputation import draws
@@ -187,6 +188,31 @@ def test_fits_from_a_guess_and_in_many_blocks_give_the_plain_answers(monkeypatch
     assert bfgs if "ward" in options.get("covariates", []) else pilots or bfgs
     assert_same(large, plain, 1e-6)
     assert_within_errors(large["table"], plain["table"], 1e-7)
+
+
+STRATIFIED = {
+    "risk": (risk, {"covariates": "x + flag + strata(g)", **DESIGNED}, ["curve", "subgroups", "cate"]),
+    "different": (time_lost, {"outcome_model": "x + strata(a, g)", "censoring_model": "a + strata(flag)"}, ["curve"]),
+    "folds": (risk, {"covariates": "x + strata(g)", "folds": 2, "per_arm": True}, []),
+    "hazard_ratio": (hazard_ratio, {"covariates": "x + strata(g)", **THREE_ARMS}, ["over_time"]),
+}
+
+
+@pytest.mark.parametrize(("analyse", "options", "more"), STRATIFIED.values(), ids=STRATIFIED)
+def test_strata_that_are_scored_apart_give_the_answers_of_those_scored_together(
+    monkeypatch, spy, analyse, options, more
+):
+    tables, found, counts = spy(scores.FittedHazard, "increments"), [], []
+    for fewest in (10**6, 45, 1):
+        monkeypatch.setattr(scores, "_FEWEST_IN_STRATUM", fewest)
+        tables.clear()
+        fit = analyse(**options)
+        counts.append(sum(len(call[3]) for call in tables))
+        found.append(answers(fit, *more))
+    assert counts[0] > counts[1] >= counts[2] == 0
+    for other in found[1:]:
+        assert_within_errors(other["table"], found[0]["table"], 1e-10)
+        assert_same(other, found[0], 1e-8)  # A band takes the square root of a covariance, and so of its rounding.
 
 
 # A model of the treatment whose coefficients are all finite. The default one has a term that separates these data.

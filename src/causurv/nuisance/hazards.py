@@ -2,15 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from causurv.data.design.matrix import Design
+from causurv.data.design.packed import PackedDesign
 from causurv.inference.cross_fitting import Split, fit_folds
 from causurv.input_types import Learner
 from causurv.learners import adapters
 from causurv.learners.linear.base import LinearLearner
-from causurv.learners.linear.cox import Cox, CoxDeviations, baseline_increments, coefficient_gradient, relative_hazard
+from causurv.learners.linear.cox import (
+    Cox,
+    CoxDeviations,
+    StratifiedCox,
+    baseline_increments,
+    coefficient_gradient,
+    relative_hazard,
+)
 from causurv.learners.linear.grouped_times import RIVAL, GroupedCox, fit_baselines, fit_together, grouped_deviations
 from causurv.learners.presets import is_parametric
 from causurv.learners.sklearn_api import clone
@@ -90,10 +99,14 @@ class FittedHazard:
         """Turn derivatives in some subjects' log relative hazards into derivatives in that fit's coefficients."""
         return coefficient_gradient(self.cox(fold, arm), self.model.design.under(arm, rows), by_log_relative)
 
-    def factors(self, fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A proportional model's baseline increments and the subjects' relative hazards."""
-        fitted = self.cox(fold, arm)
-        return baseline_increments(fitted, times), relative_hazard(fitted, self.model.design.under(arm, rows))
+    def factors(self, fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The baseline increments that these subjects share and their relative hazards, or None if they share none."""
+        fitted = self.fits[arm][fold]
+        if isinstance(fitted, StratifiedCox):
+            return fitted.factors(self.model.design.under(arm, rows), times)
+        if isinstance(fitted, Cox):
+            return baseline_increments(fitted, times), relative_hazard(fitted, self.model.design.under(arm, rows))
+        return None
 
     def deviations(
         self, fold: int, arm: int, weights: np.ndarray, gradient: np.ndarray, times: np.ndarray, by_log_jump: np.ndarray
@@ -107,6 +120,22 @@ class FittedHazard:
             arms = self.model.design.arms
             return dict(zip(("control", "treated") if arms.count == 2 else arms.labels, map(per_fold, self.fits)))
         return per_fold(self.fits[0])
+
+
+def shared_strata(fitted: Sequence[FittedHazard]) -> np.ndarray | None:
+    """A number that subjects share if they have the same baselines under every arm.
+
+    None if no model has strata, or if one has no baselines.
+    """
+    if not all(isinstance(one.model.learner, Cox | StratifiedCox) for one in fitted):
+        return None
+    indicators = [
+        PackedDesign.of(design, np.array(one.model.design.encoder.strata))
+        for one in fitted
+        if isinstance(one.model.learner, StratifiedCox)
+        for design in one.model.design.by_arm
+    ]
+    return reduce(PackedDesign.beside, indicators).patterns()[0] if indicators else None
 
 
 def hazard_deviations(

@@ -10,7 +10,7 @@ import numpy as np
 
 from causurv.effects.risk import spans
 from causurv.effects.risk.recursion import Hazards
-from causurv.effects.risk.scores import Block, Recursion, block_size
+from causurv.effects.risk.scores import Block, Recursion
 from causurv.effects.risk.spans import (
     CAUSE,
     CELLS,
@@ -64,7 +64,7 @@ def _by_blocks(recursion: Recursion, arm: int, share: np.ndarray, gradients: np.
     if recursion.inverse is not None:
         counted |= recursion.cohort.baseline.arm == arm
     order = np.argsort(recursion.timeline.exit, kind="stable")
-    work = list(recursion.blocks(order[counted[order]], block_size(recursion.models, recursion.timeline.axis)))
+    work = list(recursion.blocks(order[counted[order]]))
     yield from track(thread_map(sums, work), "Scoring subjects", len(work))
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causurv.effects.risk import adjoint
-from causurv.effects.risk.scores import Block, Recursion, block_size, hazards
+from causurv.effects.risk.scores import Block, Recursion, hazards
 from causurv.inference.estimate import weighted_mean
 from causurv.learners.linear.cox import Cox
 from causurv.learners.presets import is_parametric
@@ -77,7 +77,7 @@ def _by_adjoint(recursion: Recursion, propensity: Propensity | None, weights: np
             for model, of_rows, of_jumps in zip(models[: causes + is_weighted], by_row, by_jump)
         ]
 
-    every = list(recursion.blocks(np.argsort(recursion.timeline.exit, kind="stable"), block_size(models, axis)))
+    every = list(recursion.blocks(np.argsort(recursion.timeline.exit, kind="stable")))
     deviations = np.zeros_like(by_log_weight)
     for fold in range(recursion.split.count):
         work = [(block, arm) for block in every if block.fold == fold for arm in range(arms)]
@@ -107,7 +107,7 @@ def _through_censoring(
         by_jump, by_row = adjoint.through_censoring(dropout, exit[rows], by_arm[rows, :, arm])
         return _Gradient(censoring.gradient(fold, arm, rows, by_row), by_jump)
 
-    every = list(recursion.blocks(np.flatnonzero(terms.any(axis=1)), block_size([censoring], axis)))
+    every = list(recursion.blocks(np.flatnonzero(terms.any(axis=1))))
     deviations = np.zeros_like(by_arm)
     for fold in range(recursion.split.count):
         work = [block for block in every if block.fold == fold]

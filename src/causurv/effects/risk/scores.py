@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from causurv.data.shapes.cohort import Cohort
 from causurv.effects.risk.recursion import Hazards, TimeAxis, Timeline, uncentred_values
 from causurv.inference.cross_fitting import Split
-from causurv.nuisance.hazards import FittedHazard
+from causurv.nuisance.hazards import FittedHazard, shared_strata
 from causurv.runtime.kernels import floats, integers
 from causurv.runtime.progress import track
 from causurv.runtime.threads import blocks, thread_map
 
 _BLOCK_CELLS = 2**20
 _PROPORTIONAL_ROWS = 8192
+_FEWEST_IN_STRATUM = 64  # Fewer subjects are scored sooner among others, each with increments of its own.
 
 # The last arguments of the recursion's kernels: weight, exit, cause and floor.
 _FollowUp = tuple[np.ndarray, np.ndarray, np.ndarray, float]
@@ -70,19 +72,32 @@ class Recursion:
             by_arm, uncensored[block.rows] = self.block_values(block)
             values[block.rows] = np.stack(by_arm, axis=-1)
 
-        size = block_size(self.models, self.timeline.axis)
-        work = list(self.blocks(np.argsort(self.timeline.exit, kind="stable"), size))
+        work = list(self.blocks(np.argsort(self.timeline.exit, kind="stable")))
         for _ in track(thread_map(fill, work), "Scoring subjects", len(work)):
             pass
         return values, uncensored
 
-    def blocks(self, order: np.ndarray, size: int) -> Iterator[Block]:
-        """Divide the subjects in `order` into blocks of at most `size`."""
+    def blocks(self, order: np.ndarray, most: int | None = None) -> Iterator[Block]:
+        """Divide the subjects in `order` into blocks, which keep that order and have at `most` so many rows."""
         folds, arms = self.split.fold[order], self.cohort.baseline.arm[order]
         for fold in range(self.split.count):
             for arm in range(self.cohort.baseline.arms.count):
-                own = order[(folds == fold) & (arms == arm)]
-                yield from (Block(fold, arm, rows) for rows in blocks(own, size))
+                for own, size in self._by_stratum(order[(folds == fold) & (arms == arm)]):
+                    yield from (Block(fold, arm, rows) for rows in blocks(own, min(size, most or size)))
+
+    @cached_property
+    def _strata(self) -> np.ndarray | None:
+        return shared_strata(self.models)
+
+    def _by_stratum(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+        """Each large stratum, whose hazards are proportional, and then the other rows, with their blocks' size."""
+        if self._strata is not None:
+            stratum = self._strata[rows]
+            counts = np.bincount(stratum)
+            by_stratum = np.split(rows[np.argsort(stratum, kind="stable")], np.cumsum(counts))
+            yield from ((own, _PROPORTIONAL_ROWS) for own in by_stratum if len(own) >= _FEWEST_IN_STRATUM)
+            rows = rows[counts[stratum] < _FEWEST_IN_STRATUM]
+        yield rows, block_size(self.models, self.timeline.axis)
 
     def block_values(self, block: Block) -> tuple[list[np.ndarray], np.ndarray]:
         """`values` for one block, arm by arm. Under the arms that it did not have, only the outcome models count."""
@@ -141,9 +156,10 @@ def block_size(models: Sequence[FittedHazard], axis: TimeAxis) -> int:
 
 
 def hazards(models: Sequence[FittedHazard], fold: int, arm: int, rows: np.ndarray, times: np.ndarray) -> Hazards:
-    """The models' increments for these rows, as baselines and relative hazards if all are proportional."""
-    if all(model.is_proportional for model in models):
-        baselines, relative = zip(*(model.factors(fold, arm, rows, times) for model in models))
+    """The models' increments for these rows, as baselines and relative hazards if the rows share every baseline."""
+    factors = [found for model in models if (found := model.factors(fold, arm, rows, times)) is not None]
+    if len(factors) == len(models):
+        baselines, relative = zip(*factors)
         return Hazards(floats(np.array(baselines)[:, :, None]), floats(relative), models[0].model.is_grouped)
     table = np.empty((len(models), len(times), len(rows)))
     for part, model in zip(table, models):

@@ -271,19 +271,24 @@ class StratifiedCox(HazardPredictions, BaseEstimator):
 
     def hazard_increments(self, X: Predictors, times: Times) -> np.ndarray:
         """Each row's relative hazard times the growth of its stratum's baseline."""
-        baselines, codes, relative = self.factors(X, increasing(times))
-        return np.asarray(relative[:, None] * baselines[codes])
-
-    def factors(self, X: Predictors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The baseline increments of the rows' strata, each row's place among those, and its relative hazard."""
         covariates, codes, labels = self._split(prediction_matrix(self, X))
+        baselines = self._baselines(labels, increasing(times))
+        return np.asarray(relative_hazard(self.model_, covariates)[:, None] * baselines[codes])
+
+    def factors(self, design: Design, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The baseline increments and the relative hazards of rows of one stratum, or None if they are of several."""
+        covariates, _, labels = self._split(design)
+        if len(labels) != 1:
+            return None
+        return self._baselines(labels, times)[0], relative_hazard(self.model_, covariates)
+
+    def _baselines(self, labels: list[str], times: np.ndarray) -> np.ndarray:
         if unseen := [label for label in labels if label not in self.model_.strata_]:
             raise InputError(
                 f"The strata {listing(unseen)} have no subjects in an arm, fold or resample, and so no baseline "
                 "hazard. Merge small strata, or write C() for strata()."
             )
-        baselines = np.array([baseline_increments(self.model_, times, label) for label in labels])
-        return baselines, codes, relative_hazard(self.model_, covariates)
+        return np.array([baseline_increments(self.model_, times, label) for label in labels])
 
     def _split(self, design: Design) -> tuple[Design, np.ndarray, list[str]]:
         """The other columns, each row's stratum, and the strata by the names of their indicators."""
