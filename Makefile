@@ -28,6 +28,7 @@ docs: .venv/.installed-dev
 
 benchmark: .venv/.installed-dev
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.ratios
 
 # The lower bounds of pyproject.toml, with the newest of whatever they depend on in turn.
 lowest: export NUMBA_CACHE_DIR := $(LOW)/numba

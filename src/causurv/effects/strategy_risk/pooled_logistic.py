@@ -1,17 +1,18 @@
 """A logistic regression on rows of many steps, made in blocks so that their matrix is never held whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from causurv.data.risk_sets import group_sum
 from causurv.data.shapes.panel.decisions import Panel
 from causurv.effects.strategy_risk.history import History
 from causurv.inference.cross_fitting import Split
 from causurv.learners.linear import fractional
 from causurv.learners.linear.base import standard_errors, wald_table
-from causurv.learners.linear.newton import DIVERGING_STEP, robust_covariance
+from causurv.learners.linear.newton import DIVERGING_STEP
 from causurv.runtime.threads import slices
 
 _BLOCK = 8192
@@ -127,7 +128,7 @@ def _logistic(
         information[:] += (terms * (own * chance * (1 - chance))) @ terms.T
         return np.asarray((terms * residual).T)
 
-    middle = robust_covariance(scores, cluster, parts)
+    middle = _robust_covariance(scores, cluster, parts)
     kept = np.append(0, basis.kept + 1)
     bread = basis.original(np.linalg.pinv(information, hermitian=True))[:, kept]
     estimates, covariance = basis.original(coef)[0, kept], bread.T @ middle @ bread
@@ -135,6 +136,29 @@ def _logistic(
     estimates[diverging] = covariance[diverging] = covariance[:, diverging] = np.nan
     names = ("Intercept", *(design.names[column] for column in basis.kept))
     return chances, PooledLogistic(names, estimates, covariance)
+
+
+def _robust_covariance(
+    scores: Callable[[slice], np.ndarray], cluster: np.ndarray | None, parts: Sequence[slice]
+) -> np.ndarray:
+    """The sum of u u' over the clusters, where u adds up a cluster's `scores`. By default each row is a cluster.
+
+    For the scores of a likelihood with information I this is M in the sandwich I^-1 M I^-1. `scores` gives the rows
+    of one of the `parts`, and is called once for each, in order.
+    """
+    if cluster is None:
+        return np.asarray(sum(_square(scores(part)) for part in parts))
+    totals = np.empty(0)
+    for part, rows in zip(parts, map(scores, parts)):
+        if not totals.size:
+            totals = np.zeros((int(cluster.max()) + 1, rows.shape[1]))
+        present, codes = np.unique(cluster[part], return_inverse=True)
+        totals[present] += group_sum(codes, rows, len(present))
+    return _square(totals)
+
+
+def _square(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(rows.T @ rows)
 
 
 def _diverging(basis: fractional.Basis, step: np.ndarray, information: np.ndarray, errors: np.ndarray) -> np.ndarray:

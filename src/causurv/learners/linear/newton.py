@@ -1,4 +1,4 @@
-"""Newton's method and the robust covariance, which the models in this package share.
+"""Newton's method, which the models in this package share.
 
 A model supplies its log-likelihood as a function from coefficients to a `Point`. The tolerances suit standardised
 columns and weights that sum to one.
@@ -13,7 +13,6 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from causurv.data import limits
-from causurv.data.risk_sets import group_sum
 from causurv.errors import listing
 from causurv.remarks import warn
 from causurv.runtime.progress import track
@@ -179,29 +178,6 @@ def warn_diverging(names: Sequence[str], diverging: np.ndarray, reason: str) -> 
             "those terms, or use learners='lasso'.",
             columns=columns,
         )
-
-
-def robust_covariance(
-    scores: Callable[[slice], np.ndarray], cluster: np.ndarray | None, parts: Sequence[slice]
-) -> np.ndarray:
-    """The sum of u u' over the clusters, where u adds up a cluster's `scores`. By default each row is a cluster.
-
-    For the scores of a likelihood with information I this is M in the sandwich I^-1 M I^-1. `scores` gives the rows
-    of one of the `parts`, and is called once for each, in order.
-    """
-    if cluster is None:
-        return np.asarray(sum(_square(scores(part)) for part in parts))
-    totals = np.empty(0)
-    for part, rows in zip(parts, map(scores, parts)):
-        if not totals.size:
-            totals = np.zeros((int(cluster.max()) + 1, rows.shape[1]))
-        present, codes = np.unique(cluster[part], return_inverse=True)
-        totals[present] += group_sum(codes, rows, len(present))
-    return _square(totals)
-
-
-def _square(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(rows.T @ rows)
 
 
 def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
