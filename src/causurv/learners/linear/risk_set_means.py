@@ -48,17 +48,15 @@ class Stretches:
             )
             self.linked = np.cumsum(changes) > 0
             late = np.flatnonzero(present & self.linked[entry])
-            late = late[np.argsort(entry[late], kind="stable")]
         self.has_late_entry = bool(len(late))
-        by_exit, exited = np.argsort(exit, kind="stable"), np.cumsum(np.bincount(exit, minlength=size + 1))
+        exited = np.cumsum(np.bincount(exit, minlength=size + 1))
         step = max(_STRETCH_CELLS // (count**2 * blocks.design.width), _FEWEST_TIMES)
         crowded = np.searchsorted(exited, np.arange(0, len(exit), standardised.BLOCK_ROWS))
         cuts = np.unique(np.concatenate([np.arange(0, size, step), crowded, [size]]))
-        entered = np.searchsorted(late if entry is None else entry[late], cuts)
-        self.all = [
-            Stretch(slice(first, stop), by_exit[exited[first] : exited[stop]], late[entered[k] : entered[k + 1]])
-            for k, (first, stop) in enumerate(zip(cuts[:-1].tolist(), cuts[1:].tolist()))
-        ]
+        exiting = _by_stretch(exit - 1, cuts)
+        entering = [late[own] for own in _by_stretch(late if entry is None else entry[late], cuts)]
+        self.all = list(map(Stretch, map(slice, cuts[:-1].tolist(), cuts[1:].tolist()), exiting, entering))
+        self._moves = {stretch.times.start: list(self._moves_in(stretch)) for stretch in self.all}
 
     def totals(self, factors: np.ndarray) -> Callable[[Stretch], np.ndarray]:
         """A function for a stretch's times by cells: the sum of the rows at risk, each times its factor."""
@@ -99,15 +97,28 @@ class Stretches:
         return reduce(np.add, (blocks.stored_total(own * (place <= reach)) for blocks, own, place in changes))
 
     def _changes(self, stretch: Stretch, factors: np.ndarray) -> Iterator[tuple[Blocks, np.ndarray, np.ndarray]]:
+        """The rows of a stretch's moves, their signed factors and their places."""
+        for rows, sign, place in self._moves[stretch.times.start]:
+            yield self.blocks.rows(rows), sign * factors.take(rows), place
+
+    def _moves_in(self, stretch: Stretch) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
         """Going back in time, rows join the total at their exit and are taken off it before their entry.
 
-        Yields the rows, their signed factors and their places, which count from the time before the stretch.
+        Yields the rows, their sign and their places, which count from the time before the stretch.
         """
         times, rows, late = stretch
-        place = self.risk.exit[rows] - times.start - (0 if self.leave_early is None else self.leave_early[rows])
-        yield self.blocks.rows(rows), factors[rows] * (True if self.present is None else self.present[rows]), place
+        rows = rows if self.present is None else rows[self.present[rows]]
+        yield rows, 1, self.risk.exit[rows] - times.start - (0 if self.leave_early is None else self.leave_early[rows])
         if self.risk.entry is not None and len(late):
-            yield self.blocks.rows(late), -factors[late], self.risk.entry[late] - times.start
+            yield late, -1, self.risk.entry[late] - times.start
+
+
+def _by_stretch(time: np.ndarray, cuts: np.ndarray) -> list[np.ndarray]:
+    """The rows whose `time`, which is a place or -1, lies from each of `cuts` up to the next. They keep their order."""
+    numbers = np.arange(len(cuts), dtype=np.min_scalar_type(len(cuts)))  # Short integers sort in linear time.
+    stretch = np.repeat(numbers, np.diff(cuts, prepend=-1)).take(time + 1)
+    ends = np.cumsum(np.bincount(stretch, minlength=len(cuts)))
+    return np.split(np.argsort(stretch, kind="stable"), ends)[1:-1]
 
 
 @dataclass(frozen=True)
