@@ -1,6 +1,7 @@
 """Calls that are one step from the plain one, with their time and memory as multiples of its."""
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -92,10 +93,18 @@ CALLS = {
 }
 
 
-def measured(name, rows):
-    with tempfile.TemporaryDirectory() as folder:
-        hand_over(Path(folder), CALLS[name].make(rows), CALLS[name].make(3000, seed=2))
-        return in_child("benchmarks.ratios", name, folder)[:2]
+def measured(names, sizes, rounds):
+    """The least seconds and the most gigabytes of each call at each size. A round goes through them all."""
+    found = {(name, rows): [] for name in names for rows in sizes}
+    with tempfile.TemporaryDirectory() as parent:
+        folders = {key: Path(tempfile.mkdtemp(dir=parent)) for key in found}
+        for (name, rows), folder in folders.items():
+            hand_over(folder, CALLS[name].make(rows), CALLS[name].make(3000, seed=2))
+        for number in range(1, rounds + 1):
+            print(f"Round {number} of {rounds}", file=sys.stderr)
+            for key, folder in folders.items():
+                found[key].append(in_child("benchmarks.ratios", key[0], folder)[:2])
+    return {key: (min(one[0] for one in own), max(one[1] for one in own)) for key, own in found.items()}
 
 
 def against(ratio, target):
@@ -108,27 +117,29 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ratios", description=__doc__)
     parser.add_argument("calls", nargs="*", help=f"Default: all of {', '.join(CALLS)}.")
     parser.add_argument("--rows", type=int, default=300_000, help="Each call is also run on a tenth of these.")
+    parser.add_argument("--rounds", type=int, default=3, help="A call's time is that of its fastest round.")
     parser.add_argument("--child", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.calls) - set(CALLS):
         parser.error(f"unknown calls {sorted(unknown)}; choose from {list(CALLS)}")
     if arguments.child:
-        measure(CALLS[arguments.calls[0]], arguments.child, patience=6)
+        measure(CALLS[arguments.calls[0]], arguments.child, patience=2)
         return
+    names, rows = dict.fromkeys(["plain", *(arguments.calls or CALLS)]), arguments.rows
+    found = measured(names, (rows, rows // 10), arguments.rounds)
     print("| call | seconds | times plain (target) | peak GB | times plain (target) | times a tenth (target) |")
     print("| --- | --: | --: | --: | --: | --: |")
-    plain = measured("plain", arguments.rows)
-    for name in dict.fromkeys(["plain", *(arguments.calls or CALLS)]):
-        seconds, memory = plain if name == "plain" else measured(name, arguments.rows)
+    for name in names:
+        (seconds, memory), plain = found[name, rows], found["plain", rows]
         target = CALLS[name].target
         cells = (
             f"{seconds:.3g}",
             against(seconds / plain[0], target),
             f"{memory:.2f}",
             against(memory / plain[1], target and MEMORY_TARGET),
-            against(seconds / measured(name, arguments.rows // 10)[0], GROWTH_TARGET),
+            against(seconds / found[name, rows // 10][0], GROWTH_TARGET),
         )
-        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+        print(f"| `{name}` | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":
