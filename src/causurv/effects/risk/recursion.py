@@ -30,6 +30,7 @@ import numpy as np
 
 from causurv.data.ordering import runs
 from causurv.data.shapes.cohort import Cohort
+from causurv.effects.risk.spans import aligned
 from causurv.runtime.kernels import floats, inlined, integers, kernel
 
 TILE = 128  # Subjects go through the times in tiles of this many, whose state stays in the processor's cache.
@@ -110,8 +111,7 @@ def uncentred_values(
     jumps = np.zeros((len(axis.times), 4))
     jumps[:, :causes], jumps[:, 2], jumps[:, 3] = outcome.table[:, :, 0].T, censoring.table[0, :, 0], axis.times
     peaks = np.maximum(np.maximum(jumps[:-3], jumps[1:-2]), np.maximum(jumps[2:-1], jumps[3:]))
-    room = np.empty(_STATE + 8)
-    state = room[-room.ctypes.data % 64 // 8 :]  # Vectors are read fastest if they start with a line of the cache.
+    state = aligned(_STATE)
     lost_by = axis.horizons if axis.integrated else None
     subjects = outcome.scale[0], outcome.scale[-1], censoring.scale[0], member, weight, exit, cause
     _with_proportional_hazards(*subjects, jumps, peaks, axis.covered, lost_by, floor, state, values, uncensored)

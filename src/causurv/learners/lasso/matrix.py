@@ -86,17 +86,11 @@ def standardise(design: Design, weights: np.ndarray) -> tuple[Matrix, np.ndarray
 
 
 def _standardise_dense(design: PackedDesign, weights: np.ndarray) -> tuple[Matrix, np.ndarray, np.ndarray]:
-    stored, width = design.places - 1, design.numbers.shape[1]
+    stored = design.places - 1
     binary = np.append(_are_binary(design.numbers), np.ones(8 * design.bits.shape[1], bool))[stored]
-    by_byte = np.ascontiguousarray(design.bits.T)
-
-    def ones(column: int) -> np.ndarray:
-        byte, bit = divmod(int(stored[column]) - width, 8)
-        cells = design.numbers[:, stored[column]] if byte < 0 else by_byte[byte] & np.uint8(128 >> bit)
-        return np.asarray((cells != 0) != design.flipped[column])
-
+    ones = (design.column(column) != 0 for column in np.flatnonzero(binary).tolist())
     shift, scale = np.empty((2, len(stored)))
-    indicators, shift[binary], scale[binary] = _indicators(map(ones, np.flatnonzero(binary).tolist()), weights)
+    indicators, shift[binary], scale[binary] = _indicators(ones, weights)
     numbers = floats(design.numbers.T[stored[~binary]])
     shift[~binary] = mean = numbers @ weights
     numbers -= mean[:, None]

@@ -12,6 +12,7 @@ from causurv.counts import Count
 from causurv.data import limits
 from causurv.data.columns import coding
 from causurv.data.columns.coding import Arms
+from causurv.data.design.packed import as_flags
 from causurv.data.formulas.terms import Terms
 from causurv.data.formulas.typed_columns import typed
 from causurv.data.ordering import last_marked, runs
@@ -345,9 +346,8 @@ def _model_frame(
 
 def narrowed(values: np.ndarray) -> np.ndarray:
     """Numbers that are all 0 or 1 in a byte each, and others as they are."""
-    if not all(((some == 0) | (some == 1)).all() for some in (values[:100], values)):
-        return values
-    return values.astype(np.int8)
+    flags = as_flags(values)
+    return values if flags is None else flags.astype(np.int8)
 
 
 def _typed_table(
